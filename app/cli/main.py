@@ -1,0 +1,36 @@
+"""Gathers the commands, and turns bad input into exit status 2."""
+
+import os
+import sys
+from dataclasses import asdict
+
+import typer
+
+from app.cli import analyse, demo, fit, folders, operate, service, simulate, verify
+from app.cli.output import err, print_json
+from app.problems import InvalidInputError
+
+cli = typer.Typer(
+    help="Run and simulate PK/PD-informed adaptive platform trials.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for module in (demo, folders, analyse, fit, simulate, service, verify, operate):
+    cli.add_typer(module.commands)
+
+
+def main() -> None:
+    # The matrices are small, so extra BLAS threads only contend with workers.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        cli(prog_name="prop")
+    except InvalidInputError as error:
+        err.print(str(error))
+        if "--json" in sys.argv:
+            print_json({"errors": [asdict(problem) for problem in error.problems]})
+        sys.exit(2)
+
+
+if __name__ == "__main__":
+    main()

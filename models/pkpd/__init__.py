@@ -1,0 +1,1 @@
+"""Population PK/PD: structural models, their solver, and the fit by SAEM."""

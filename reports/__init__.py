@@ -1,0 +1,1 @@
+"""An analysis or a simulation in, a document out."""

@@ -1,0 +1,1 @@
+"""The trial: its protocol, records, analyses, decisions and allocation."""

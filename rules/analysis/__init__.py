@@ -1,0 +1,1 @@
+"""One analysis, from the data at a cut to its recommendations."""

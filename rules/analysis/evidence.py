@@ -1,0 +1,51 @@
+"""What the models hand to the rules, and the choices of how they get there."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from models.distributions import Summary
+from models.effort import Effort
+from models.pkpd.results import FitSummary
+from rules.analysis.result import CrossCheck, RegimenEstimates
+from rules.arms import Ranking
+from rules.follow_up import Course
+from rules.protocol import Protocol
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Estimates for every regimen. `rank` gives the posterior over the orders of the regimens that it is given."""
+
+    regimens: Mapping[str, RegimenEstimates]
+    control_efficacy: Summary | None
+    rank: Callable[[Sequence[str]], tuple[Ranking, ...]]
+    model_weights: Mapping[str, float] = field(default_factory=dict)
+    model_parameters: Mapping[str, Mapping[str, Summary]] = field(default_factory=dict)
+    pkpd: FitSummary | None = None
+    cross_check: CrossCheck | None = None
+
+
+Estimator = Callable[[Protocol, Sequence[Course], int, Effort], Evidence]
+
+
+@dataclass(frozen=True)
+class Options:
+    """The defaults are those of a live analysis.
+
+    `cross_check` samples the models again by NUTS. `details` adds the likelihood, the diagnostic plots' points and the
+    ranking of all regimens. `trust` adds the randomised comparison and the sensitivity analyses, and `forecast` the
+    chance of each final decision. None of the four changes an estimate or a decision. `estimator` replaces the PROP
+    models, as the simulator's comparator designs do.
+    """
+
+    effort: Effort = Effort.FULL
+    cross_check: bool = True
+    details: bool = True
+    trust: bool = True
+    forecast: bool = True
+    estimator: Estimator | None = None
+
+    @classmethod
+    def bare(cls, effort: Effort = Effort.QUICK, estimator: Estimator | None = None) -> "Options":
+        """Estimates and decisions only."""
+        return cls(effort, cross_check=False, details=False, trust=False, forecast=False, estimator=estimator)

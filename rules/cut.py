@@ -1,0 +1,76 @@
+"""What an analysis sees: the records at or before its cut, in an order that depends on nothing else."""
+
+import hashlib
+import json
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from functools import cache
+
+from pydantic import TypeAdapter
+
+from rules.records import Outcome, TrialData
+
+
+@dataclass(frozen=True)
+class DataAtCut:
+    """An analysis's input. Make one with `at_cut`."""
+
+    cut: datetime
+    data: TrialData
+
+    def to_json(self) -> str:
+        """The snapshot. Defaults are left out, so that a new optional column changes no earlier digest."""
+        tree = _snapshot_format().dump_python(self, mode="json", exclude_defaults=True)
+        return json.dumps(tree, sort_keys=True, separators=(",", ":"))
+
+    @classmethod
+    def from_json(cls, snapshot: str | bytes) -> "DataAtCut":
+        return _snapshot_format().validate_json(snapshot)
+
+    def digest(self) -> str:
+        """SHA-256 of the snapshot, in hexadecimal."""
+        return hashlib.sha256(self.to_json().encode()).hexdigest()
+
+
+@cache
+def _snapshot_format() -> TypeAdapter[DataAtCut]:
+    return TypeAdapter(DataAtCut)
+
+
+def at_cut(data: TrialData, cut: datetime) -> DataAtCut:
+    """Drop what happened after `cut`, and sort the rest."""
+    if cut.tzinfo is None:
+        raise ValueError("the cut needs a time zone")
+    cut = cut.astimezone(UTC)
+    patients = [patient for patient in data.patients if patient.randomised_at <= cut]
+    enrolled = {patient.patient_id for patient in patients}
+    doses = [dose for dose in data.doses if dose.dosed_at <= cut and dose.patient_id in enrolled]
+    samples = [sample for sample in data.samples if sample.sampled_at <= cut and sample.patient_id in enrolled]
+    events = [event for event in data.adverse_events if event.onset_at <= cut and event.patient_id in enrolled]
+    outcomes = [_known_at(outcome, cut) for outcome in data.outcomes if outcome.patient_id in enrolled]
+
+    patients.sort(key=lambda p: (p.randomised_at, p.patient_id))
+    doses.sort(key=lambda d: (d.patient_id, d.dosed_at, d.amount_mg, d.duration_h, d.record_id or ""))
+    samples.sort(
+        key=lambda s: (s.patient_id, s.sampled_at, s.analyte, s.value is None, s.value, s.lloq or 0, s.record_id or "")
+    )
+    events.sort(key=lambda e: (e.patient_id, e.onset_at, e.term, e.grade, e.serious, e.related, e.record_id or ""))
+    outcomes.sort(key=lambda o: o.patient_id)
+    return DataAtCut(cut, TrialData(tuple(patients), tuple(doses), tuple(samples), tuple(events), tuple(outcomes)))
+
+
+def _known_at(outcome: Outcome, cut: datetime) -> Outcome:
+    """A discharge or a death is also a sighting, and someone seen after the cut was still followed at it."""
+    sightings = [time for time in (outcome.last_seen_at, outcome.discharged_at, outcome.died_at) if time]
+    last_seen_at = max(sightings, default=outcome.withdrawn_at)
+
+    def known(time: datetime | None) -> datetime | None:
+        return time if time and time <= cut else None
+
+    return replace(
+        outcome,
+        discharged_at=known(outcome.discharged_at),
+        died_at=known(outcome.died_at),
+        withdrawn_at=known(outcome.withdrawn_at),
+        last_seen_at=min(last_seen_at, cut) if last_seen_at else None,
+    )

@@ -1,0 +1,167 @@
+"""Each patient's course up to the cut: who is at risk of what, for how long, and on which doses."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import TypeVar
+
+import numpy as np
+
+from models.pkpd.data import Dosing
+from rules.cut import DataAtCut
+from rules.protocol import CONTROL, Protocol, Regimen
+from rules.records import AdverseEvent, Dose, Outcome, Patient, Sample, hours_between
+
+Row = TypeVar("Row", Dose, Sample, AdverseEvent)
+
+
+@dataclass(frozen=True, slots=True)
+class AtRisk:
+    """Time from the start of a clock to the event, or to censoring."""
+
+    time_h: float
+    event: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Course:
+    """One patient's records, and what the models take from them.
+
+    `efficacy` runs from randomisation, and is None without an outcome row. `toxicity` runs from the first dose, and
+    is None without one. `died_h` is a death by the end of follow-up, in hours from randomisation, and `died_in_icu`
+    says that no discharge or withdrawal came before it.
+    """
+
+    patient: Patient
+    doses: Sequence[Dose]
+    samples: Sequence[Sample]
+    adverse_events: Sequence[AdverseEvent]
+    outcome: Outcome | None
+    efficacy: AtRisk | None
+    toxicity: AtRisk | None
+    died_h: float | None
+    died_in_icu: bool
+
+    @property
+    def origin(self) -> datetime:
+        """Time zero of the PK/PD and toxicity clocks: the first dose, or randomisation until there is one."""
+        return self.doses[0].dosed_at if self.doses else self.patient.randomised_at
+
+    @property
+    def first_dose_h(self) -> float:
+        """Hours from randomisation to `origin`."""
+        return hours_between(self.patient.randomised_at, self.origin)
+
+    def dosing(self) -> Dosing:
+        """The doses really given, in hours from the first."""
+        return Dosing(
+            np.array([hours_between(self.origin, dose.dosed_at) for dose in self.doses]),
+            np.array([dose.amount_mg for dose in self.doses], dtype=float),
+            np.array([dose.duration_h for dose in self.doses], dtype=float),
+        )
+
+    def efficacy_dosing(self, protocol: Protocol) -> Dosing:
+        """The doses that the efficacy model counts, in hours from the first. Control has none.
+
+        Those that a death in the ICU cut off count as given. Otherwise the dead would add event-free time at low
+        exposure, and a lethal drug would look effective.
+        """
+        if self.patient.arm == CONTROL:
+            return Dosing()
+        given = self.dosing()
+        if not (self.doses and self.died_in_icu and self.died_h is not None):
+            return given
+        planned = regimen_dosing(protocol.regimens[self.patient.arm])
+        cut_off = planned.time_h > self.died_h - self.first_dose_h
+        # A dose given a little early, just before the death, must not count twice.
+        cut_off[np.abs(planned.time_h - given.time_h[-1]).argmin()] &= len(self.doses) <= np.argmax(cut_off)
+        return Dosing(
+            np.concatenate([given.time_h, planned.time_h[cut_off]]),
+            np.concatenate([given.amount_mg, planned.amount_mg[cut_off]]),
+            np.concatenate([given.duration_h, planned.duration_h[cut_off]]),
+        )
+
+
+def regimen_dosing(regimen: Regimen) -> Dosing:
+    """A full course at its nominal times."""
+    return Dosing(*(np.array(values, float) for values in (regimen.at_h, regimen.amounts_mg, regimen.durations_h)))
+
+
+def counts_as_toxicity(event: AdverseEvent, protocol: Protocol) -> bool:
+    counts = protocol.toxicity.counts
+    return event.grade >= counts.minimum_grade and (event.related or not counts.related_only)
+
+
+def courses(protocol: Protocol, data_at_cut: DataAtCut) -> list[Course]:
+    """One course per patient, in order of randomisation."""
+    data, cut = data_at_cut.data, data_at_cut.cut
+    doses, samples, events = _by_patient(data.doses), _by_patient(data.samples), _by_patient(data.adverse_events)
+    outcomes = {outcome.patient_id: outcome for outcome in data.outcomes}
+    found = []
+    for patient in data.patients:
+        key = patient.patient_id
+        outcome = outcomes.get(key)
+        end = patient.randomised_at + timedelta(hours=protocol.efficacy.follow_up_h)
+        died_at = outcome.died_at if outcome and outcome.died_at and outcome.died_at <= end else None
+        found.append(
+            Course(
+                patient,
+                doses[key],
+                samples[key],
+                events[key],
+                outcome,
+                efficacy=_at_risk_of_discharge(patient, outcome, min(cut, end)),
+                toxicity=_at_risk_of_toxicity(protocol, doses[key], samples[key], events[key], outcome),
+                died_h=hours_between(patient.randomised_at, died_at) if died_at else None,
+                died_in_icu=bool(died_at and outcome and _died_in_icu(outcome)),
+            )
+        )
+    return found
+
+
+def _by_patient(rows: Iterable[Row]) -> defaultdict[str, list[Row]]:
+    grouped = defaultdict(list)
+    for row in rows:
+        grouped[row.patient_id].append(row)
+    return grouped
+
+
+def _died_in_icu(outcome: Outcome) -> bool:
+    """A discharge at the very time of death is how many systems record a death, so it is no recovery."""
+    died_at = outcome.died_at
+    return died_at is not None and not any(t and t < died_at for t in (outcome.discharged_at, outcome.withdrawn_at))
+
+
+def _at_risk_of_discharge(patient: Patient, outcome: Outcome | None, horizon: datetime) -> AtRisk | None:
+    if outcome is None or outcome.last_seen_at is None:
+        return None
+    start = patient.randomised_at
+    if _died_in_icu(outcome):
+        return AtRisk(hours_between(start, horizon), event=False)
+    end = min(time for time in (horizon, outcome.withdrawn_at, outcome.last_seen_at) if time)
+    if outcome.discharged_at and outcome.discharged_at <= end:
+        return AtRisk(hours_between(start, outcome.discharged_at), event=True)
+    return AtRisk(max(hours_between(start, end), 0.0), event=False)
+
+
+def _at_risk_of_toxicity(
+    protocol: Protocol,
+    doses: Sequence[Dose],
+    samples: Sequence[Sample],
+    events: Sequence[AdverseEvent],
+    outcome: Outcome | None,
+) -> AtRisk | None:
+    if not doses:
+        return None
+    start = doses[0].dosed_at
+    sightings = [doses[-1].dosed_at, *(s.sampled_at for s in samples[-1:]), *(e.onset_at for e in events[-1:])]
+    limits = [start + timedelta(hours=protocol.toxicity.follow_up_h)]
+    if outcome:
+        sightings += [outcome.last_seen_at] if outcome.last_seen_at else []
+        limits += [time for time in (outcome.withdrawn_at, outcome.died_at) if time]
+    end = min(max(sightings), *limits)
+    for event in events:
+        if start <= event.onset_at <= end and counts_as_toxicity(event, protocol):
+            return AtRisk(hours_between(start, event.onset_at), event=True)
+    return AtRisk(max(hours_between(start, end), 0.0), event=False)

@@ -1,0 +1,341 @@
+"""The protocol: every number that the rules and the models take from the trial's design."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Annotated, Literal, Self
+from zoneinfo import ZoneInfo
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic_core import InitErrorDetails, PydanticCustomError
+
+from models.pkpd.specification import (
+    Action,
+    CovariateEffect,
+    Elimination,
+    ErrorModel,
+    PopulationModel,
+    Route,
+    Structure,
+    Turnover,
+)
+
+CONTROL = "control"
+MAX_PATIENTS = 5000
+MAX_REGIMENS = 100
+MAX_DOSES = 200
+MAX_FOLLOW_UP_H = 24 * 366
+
+
+def _refuse_yes_no(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("must be a number, not yes or no")
+    return value
+
+
+def _known_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError("is not a time zone name, such as UTC or Europe/Paris") from None
+    return name
+
+
+Number = Annotated[float, BeforeValidator(_refuse_yes_no)]
+Count = Annotated[int, BeforeValidator(_refuse_yes_no), Field(ge=0, le=MAX_PATIENTS)]
+Positive = Annotated[Number, Field(gt=0, le=1e12)]
+Probability = Annotated[Number, Field(ge=0, le=1)]
+Hours = Annotated[Number, Field(ge=0, le=MAX_FOLLOW_UP_H)]
+FollowUp = Annotated[Hours, Field(ge=1)]
+Name = Annotated[str, Field(min_length=1, max_length=80, pattern=r"^[^\s\x00-\x1f]([^\x00-\x1f]*[^\s\x00-\x1f])?$")]
+Conflict = tuple[str, str]
+
+
+class Section(BaseModel):
+    """A part of a YAML document: immutable, with unknown keys refused."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    def _conflicts(self) -> Iterator[Conflict]:
+        """Values that are each valid but do not fit together, as (dotted key, cause)."""
+        return iter(())
+
+    @model_validator(mode="after")
+    def _refuse_conflicts(self) -> Self:
+        errors = [
+            InitErrorDetails(
+                type=PydanticCustomError("conflict", "{cause}", {"cause": cause}), loc=tuple(key.split(".")), input=None
+            )
+            for key, cause in self._conflicts()
+        ]
+        if errors:
+            raise ValidationError.from_exception_data(type(self).__name__, errors)
+        return self
+
+
+def _increases(values: tuple[float, ...]) -> bool:
+    return all(earlier < later for earlier, later in pairwise(values))
+
+
+class Regimen(Section):
+    """`dose_mg` and `duration_h` are one value for all doses, or one per dose."""
+
+    dose_mg: Positive | tuple[Positive, ...]
+    at_h: tuple[Hours, ...] = Field(min_length=1, max_length=MAX_DOSES)
+    duration_h: Hours | tuple[Hours, ...] = 0.0
+
+    def _per_dose(self, value: float | tuple[float, ...]) -> tuple[float, ...]:
+        return value if isinstance(value, tuple) else (value,) * len(self.at_h)
+
+    @property
+    def amounts_mg(self) -> tuple[float, ...]:
+        return self._per_dose(self.dose_mg)
+
+    @property
+    def durations_h(self) -> tuple[float, ...]:
+        return self._per_dose(self.duration_h)
+
+    def _conflicts(self) -> Iterator[Conflict]:
+        if self.at_h[0] != 0 or not _increases(self.at_h):
+            yield "at_h", "must start at 0, the first dose, and increase"
+        for key, values in (("dose_mg", self.amounts_mg), ("duration_h", self.durations_h)):
+            if len(values) != len(self.at_h):
+                yield key, f"has {len(values)} values for {len(self.at_h)} dose times; give one, or one per dose"
+
+
+class Enrolment(Section):
+    maximum: Count = Field(ge=2)
+    interim_every: Count = Field(ge=1)
+    minimum_per_arm: Count
+    max_added_arms: Count = Field(0, le=MAX_REGIMENS)
+    extra_per_added_arm: Count = 0
+    allocation: Literal["adaptive", "fixed"] = "adaptive"
+    least_share: Probability = 0.0
+    cut_delay_h: Hours = 0.0
+    planned_per_month: Positive | None = None
+
+    def _conflicts(self) -> Iterator[Conflict]:
+        if self.minimum_per_arm > self.maximum:
+            yield "minimum_per_arm", f"{self.minimum_per_arm} is above the trial's maximum ({self.maximum})"
+        if self.maximum + self.max_added_arms * self.extra_per_added_arm > MAX_PATIENTS:
+            yield "extra_per_added_arm", f"would take the trial past the limit of {MAX_PATIENTS} patients"
+
+
+class Biomarker(Section):
+    name: Name = "Biomarker"
+    unit: Name | None = None
+    molar_mass_g_mol: Positive | None = None
+    action: Action = "inhibits_production"
+    good_direction: Literal["fall", "rise"] = "fall"
+    imax: Positive | Literal["estimate"] = 1.0
+    hill: Positive | Literal["estimate"] = 1.0
+
+
+class Covariate(Section):
+    parameter: Name
+    covariate: Name
+    reference: Number
+    form: Literal["power", "exponential"] = "power"
+    coefficient: Number | Literal["estimate"] = "estimate"
+
+
+def _unless_estimated(value: float | Literal["estimate"]) -> float | None:
+    return None if value == "estimate" else value
+
+
+class Pkpd(Section):
+    """Without `pd_error` the trial has no biomarker. Sampling times are hours from the first dose."""
+
+    route: Route
+    elimination: Elimination = "linear"
+    compartments: Count = Field(1, ge=1, le=2)
+    lag: bool = False
+    pk_error: ErrorModel
+    pd_error: ErrorModel | None = None
+    initial: dict[Name, Number]
+    fixed: dict[Name, Number] = {}
+    no_variability: tuple[Name, ...] = ()
+    correlated: tuple[tuple[Name, ...], ...] = ()
+    covariates: tuple[Covariate, ...] = Field((), max_length=20)
+    biomarker: Biomarker = Biomarker()
+    molar_mass_g_mol: Positive | None = None
+    pk_lloq: Positive | None = None
+    pd_lloq: Positive | None = None
+    pk_sampling_h: tuple[Hours, ...] = Field((), max_length=MAX_DOSES)
+    pd_sampling_h: tuple[Hours, ...] = Field((), max_length=MAX_DOSES)
+
+    @property
+    def model(self) -> PopulationModel:
+        marker = self.biomarker
+        turnover = Turnover(marker.action, _unless_estimated(marker.imax), _unless_estimated(marker.hill))
+        return PopulationModel(
+            Structure(self.route, self.elimination, self.compartments, self.lag, turnover if self.pd_error else None),
+            self.pk_error,
+            self.pd_error,
+            tuple(
+                CovariateEffect(c.parameter, c.covariate, c.reference, c.form, _unless_estimated(c.coefficient))
+                for c in self.covariates
+            ),
+            self.fixed,
+            self.no_variability,
+            self.correlated,
+        )
+
+    def _conflicts(self) -> Iterator[Conflict]:
+        model = self.model
+        yield from model.problems(self.initial)
+        if missing := [name for name in model.structure.parameters if name not in self.initial | self.fixed]:
+            yield "initial", f"needs a value for {', '.join(missing)}"
+
+
+class Prior(Section):
+    mean: Number = Field(ge=-100, le=100)
+    sd: Number = Field(ge=1e-3, le=100)
+
+
+class CountedEvents(Section):
+    minimum_grade: Count = Field(1, ge=1, le=5)
+    related_only: bool = False
+
+
+class ToxicityPriors(Section):
+    alpha0: Prior
+    log_alpha1: Prior
+    alpha2: Prior
+
+
+class Toxicity(Section):
+    """`intervals_h` gives the start of each interval. By default they are the longest schedule's dose times."""
+
+    follow_up_h: FollowUp
+    counts: CountedEvents = CountedEvents()
+    acute_limit: Probability = Field(gt=0, lt=1)
+    cumulative_limit: Probability = Field(gt=0, lt=1)
+    stop_probability: Probability = Field(gt=0)
+    priors: ToxicityPriors
+    intervals_h: tuple[Hours, ...] | None = Field(None, min_length=1, max_length=MAX_DOSES)
+    suspend_unsafe_arms: bool = True
+
+    def _conflicts(self) -> Iterator[Conflict]:
+        if self.acute_limit > self.cumulative_limit:
+            yield "acute_limit", f"{self.acute_limit:g} is above cumulative_limit ({self.cumulative_limit:g})"
+        if self.intervals_h and (self.intervals_h[0] != 0 or not _increases((*self.intervals_h, self.follow_up_h))):
+            yield "intervals_h", "must start at 0, increase, and stay below follow_up_h"
+
+
+class ModelWeights(Section):
+    pd: Probability = 0.5
+    exposure: Probability = 0.5
+
+    def _conflicts(self) -> Iterator[Conflict]:
+        if abs(self.pd + self.exposure - 1) > 1e-6:
+            yield "pd", f"pd ({self.pd:g}) and exposure ({self.exposure:g}) must add up to 1"
+
+
+class EfficacyPriors(Section):
+    log_scale_h: Prior
+    shape: Prior
+    beta_pd: Prior | None = None
+    beta_exposure: Prior
+
+
+class Efficacy(Section):
+    follow_up_h: FollowUp
+    margin: Probability = Field(lt=1)
+    graduate_probability: Probability = Field(gt=0)
+    futility_probability: Probability
+    model_weights: ModelWeights | None = None
+    priors: EfficacyPriors
+    sceptical_beta_sd: Number = Field(0.35, ge=1e-3, le=100)
+
+    def _conflicts(self) -> Iterator[Conflict]:
+        if self.futility_probability >= self.graduate_probability:
+            cause = f"{self.futility_probability:g} must be below graduate_probability ({self.graduate_probability:g})"
+            yield "futility_probability", cause
+        if self.priors.shape.mean <= 0:
+            yield "priors.shape.mean", "must be above 0, as a Weibull shape is"
+
+
+class Deaths(Section):
+    """Thresholds on P(more deaths than control). Without `stop_probability`, deaths only warn."""
+
+    warn_probability: Probability = Field(0.90, gt=0.5)
+    stop_probability: Annotated[Probability, Field(gt=0.5)] | None = None
+
+
+class DataEntry(Section):
+    """What a file cannot say for itself. `covariates` are patient columns to keep, beyond those of the PK/PD model."""
+
+    date_order: Literal["day_first", "month_first"] | None = None
+    decimal_mark: Literal[".", ","] | None = None
+    assumed_hour: Annotated[Count, Field(le=23)] | None = None
+    covariates: tuple[Name, ...] = Field(("weight_kg",), max_length=50)
+
+
+class Protocol(Section):
+    id: str = Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$")
+    title: str = Field(min_length=1, max_length=300, pattern=r"^[^\x00]*$")
+    time_zone: Annotated[str, AfterValidator(_known_zone)] = "UTC"
+    adoption: Literal["dsmb", "automatic"] = "dsmb"
+    engine: Literal["quadrature", "nuts"] = "quadrature"
+    regimens: dict[Name, Regimen] = Field(min_length=1, max_length=MAX_REGIMENS)
+    starting_regimens: tuple[Name, ...] = Field(min_length=1)
+    reference_regimen: Name
+    enrolment: Enrolment
+    pkpd: Pkpd
+    toxicity: Toxicity
+    efficacy: Efficacy
+    deaths: Deaths = Deaths()
+    data: DataEntry = DataEntry()
+
+    @property
+    def toxicity_edges_h(self) -> tuple[float, ...]:
+        """The G + 1 bounds of the toxicity intervals, in hours from the first dose."""
+        end_h = self.toxicity.follow_up_h
+        longest = max((regimen.at_h for regimen in self.regimens.values()), key=lambda at_h: (len(at_h), at_h))
+        return (*(start for start in self.toxicity.intervals_h or longest if start < end_h), end_h)
+
+    @property
+    def prior_model_weights(self) -> dict[str, float]:
+        """The efficacy models in use, with their prior weights."""
+        weights = self.efficacy.model_weights or ModelWeights()
+        if not self.pkpd.pd_error:
+            return {"exposure": 1.0}
+        return {name: weight for name, weight in weights.model_dump().items() if weight > 0}
+
+    @property
+    def covariate_names(self) -> tuple[str, ...]:
+        """The numeric patient columns that the trial keeps."""
+        return tuple(dict.fromkeys((*self.data.covariates, *(effect.covariate for effect in self.pkpd.covariates))))
+
+    def _conflicts(self) -> Iterator[Conflict]:
+        yield from self._regimen_conflicts()
+        most_arms = len(self.starting_regimens)
+        if self.enrolment.least_share * (most_arms + 1) > 1 + 1e-9:
+            yield "enrolment.least_share", f"{most_arms} arms and control cannot each have that share"
+        if "pd" in self.prior_model_weights and not self.efficacy.priors.beta_pd:
+            yield "efficacy.priors.beta_pd", "is needed while the pd model has any weight"
+        if not self.pkpd.pd_error and self.efficacy.model_weights and self.efficacy.model_weights.exposure == 0:
+            yield "efficacy.model_weights", "gives all weight to the pd model, but without pkpd.pd_error there is none"
+
+    def _regimen_conflicts(self) -> Iterator[Conflict]:
+        for key, names in (
+            ("starting_regimens", self.starting_regimens),
+            ("reference_regimen", [self.reference_regimen]),
+        ):
+            yield from ((key, f'"{name}" is not one of the regimens') for name in names if name not in self.regimens)
+        if len(set(self.starting_regimens)) < len(self.starting_regimens):
+            yield "starting_regimens", "names a regimen twice"
+        for name, regimen in self.regimens.items():
+            if name.casefold() == CONTROL:
+                yield "regimens", f'"{name}" is the name of the control arm'
+            if self.pkpd.route == "infusion" and not any(regimen.durations_h):
+                yield f"regimens.{name}.duration_h", "is needed, since pkpd.route is infusion"
+            if self.pkpd.route != "infusion" and any(regimen.durations_h):
+                yield f"regimens.{name}.duration_h", f"is for infusions, and pkpd.route is {self.pkpd.route}"
+        end_h, edges = self.toxicity.follow_up_h, set(self.toxicity_edges_h)
+        loose = [name for name, r in self.regimens.items() if not {t for t in r.at_h if t < end_h} <= edges]
+        if loose and not self.toxicity.intervals_h:
+            yield (
+                "toxicity.intervals_h",
+                f"is needed, since the longest schedule lacks dose times of {', '.join(loose)}",
+            )

@@ -1,0 +1,104 @@
+"""A trial's records. Times are aware and in UTC; concentrations are in mg/L; identifiers are text."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Literal
+
+Analyte = Literal["pk", "pd"]
+Table = Literal["patients", "doses", "samples", "adverse_events", "outcomes"]
+
+
+@dataclass(frozen=True, slots=True)
+class Patient:
+    patient_id: str
+    arm: str
+    randomised_at: datetime
+    site: str | None = None
+    covariates: Mapping[str, float] = field(default_factory=dict)
+    record_id: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Dose:
+    """`deviation` says that someone has confirmed this dose as a protocol deviation."""
+
+    patient_id: str
+    dosed_at: datetime
+    amount_mg: float
+    duration_h: float = 0.0
+    deviation: bool = False
+    record_id: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """A value of None was reported as below the limit of quantification, `lloq`."""
+
+    patient_id: str
+    sampled_at: datetime
+    analyte: Analyte
+    value: float | None
+    lloq: float | None = None
+    record_id: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class AdverseEvent:
+    """`hour_assumed` marks a row that came with a date alone, and took the protocol's hour."""
+
+    patient_id: str
+    onset_at: datetime
+    term: str
+    grade: int
+    serious: bool
+    related: bool
+    hour_assumed: bool = False
+    record_id: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    patient_id: str
+    discharged_at: datetime | None = None
+    died_at: datetime | None = None
+    withdrawn_at: datetime | None = None
+    last_seen_at: datetime | None = None
+    hour_assumed: bool = False
+    record_id: str | None = None
+
+
+Record = Patient | Dose | Sample | AdverseEvent | Outcome
+
+RECORD_TYPES: Mapping[Table, type[Record]] = {
+    "patients": Patient,
+    "doses": Dose,
+    "samples": Sample,
+    "adverse_events": AdverseEvent,
+    "outcomes": Outcome,
+}
+
+
+@dataclass(frozen=True)
+class TrialData:
+    """The five tables, under the names that files and the API use."""
+
+    patients: tuple[Patient, ...] = ()
+    doses: tuple[Dose, ...] = ()
+    samples: tuple[Sample, ...] = ()
+    adverse_events: tuple[AdverseEvent, ...] = ()
+    outcomes: tuple[Outcome, ...] = ()
+
+    def latest_time(self) -> datetime | None:
+        """The last time that any record names."""
+        times = [patient.randomised_at for patient in self.patients]
+        times += [dose.dosed_at for dose in self.doses]
+        times += [sample.sampled_at for sample in self.samples]
+        times += [event.onset_at for event in self.adverse_events]
+        for o in self.outcomes:
+            times += [time for time in (o.discharged_at, o.died_at, o.withdrawn_at, o.last_seen_at) if time]
+        return max(times, default=None)
+
+
+def hours_between(start: datetime, end: datetime) -> float:
+    return (end - start).total_seconds() / 3600

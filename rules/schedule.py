@@ -1,0 +1,45 @@
+"""When analyses fall due, and when enrolment ends."""
+
+from datetime import datetime, timedelta
+from enum import StrEnum
+
+from rules.arms import ArmHistory
+from rules.protocol import Protocol
+from rules.records import TrialData
+
+
+class Kind(StrEnum):
+    INTERIM = "interim"
+    FINAL = "final"
+    SAFETY = "safety"
+
+
+def maximum_enrolment(protocol: Protocol, history: ArmHistory) -> int:
+    enrolment = protocol.enrolment
+    return enrolment.maximum + enrolment.extra_per_added_arm * len(history.added_arms(protocol))
+
+
+def next_interim(protocol: Protocol, history: ArmHistory, enrolled: int) -> int | None:
+    """The first threshold above `enrolled`, or None if the maximum comes first."""
+    every = protocol.enrolment.interim_every
+    threshold = (enrolled // every + 1) * every
+    return threshold if threshold < maximum_enrolment(protocol, history) else None
+
+
+def enrolment_has_ended(protocol: Protocol, history: ArmHistory, enrolled: int) -> bool:
+    """Only an interim adds arms, so this is the last word once every interim so far has been acted on."""
+    return enrolled >= maximum_enrolment(protocol, history) or not history.open_arms
+
+
+def interim_cut(protocol: Protocol, threshold_reached_at: datetime) -> datetime:
+    return threshold_reached_at + timedelta(hours=protocol.enrolment.cut_delay_h)
+
+
+def final_cut(protocol: Protocol, data: TrialData) -> datetime:
+    """When the last patient's follow-up ends: efficacy's from randomisation, toxicity's from the first dose."""
+    first_doses: dict[str, datetime] = {}
+    for dose in data.doses:
+        first_doses[dose.patient_id] = min(dose.dosed_at, first_doses.get(dose.patient_id, dose.dosed_at))
+    ends = [patient.randomised_at + timedelta(hours=protocol.efficacy.follow_up_h) for patient in data.patients]
+    ends += [dosed_at + timedelta(hours=protocol.toxicity.follow_up_h) for dosed_at in first_doses.values()]
+    return max(ends)
