@@ -1,0 +1,40 @@
+"""What an operator can set, through environment variables that start with PROP_."""
+
+from pathlib import Path
+from typing import Literal
+
+from pydantic import Field, SecretStr
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+
+class Settings(BaseSettings):
+    """The clock, the source of randomness and the numerical effort are deliberately not here."""
+
+    model_config = SettingsConfigDict(env_prefix="PROP_", env_ignore_empty=True, frozen=True)
+
+    environment: Literal["development", "production"] = "development"
+    data_dir: Path = Path("prop-data")
+    database_url: str | None = Field(None, repr=False)
+    public_url: str | None = None
+
+    signing_key_file: Path | None = None
+    signing_key_password: SecretStr | None = None
+    timestamp_url: str | None = None
+
+    smtp_host: str | None = None
+    smtp_port: int = Field(587, ge=1, le=65535)
+    smtp_security: Literal["starttls", "tls", "none"] = "starttls"
+    smtp_username: str | None = None
+    smtp_password: SecretStr | None = None
+    smtp_sender: str = "prop@localhost"
+
+    login_hours: float = Field(8, gt=0, le=24)
+    overdue_days: float = Field(7, gt=0, le=366)
+    provisional_delay_s: float = Field(2, ge=0, le=86400)
+    analysis_timeout_s: float = Field(3600, gt=0)
+    simulation_timeout_s: float = Field(86400, gt=0)
+
+    @property
+    def database(self) -> str:
+        """The database's address: `database_url`, or a SQLite file in the data folder."""
+        return self.database_url or f"sqlite:///{self.data_dir.resolve() / 'prop.sqlite3'}"
