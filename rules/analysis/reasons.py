@@ -1,0 +1,84 @@
+"""Each recommendation's reason, in one sentence."""
+
+from rules.analysis.result import RegimenEstimates
+from rules.arms import Decision
+from rules.decisions import ArmEvidence, Recommendation
+from rules.protocol import Protocol
+from rules.schedule import Kind
+from rules.wording import count_of, limit_percent, percent
+
+_EARLIER = {
+    Decision.STOP_SAFETY: "Stopped for safety before this analysis.",
+    Decision.STOP_FUTILITY: "Stopped for futility before this analysis.",
+    Decision.INCONCLUSIVE: "Ended as inconclusive before this analysis.",
+    Decision.CLOSED: "Closed outside the protocol's rules before this analysis.",
+}
+
+
+def arm_reason(
+    arm: ArmEvidence, estimates: RegimenEstimates, decision: Decision, protocol: Protocol, kind: Kind
+) -> str:
+    if arm.previous in _EARLIER:
+        return _EARLIER[arm.previous]
+    stop_at = limit_percent(protocol.toxicity.stop_probability)
+    if decision is Decision.STOP_SAFETY:
+        if arm.p_overdose >= protocol.toxicity.stop_probability:
+            return f"{_overdose(estimates, protocol)}; the rule stops at {stop_at}."
+        return _too_many_deaths(arm, protocol)
+    if arm.previous or kind is Kind.SAFETY:
+        lead = "Graduated before this analysis, and still passes" if arm.previous else "Passes"
+        return f"{lead} the safety rule. {_overdose(estimates, protocol)}; the rule stops at {stop_at}."
+    return _efficacy(arm, decision, protocol)
+
+
+def _overdose(estimates: RegimenEstimates, protocol: Protocol) -> str:
+    toxicity = protocol.toxicity
+    probability, name, limit = max(
+        (estimates.p_acute_overdose, "acute", toxicity.acute_limit),
+        (estimates.p_cumulative_overdose, "cumulative", toxicity.cumulative_limit),
+    )
+    chance = percent(probability, toxicity.stop_probability)
+    return f"The chance that {name} toxicity is {limit_percent(limit)} or more is {chance}"
+
+
+def _too_many_deaths(arm: ArmEvidence, protocol: Protocol) -> str:
+    threshold = protocol.deaths.stop_probability or 1.0
+    group, where = (arm.deaths, "this arm") if arm.deaths.reach(threshold) else (arm.pooled_deaths, "all regimens")
+    return (
+        f"With {count_of(group.deaths, 'death')} among {group.n} on {where}, the chance of more deaths than on control "
+        f"is {percent(group.p_more, threshold)}; the rule stops at {limit_percent(threshold)}."
+    )
+
+
+def _efficacy(arm: ArmEvidence, decision: Decision, protocol: Protocol) -> str:
+    efficacy = protocol.efficacy
+    graduate_at, futile_below = efficacy.graduate_probability, efficacy.futility_probability
+    chance = (
+        f"The chance that discharge beats control by {100 * efficacy.margin:g} points or more "
+        f"is {percent(arm.p_superior, graduate_at, futile_below)}"
+    )
+    if decision is Decision.GRADUATE:
+        return f"{chance}; the rule graduates at {limit_percent(graduate_at)}."
+    if decision is Decision.STOP_FUTILITY:
+        return f"{chance}; the rule stops below {limit_percent(futile_below)}."
+    if arm.p_superior >= graduate_at:
+        return f"{chance}, but the arm has {arm.n} of the {protocol.enrolment.minimum_per_arm} patients it needs."
+    return f"{chance}, between futility ({limit_percent(futile_below)}) and graduation ({limit_percent(graduate_at)})."
+
+
+def addition_reason(recommendation: Recommendation, protocol: Protocol, kind: Kind) -> str:
+    if kind is not Kind.INTERIM:
+        return "Arms are added only at an interim."
+    added = recommendation.candidates.get(recommendation.add_arm or "")
+    if added and added.gain:
+        return (
+            f"Of the untried regimens within the toxicity limits, {recommendation.add_arm} has the largest expected "
+            f"gain over control: {100 * added.gain.mean:.1f} points, where {100 * protocol.efficacy.margin:g} are needed."
+        )
+    if recommendation.room_for_arm:
+        return "No untried regimen is expected both to stay within the toxicity limits and to reach the margin."
+    if len(recommendation.history.added_arms(protocol)) >= protocol.enrolment.max_added_arms:
+        return "The protocol allows no further arm."
+    if any(arm.pooled_deaths.reach(protocol.deaths.stop_probability) for arm in recommendation.arms.values()):
+        return "No arm is added while deaths on the drug meet the stopping rule."
+    return "An arm is added only in place of one stopped for safety or futility."
