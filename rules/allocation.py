@@ -1,6 +1,8 @@
 """Randomisation probabilities."""
 
+from bisect import bisect_right
 from collections.abc import Collection, Mapping, Sequence
+from itertools import accumulate
 
 from rules.arms import ArmHistory, Ranking
 from rules.protocol import CONTROL, Protocol
@@ -32,6 +34,13 @@ def allocate(
     ]
     shares = _with_catch_up(scores, catching_up, 1 - control_share)
     return {CONTROL: control_share} | _with_least_share(shares, protocol.enrolment.least_share)
+
+
+def pick_arm(probabilities: Mapping[str, float], level: float) -> str:
+    """The arm on which a uniform number in [0, 1) falls. An arm with probability 0 is never picked."""
+    possible = {arm: p for arm, p in probabilities.items() if p > 0}
+    bounds = list(accumulate(possible.values()))
+    return list(possible)[min(bisect_right(bounds, level * bounds[-1]), len(bounds) - 1)]
 
 
 def probability_best(rankings: Sequence[Ranking], arms: Sequence[str]) -> dict[str, float]:

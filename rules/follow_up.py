@@ -75,7 +75,9 @@ class Course:
         planned = regimen_dosing(protocol.regimens[self.patient.arm])
         cut_off = planned.time_h > self.died_h - self.first_dose_h
         # A dose given a little early, just before the death, must not count twice.
-        cut_off[np.abs(planned.time_h - given.time_h[-1]).argmin()] &= len(self.doses) <= np.argmax(cut_off)
+        nearest = np.abs(planned.time_h - given.time_h[-1]).argmin()
+        if nearest < len(self.doses):
+            cut_off[nearest] = False
         return Dosing(
             np.concatenate([given.time_h, planned.time_h[cut_off]]),
             np.concatenate([given.amount_mg, planned.amount_mg[cut_off]]),

@@ -89,11 +89,14 @@ def _conduct(protocol: Protocol, analysis: Analysis, courses: Sequence[Course], 
         ongoing = sum(_follow_up_left_h(protocol, course, analysis.cut) > 0 for course in courses)
         if ongoing:
             yield f"This final analysis comes before the end of follow-up for {count_of(ongoing, 'patient')}."
+    adapts = protocol.enrolment.allocation == "adaptive" and analysis.enrolled >= protocol.enrolment.interim_every
+    if analysis.kind is Kind.SAFETY and analysis.allocation and adapts and not history.adaptation:
+        yield "A safety review does not adapt the allocation. No adopted interim is on record, so it is shown as equal."
     if analysis.enrolled > analysis.maximum:
         yield f"{analysis.enrolled} patients are enrolled, above the maximum of {analysis.maximum}."
     opened = {arm.arm for arm in history.arms}
     if unopened := [name for name in analysis.experimental_arms if name not in opened]:
-        yield f"No record says that {listed(unopened)} opened. Its patients are in the fits, but no rule is applied to it."
+        yield f"No record says that {listed(unopened)} opened, so no rule is applied to it. Its patients are fitted."
     if misdosed := analysis.arms[CONTROL].dosed:
         yield (
             f"The drug was given on control to {count_of(misdosed, 'patient')}, "

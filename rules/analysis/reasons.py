@@ -73,7 +73,7 @@ def addition_reason(recommendation: Recommendation, protocol: Protocol, kind: Ki
     if added and added.gain:
         return (
             f"Of the untried regimens within the toxicity limits, {recommendation.add_arm} has the largest expected "
-            f"gain over control: {100 * added.gain.mean:.1f} points, where {100 * protocol.efficacy.margin:g} are needed."
+            f"gain over control: {100 * added.gain.mean:.1f} points. The margin is {100 * protocol.efficacy.margin:g}."
         )
     if recommendation.room_for_arm:
         return "No untried regimen is expected both to stay within the toxicity limits and to reach the margin."

@@ -6,6 +6,7 @@ from rules.analysis.evidence import Evidence, Options
 from rules.analysis.prop import fit_models
 from rules.analysis.reasons import addition_reason, arm_reason
 from rules.analysis.result import Analysis, ArmResult, ControlResult
+from rules.analysis.trust import Review, assess_trust
 from rules.arms import ArmHistory
 from rules.cut import DataAtCut
 from rules.decisions import Recommendation, is_borderline, recommend
@@ -35,6 +36,9 @@ def analyse(
         fitted = fit_models(protocol, patients, kind, seed, options)
         evidence = fitted.evidence
     advice = recommend(protocol, evidence, observed, arm_history, kind, cut, rank_all=options.details)
+    trust = None
+    if fitted and options.trust:
+        trust = assess_trust(Review(fitted, patients, observed, arm_history, advice, kind, cut, seed), options.forecast)
 
     analysis = Analysis(
         trial_id=protocol.id,
@@ -59,7 +63,7 @@ def analyse(
         notes=cautions.notes(protocol, patients),
         data_gaps=cautions.data_gaps(protocol, patients, cut),
         cross_check=evidence.cross_check,
-        trust=None,
+        trust=trust,
         diagnostics=fitted.pkpd.diagnostics if fitted else None,
     )
     warnings = cautions.warnings(protocol, analysis, observed, patients, arm_history)
