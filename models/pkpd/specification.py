@@ -1,13 +1,23 @@
 """Which population model to fit. Light enough to import while reading a protocol."""
 
-from collections.abc import Mapping
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import combinations
 from typing import Literal
 
 Route = Literal["oral", "bolus", "infusion"]
 Elimination = Literal["linear", "michaelis_menten"]
 ErrorModel = Literal["additive", "proportional", "combined1", "combined2"]
 Action = Literal["inhibits_production", "stimulates_production", "inhibits_loss", "stimulates_loss"]
+Analyte = Literal["pk", "pd"]
+
+_ERROR_TERMS = {"additive": ("additive",), "proportional": ("proportional",)}
+_SMALLEST, _LARGEST = 1e-12, 1e12
+LARGEST_OMEGA = 5.0
+LARGEST_CORRELATION = 0.99
 
 
 @dataclass(frozen=True)
@@ -20,6 +30,10 @@ class Turnover:
     action: Action = "inhibits_production"
     imax: float | None = 1.0
     hill: float | None = 1.0
+
+    @property
+    def inhibits(self) -> bool:
+        return self.action.startswith("inhibits")
 
 
 @dataclass(frozen=True)
@@ -44,6 +58,13 @@ class Structure:
             names += [name for name in ("imax", "hill") if getattr(self.turnover, name) is None]
         return tuple(names)
 
+    @property
+    def fraction_column(self) -> int | None:
+        """The column of an estimated inhibitory imax. It cannot pass 1, so it is logit-normal, not log-normal."""
+        if self.turnover and self.turnover.inhibits and self.turnover.imax is None:
+            return self.parameters.index("imax")
+        return None
+
 
 @dataclass(frozen=True)
 class CovariateEffect:
@@ -62,6 +83,15 @@ class CovariateEffect:
     def name(self) -> str:
         return f"beta_{self.parameter}_{self.covariate}"
 
+    def accepts(self, value: float | None) -> bool:
+        return value is not None and math.isfinite(value) and (value > 0 or self.form != "power")
+
+    def term(self, value: float | None) -> float:
+        """What β multiplies on the log scale. A missing or impossible value counts as the reference."""
+        if value is None or not self.accepts(value):
+            return 0.0
+        return math.log(value / self.reference) if self.form == "power" else value - self.reference
+
 
 @dataclass(frozen=True)
 class PopulationModel:
@@ -79,11 +109,141 @@ class PopulationModel:
     no_variability: tuple[str, ...] = ()
     correlated: tuple[tuple[str, ...], ...] = ()
 
+    @cached_property
+    def errors(self) -> dict[Analyte, ErrorModel]:
+        return {"pk": self.pk_error, "pd": self.pd_error} if self.pd_error else {"pk": self.pk_error}
+
+    @cached_property
+    def error_terms(self) -> tuple[str, ...]:
+        return tuple(
+            f"{analyte}_{term}"
+            for analyte, error in self.errors.items()
+            for term in _ERROR_TERMS.get(error, ("additive", "proportional"))
+        )
+
+    @cached_property
+    def varying(self) -> tuple[str, ...]:
+        """The parameters that differ between patients. Fixing an ω at zero is the same as `no_variability`."""
+        return tuple(
+            name
+            for name in self.structure.parameters
+            if name not in self.no_variability and self.fixed.get(f"omega_{name}") != 0
+        )
+
+    @cached_property
+    def correlations(self) -> dict[str, tuple[int, int]]:
+        """Each correlation's name, which follows its group's order, and its two parameters' columns."""
+        names = self.structure.parameters
+        pairs = (pair for group in self.correlated for pair in combinations(group, 2))
+        return {f"corr_{a}_{b}": (names.index(a), names.index(b)) for a, b in pairs if a in names and b in names}
+
+    @cached_property
+    def value_names(self) -> tuple[str, ...]:
+        """Every population value, in the order in which a fit reports them."""
+        return (
+            *self.structure.parameters,
+            *(effect.name for effect in self.covariates),
+            *(f"omega_{name}" for name in self.varying),
+            *self.correlations,
+            *self.error_terms,
+        )
+
+    @cached_property
+    def held(self) -> dict[str, float]:
+        """The population values that are not estimated."""
+        coefficients = {effect.name: effect.coefficient for effect in self.covariates if effect.coefficient is not None}
+        return {**coefficients, **self.fixed}
+
     def problems(self, initial: Mapping[str, float]) -> list[tuple[str, str]]:
         """Everything that makes this model, or these initial values, unusable, as (key, cause)."""
-        known = self.structure.parameters
         return [
-            (f"initial.{name}", f"is not a parameter of this model, which has {', '.join(known)}")
-            for name in initial
-            if name.removeprefix("omega_") not in known and not name.startswith(("pk_", "pd_", "beta_", "corr_"))
+            *self._structure_problems(),
+            *self._variability_problems(),
+            *self._covariate_problems(),
+            *self._value_problems("fixed", self.fixed),
+            *self._value_problems("initial", initial),
+            *self._correlation_problems(initial),
         ]
+
+    def _unknown(self, name: str) -> str:
+        return f'"{name}" is not a parameter of this model, which has {", ".join(self.structure.parameters)}'
+
+    def _structure_problems(self) -> Iterator[tuple[str, str]]:
+        structure, turnover = self.structure, self.structure.turnover
+        if structure.compartments not in (1, 2):
+            yield "compartments", "must be 1 or 2"
+        if structure.lag and structure.route != "oral":
+            yield "lag", f"delays absorption, so it needs the oral route, not {structure.route}"
+        if bool(turnover) != bool(self.pd_error):
+            yield "pd_error", "is needed with a turnover model, and only with one"
+        if turnover and turnover.imax is not None:
+            if turnover.inhibits and not 0 < turnover.imax <= 1:
+                yield "biomarker.imax", "must be above 0 and at most 1, since a drug cannot inhibit by more than 100%"
+            elif not 0 < turnover.imax <= _LARGEST:
+                yield "biomarker.imax", f"must be above 0 and at most {_LARGEST:g}"
+        if turnover and turnover.hill is not None and not 0 < turnover.hill <= 20:
+            yield "biomarker.hill", "must be above 0 and at most 20"
+
+    def _variability_problems(self) -> Iterator[tuple[str, str]]:
+        known = self.structure.parameters
+        yield from (("no_variability", self._unknown(name)) for name in self.no_variability if name not in known)
+        if any(len(group) < 2 for group in self.correlated):
+            yield "correlated", "each group needs at least two parameters"
+        for name, count in Counter(name for group in self.correlated for name in group).items():
+            if name not in known:
+                yield "correlated", self._unknown(name)
+            elif name not in self.varying:
+                yield "correlated", f"{name} has no variability, so it cannot be correlated"
+            elif count > 1:
+                yield "correlated", f"names {name} more than once; put all that it is correlated with in one group"
+
+    def _covariate_problems(self) -> Iterator[tuple[str, str]]:
+        for index, effect in enumerate(self.covariates):
+            key = f"covariates.{index}"
+            if effect.parameter not in self.structure.parameters:
+                yield f"{key}.parameter", self._unknown(effect.parameter)
+            if not effect.accepts(effect.reference):
+                yield f"{key}.reference", "must be a finite number, and above 0 for the power form"
+            if effect.coefficient is not None and not abs(effect.coefficient) <= _LARGEST:
+                yield f"{key}.coefficient", f"must lie within ±{_LARGEST:g}"
+            if effect.coefficient is not None and effect.name in self.fixed:
+                yield f"fixed.{effect.name}", "is already held by the covariate's coefficient"
+            if any(earlier.name == effect.name for earlier in self.covariates[:index]):
+                yield key, f"repeats the effect of {effect.covariate} on {effect.parameter}"
+
+    def _value_problems(self, section: str, values: Mapping[str, float]) -> Iterator[tuple[str, str]]:
+        fraction = self.structure.fraction_column
+        for name, value in values.items():
+            key = f"{section}.{name}"
+            if name.startswith("omega_") and name.removeprefix("omega_") in self.structure.parameters:
+                if name.removeprefix("omega_") not in self.varying:
+                    if value != 0:
+                        yield key, "is given for a parameter that has no variability"
+                elif not 0 < value <= LARGEST_OMEGA:
+                    yield key, f"must be above 0 and at most {LARGEST_OMEGA:g}: it is an SD on the log scale"
+            elif name not in self.value_names:
+                yield key, f"is not a parameter of this model, which has {', '.join(self.value_names)}"
+            elif name in self.correlations:
+                if not abs(value) <= LARGEST_CORRELATION:
+                    yield key, f"must lie within ±{LARGEST_CORRELATION}"
+            elif name.startswith("beta_"):
+                if not abs(value) <= _LARGEST:
+                    yield key, f"must lie within ±{_LARGEST:g}"
+            elif not _SMALLEST <= value <= _LARGEST:
+                yield key, f"must be above 0 (from {_SMALLEST:g} to {_LARGEST:g})"
+            elif name == "imax" and fraction is not None and value >= 1:
+                yield key, "must be below 1 where an inhibitory imax is estimated; to hold it at 1, do not estimate it"
+
+    def _correlation_problems(self, initial: Mapping[str, float]) -> Iterator[tuple[str, str]]:
+        for section, values in (("fixed", self.fixed), ("initial", {**initial, **self.fixed})):
+            given = {pair: values[name] for name, pair in self.correlations.items() if name in values}
+            if len(given) < 2 or not all(abs(value) <= LARGEST_CORRELATION for value in given.values()):
+                continue
+            import numpy as np  # only here, to keep this module light
+
+            matrix = np.eye(len(self.structure.parameters))
+            for (row, column), value in given.items():
+                matrix[row, column] = matrix[column, row] = value
+            if np.linalg.eigvalsh(matrix)[0] < 0.999 * (1 - LARGEST_CORRELATION):
+                yield section, "has correlations that cannot all hold at once, with those not given at 0"
+                return
