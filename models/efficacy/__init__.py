@@ -1,0 +1,27 @@
+"""Time to discharge: Weibull models with a time-varying covariate, averaged by their marginal likelihoods."""
+
+from models.efficacy.model import (
+    EfficacyData,
+    EfficacyModel,
+    EfficacyPriors,
+    EfficacyProblem,
+    TimeGrid,
+    cumulative_hazard,
+    time_grid,
+)
+from models.efficacy.posterior import EfficacyPosterior, RegimenEfficacy
+from models.efficacy.quadrature import efficacy_by_quadrature, log_likelihood
+
+__all__ = [
+    "EfficacyData",
+    "EfficacyModel",
+    "EfficacyPosterior",
+    "EfficacyPriors",
+    "EfficacyProblem",
+    "RegimenEfficacy",
+    "TimeGrid",
+    "cumulative_hazard",
+    "efficacy_by_quadrature",
+    "log_likelihood",
+    "time_grid",
+]

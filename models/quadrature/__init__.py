@@ -1,0 +1,25 @@
+"""Deterministic integration of posteriors with up to three parameters.
+
+`grid` places nodes from the posterior itself, and gives the marginal likelihood and the conditional quantiles.
+`cloud` carries a lattice through those quantiles, so that any mean or tail probability is a weighted sum.
+`interpolation` evaluates a costly, smooth function at all of those points from a small table.
+"""
+
+from models.quadrature.cloud import Cloud, fill, integrate, summarise, summarise_exp
+from models.quadrature.errors import QuadratureError
+from models.quadrature.grid import Axis, Grid, place_grid
+from models.quadrature.interpolation import Interpolated, interpolate
+
+__all__ = [
+    "Axis",
+    "Cloud",
+    "Grid",
+    "Interpolated",
+    "QuadratureError",
+    "fill",
+    "integrate",
+    "interpolate",
+    "place_grid",
+    "summarise",
+    "summarise_exp",
+]

@@ -1,0 +1,91 @@
+"""A smooth function at many points, from a small table that is refined until it is accurate enough."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.special import ndtr
+
+from models.arrays import Array
+from models.effort import Effort
+from models.quadrature.cubic import tricubic
+from models.quadrature.errors import QuadratureError
+
+# Limits on the mean gap, in probability, between cubic and quadratic interpolation. The cubic's error is well below.
+_TOLERANCE = {Effort.QUICK: 1e-3, Effort.FULL: 2e-4}
+_LAST_RESORT_TOLERANCE = 4e-3
+_MOST_NODES = 30_000
+_BATCH_NUMBERS = 120_000
+_PROBES = {Effort.QUICK: 64, Effort.FULL: 512}
+
+
+@dataclass(frozen=True)
+class Interpolated:
+    """values[Q, N] at the points, and the exact table[nodes, Q] that they came from."""
+
+    values: Array
+    table: Array
+
+
+def interpolate(
+    tabulate: Callable[..., Array],
+    points: Array,
+    counts: Sequence[int],
+    probability: Callable[[Array, slice], Array],
+    effort: Effort,
+) -> Interpolated:
+    """Evaluate a function of two or three coordinates at points[d, N].
+
+    `tabulate` takes each coordinate's nodes and returns the exact values [*nodes, Q]. `counts` are the numbers of
+    nodes to try first. Errors are judged by `probability(values, which)`, for values [..., Q, n] at `points[:, which]`.
+    """
+    padding = 3 - len(points)
+    padded = np.concatenate([points[:padding], points])
+    # An odd step, since an even one would keep to a few rows of a lattice.
+    which = slice(None, None, points.shape[1] // _PROBES[effort] | 1)
+    probes = np.ascontiguousarray(padded[:, which])
+    ordered = np.sort(probes[padding:], axis=1)
+    ordered[:, 0], ordered[:, -1] = points.min(axis=1), points.max(axis=1)
+    while True:
+        nodes = [_nodes(values, count) for values, count in zip(ordered, counts, strict=True)]
+        table = np.ascontiguousarray(tabulate(*nodes))
+        if not np.isfinite(table).all():
+            raise QuadratureError("A population average is not a finite number.")
+        x, y, z = [np.zeros(1)] * padding + nodes
+        table = table.reshape(len(x), len(y), len(z), -1)
+        tried = probability(
+            np.array([tricubic(table, x, y, z, probes, axis) for axis in (-1, *range(padding, 3))]), which
+        )
+        errors = np.abs(tried[1:] - tried[0]).mean(axis=2).max(axis=1)
+        enough = max(_TOLERANCE[effort], errors.max() / 4)
+        counts = [int(1.6 * count) if error > enough else count for count, error in zip(counts, errors, strict=True)]
+        exhausted = np.prod(counts) > _MOST_NODES or max(counts) > 300
+        if errors.max() <= (_LAST_RESORT_TOLERANCE if exhausted else _TOLERANCE[effort]):
+            return Interpolated(tricubic(table, x, y, z, padded, -1), table.reshape(-1, table.shape[-1]))
+        if exhausted:
+            raise QuadratureError(
+                "The regimens' probabilities vary too sharply over the posterior to be computed accurately. "
+                "The priors are too wide for so little data."
+            )
+
+
+def in_batches(count: int, numbers_each: int) -> Iterator[slice]:
+    """Slices of `count` items that are small enough to work on at once, when each takes `numbers_each` of memory."""
+    step = max(_BATCH_NUMBERS // max(numbers_each, 1), 1)
+    return (slice(start, start + step) for start in range(0, count, step))
+
+
+def _nodes(ordered: Array, count: int) -> Array:
+    """Nodes that span the sorted values: evenly if those are normal, and otherwise closer where they are dense."""
+    even, ranks = _spacing(count, len(ordered))
+    span = max(ordered[-1] - ordered[0], 1e-6 * (1 + abs(ordered[0])))
+    marks = (np.interp(ranks, np.arange(len(ordered)), ordered) - ordered[0]) / span
+    return ordered[0] + span * np.interp(even, 0.6 * even + 0.4 * marks, marks + 1e-3 * (even - marks))
+
+
+@cache
+def _spacing(count: int, values: int) -> tuple[Array, Array]:
+    even = np.linspace(0, 1, count)
+    ranks = ndtr(6 * even - 3)
+    return even, (ranks - ranks[0]) / (ranks[-1] - ranks[0]) * (values - 1)

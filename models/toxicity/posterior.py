@@ -1,0 +1,131 @@
+"""What a toxicity posterior says of each regimen, whichever engine found it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from models.arrays import Array
+from models.distributions import Summary
+from models.effort import Effort
+from models.hazards import bounded_exp, log_population_hazard, safe_log
+from models.quadrature import Cloud, interpolate, summarise, summarise_exp
+from models.quadrature.interpolation import in_batches
+from models.toxicity.model import ToxicityProblem, alpha1_from_log, relative_exposure
+
+# The tables' first sizes, along log α1, α0 and α2.
+_ACUTE_NODES = {Effort.QUICK: (16, 6), Effort.FULL: (28, 10)}
+_LATER_NODES = {Effort.QUICK: (6, 4, 4), Effort.FULL: (10, 6, 6)}
+
+
+@dataclass(frozen=True)
+class RegimenToxicity:
+    """The chance of an event by the end of the first interval and of the last, and of each reaching its limit."""
+
+    acute: Summary
+    cumulative: Summary
+    p_acute_overdose: float
+    p_cumulative_overdose: float
+
+
+@dataclass(frozen=True)
+class ToxicityPosterior:
+    """`cloud` holds (log α1, α0, α2). Everything else is computed when first asked for."""
+
+    problem: ToxicityProblem
+    cloud: Cloud
+    effort: Effort
+
+    @cached_property
+    def regimens(self) -> tuple[RegimenToxicity, ...]:
+        acute, cumulative = self.at_points
+        return tuple(
+            map(
+                RegimenToxicity,
+                summarise(acute, self.cloud.weights),
+                summarise(cumulative, self.cloud.weights),
+                self.cloud.probability(acute >= self.problem.acute_limit),
+                self.cloud.probability(cumulative >= self.problem.cumulative_limit),
+            )
+        )
+
+    @cached_property
+    def parameters(self) -> dict[str, Summary]:
+        alpha0, alpha2 = summarise(self.cloud.points[1:], self.cloud.weights)
+        return {"alpha0": alpha0, "alpha1": summarise_exp(self.cloud.points[0], self.cloud.weights), "alpha2": alpha2}
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        """Random values [n, 3] of (α0, α1, α2)."""
+        log_alpha1, alpha0, alpha2 = self.cloud.draw(n, rng)
+        return np.column_stack([alpha0, alpha1_from_log(log_alpha1), alpha2])
+
+    @cached_property
+    def at_points(self) -> tuple[Array, Array]:
+        """Acute and cumulative toxicity [R, N] at each of the cloud's points, averaged over the population.
+
+        Each average is turned into the one exposure that would give it. That barely moves with the parameters, so it
+        is what is interpolated.
+        """
+        data, regimen_auc = self.problem.data, self.problem.regimen_auc
+        log_ratio, later = np.empty((2, *regimen_auc.shape[:2]))
+        for batch in in_batches(len(regimen_auc), regimen_auc[:1].size):
+            relative = relative_exposure(regimen_auc[batch], data.reference_auc)
+            log_ratio[batch], later[batch] = safe_log(relative[..., 0]), relative[..., 1:] @ data.interval_days[1:]
+
+        log_alpha1, alpha0, alpha2 = self.cloud.points
+        points = np.array([np.clip(log_alpha1, -15, 15), alpha0 + np.log(data.interval_days[0]), alpha2])
+        alpha1, later_rate = alpha1_from_log(log_alpha1), bounded_exp(alpha2)
+        exposed = (regimen_auc[..., 0] > 0).any(axis=1)[:, None]
+        log_ratio *= exposed
+
+        def first_hazard(exposure: Array, which: slice) -> Array:
+            return bounded_exp(points[1, which] + (1 + alpha1[which]) * exposure) * exposed
+
+        first = first_hazard(
+            interpolate(
+                lambda *nodes: _first_exposure(log_ratio, *nodes),
+                points[:2],
+                _ACUTE_NODES[self.effort],
+                lambda exposure, which: np.exp(-first_hazard(exposure, which)),
+                self.effort,
+            ).values,
+            slice(None),
+        )
+
+        def total_hazard(exposure: Array, which: slice) -> Array:
+            return first[:, which] + later_rate[which] * np.maximum(exposure, 0)
+
+        total = total_hazard(
+            interpolate(
+                lambda *nodes: _later_exposure(log_ratio, later, *nodes),
+                points,
+                _LATER_NODES[self.effort],
+                lambda exposure, which: np.exp(-total_hazard(exposure, which)),
+                self.effort,
+            ).values,
+            slice(None),
+        )
+        return -np.expm1(-first), -np.expm1(-total)
+
+
+def _first_exposure(log_ratio: Array, log_alpha1: Array, log_rate: Array) -> Array:
+    """The table [α1, rate, R] of u, where the population's hazard over the first interval is rate·exp((1 + α1)·u)."""
+    alpha1 = alpha1_from_log(log_alpha1)[:, None]
+    table = np.empty((len(log_rate), len(alpha1), len(log_ratio)))
+    for batch in in_batches(len(log_ratio), log_ratio.shape[1] * len(alpha1) * len(log_rate)):
+        table[..., batch] = log_population_hazard(log_rate, alpha1[..., None] * log_ratio[batch])
+    return ((table - log_rate[:, None, None]) / (1 + alpha1)).swapaxes(0, 1)
+
+
+def _later_exposure(log_ratio: Array, later: Array, log_alpha1: Array, log_rate: Array, alpha2: Array) -> Array:
+    """The table [α1, rate, α2, R] of c, where those who get through the first interval then meet hazard exp(α2)·c."""
+    alpha1, later_rate = alpha1_from_log(log_alpha1), np.exp(np.clip(alpha2, -30, 30))
+    table = np.empty((len(later), len(alpha1) * len(log_rate), len(alpha2)))
+    for batch in in_batches(len(later), later.shape[1] * table.shape[1]):
+        hazard = bounded_exp(alpha1[:, None, None] * log_ratio[batch, None, None, :] + log_rate[:, None])
+        hazard = hazard.reshape(len(hazard), table.shape[1], -1)
+        survivors = np.exp(hazard.min(axis=-1, keepdims=True) - hazard)
+        least = later[batch].min(axis=1)[:, None, None]
+        gap = survivors @ np.expm1((least - later[batch, :, None]) * later_rate) / survivors.sum(axis=-1, keepdims=True)
+        table[batch] = least - np.log1p(np.maximum(gap, 1e-15 - 1)) / later_rate
+    return np.moveaxis(table, 0, -1).reshape(len(alpha1), len(log_rate), len(alpha2), -1)
