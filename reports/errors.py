@@ -1,0 +1,13 @@
+"""What can go wrong in making a document, said so that an operator can mend it. Imports nothing heavy."""
+
+
+class ReportError(Exception):
+    """Its message is complete, and is shown without a traceback."""
+
+
+class MissingLibraryError(ReportError):
+    """A system library that PDF rendering needs is not installed."""
+
+
+class SigningError(ReportError):
+    """A key cannot be used, a document cannot take this signature, or the timestamp server failed."""

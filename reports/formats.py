@@ -1,0 +1,146 @@
+"""How numbers, times and the trial's terms are written. Each function here is also a template filter."""
+
+from datetime import UTC, datetime
+from decimal import Decimal
+from itertools import groupby, pairwise
+
+from models.distributions import Summary
+from rules.arms import Decision
+from rules.protocol import Regimen
+
+ABSENT = "–"
+
+_DECISIONS = {
+    Decision.CONTINUE: "Continue",
+    Decision.GRADUATE: "Graduate",
+    Decision.STOP_SAFETY: "Stop for safety",
+    Decision.STOP_FUTILITY: "Stop for futility",
+    Decision.INCONCLUSIVE: "Inconclusive",
+    Decision.CLOSED: "Closed",
+}
+_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+
+
+def _in_percent(fraction: float) -> Decimal:
+    return Decimal(repr(float(fraction))) * 100
+
+
+def percent(fraction: float | None, *thresholds: float) -> str:
+    """One decimal, and more where that would round onto or past a threshold. Only 0 is 0%, and only 1 is 100%."""
+    if fraction is None:
+        return ABSENT
+    if fraction in (0, 1):
+        return f"{fraction:.0%}"
+    return probability(fraction, *thresholds)
+
+
+def probability(value: float | None, *thresholds: float) -> str:
+    """As `percent`, for a model's probability: that is never certain, even where arithmetic gives 0 or 1."""
+    if value is None:
+        return ABSENT
+    if value < 0.001 and not any(0 < limit < 0.001 for limit in thresholds):
+        return "<0.1%"
+    if value > 0.999 and not any(0.999 < limit < 1 for limit in thresholds):
+        return ">99.9%"
+    exact = _in_percent(value)
+    limits = [_in_percent(limit) for limit in (0, 1, *thresholds)]
+    for decimals in range(1, 20):
+        shown = round(exact, decimals)
+        if all(shown.compare(limit) == exact.compare(limit) for limit in limits):
+            break
+    return f"{shown:f}%"
+
+
+def threshold(fraction: float) -> str:
+    """A protocol's value, exactly: 70%, 97.5%."""
+    return f"{_in_percent(fraction).normalize():f}%"
+
+
+def estimate(summary: Summary | None, *thresholds: float) -> str:
+    """A probability with its 95% interval: 52.8% (37.2–68.2)."""
+    if summary is None:
+        return ABSENT
+    lower, upper = (probability(end).removesuffix("%") for end in (summary.lower, summary.upper))
+    return f"{probability(summary.mean, *thresholds)} ({lower}–{upper})"
+
+
+def points(difference: float, *thresholds: float) -> str:
+    """A difference between two probabilities, in percentage points, with its sign."""
+    if difference == 0:
+        return "0.0"
+    if abs(difference) < 0.001:
+        return f"{difference * 100:+.1f}".replace("-", "−")
+    if difference < 0:
+        return "−" + probability(-difference).strip("%>")
+    return "+" + probability(difference, *thresholds).strip("%>")
+
+
+def difference(summary: Summary | None, *thresholds: float) -> str:
+    """A difference with its 95% interval, in percentage points: +9.7 (−1.2 to +20.3)."""
+    if summary is None:
+        return ABSENT
+    return f"{points(summary.mean, *thresholds)} ({points(summary.lower)} to {points(summary.upper)})"
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    """`digits` significant digits, with an exponent only for the very large and the very small."""
+    if value is None:
+        return ABSENT
+    text = f"{value:#.{digits}g}".removesuffix(".")
+    if "e+" in text and abs(value) < 1e7:
+        text = f"{float(text):.0f}"
+    return text.replace("-", "−") if value else "0"
+
+
+def exact(value: float) -> str:
+    """A number that someone typed, with nothing added or rounded away."""
+    return f"{value:.12g}".replace("-", "−")
+
+
+def count(n: int, singular: str, plural: str | None = None) -> str:
+    return f"{n:,} {singular if n == 1 else plural or singular + 's'}"
+
+
+def day(at: datetime) -> str:
+    at = at.astimezone(UTC)
+    return f"{at.day} {_MONTHS[at.month - 1]} {at.year}"
+
+
+def moment(at: datetime | None) -> str:
+    return f"{day(at)}, {at.astimezone(UTC):%H:%M} UTC" if at else ABSENT
+
+
+def decision(value: Decision | str) -> str:
+    return _DECISIONS[Decision(value)]
+
+
+def regimen(value: Regimen) -> str:
+    """A regimen as a prescriber would say it: 200 mg every 24 h, 4 doses."""
+    doses = len(value.at_h)
+    runs = [(amount, len(list(run))) for amount, run in groupby(value.amounts_mg)]
+    if len(runs) == 1:
+        amounts = f"{exact(runs[0][0])} mg"
+    elif len(runs) <= 4:
+        amounts = ", then ".join(f"{exact(mg)} mg" + (f" × {times}" if times > 1 else "") for mg, times in runs) + ","
+    else:
+        amounts = f"{exact(min(value.amounts_mg))} to {exact(max(value.amounts_mg))} mg"
+    if any(value.durations_h):
+        lengths = dict.fromkeys((min(value.durations_h), max(value.durations_h)))
+        amounts += f" infused over {' to '.join(map(exact, lengths))} h"
+    gaps_h = {round(later - earlier, 6) for earlier, later in pairwise(value.at_h)}
+    if doses == 1:
+        return f"{amounts}, single dose"
+    if len(gaps_h) == 1:
+        return f"{amounts} every {exact(gaps_h.pop())} h, {doses} doses"
+    if doses <= 6:
+        return f"{amounts} at {', '.join(map(exact, value.at_h))} h"
+    return f"{amounts} in {doses} doses from 0 to {exact(value.at_h[-1])} h"
+
+
+FILTERS = {
+    write.__name__: write
+    for write in (
+        *(percent, probability, threshold, estimate, points, difference, number, exact, count),
+        *(day, moment, decision, regimen),
+    )
+}
