@@ -1,0 +1,29 @@
+"""The yardstick for speed: what nutpie needs just to sample the three models, on this machine and in this run."""
+
+import time
+from functools import cache
+
+import numpy as np
+
+from benchmarks.posterior_problems import simulate_problems
+from models.effort import Effort
+
+
+@cache
+def nuts_baseline_seconds() -> float:
+    """CPU seconds for 80 patients: 4 chains of 1,000 + 1,000 draws, on one core, with compilation left out."""
+    from models.nuts.definitions import efficacy_inputs, efficacy_model, toxicity_inputs, toxicity_model
+    from models.nuts.sampler import run_chains, with_inputs
+
+    toxicity, efficacy = simulate_problems(80, seed=1, effort=Effort.FULL)
+    models = [with_inputs(toxicity_model, toxicity_inputs(toxicity))]
+    models += [with_inputs(efficacy_model, efficacy_inputs(model)) for model in efficacy.models]
+    rng = np.random.default_rng(1)
+    start = time.process_time()
+    for model in models:
+        run_chains(model, rng, cores=1)
+    return time.process_time() - start
+
+
+if __name__ == "__main__":
+    print(f"NUTS baseline: {nuts_baseline_seconds():.2f} s")

@@ -1,0 +1,121 @@
+"""Posteriors from NUTS, with the sampler's health and the Monte Carlo error of each number that is compared."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from models.arrays import Array, Mask
+from models.efficacy import EfficacyPosterior, EfficacyProblem
+from models.effort import Effort
+from models.nuts.definitions import efficacy_inputs, efficacy_model, toxicity_inputs, toxicity_model
+from models.nuts.libraries import az
+from models.nuts.sampler import CHAINS, Chains, bridge_sample, effective_size, log_density_at, run_chains, with_inputs
+from models.quadrature import Cloud
+from models.toxicity import ToxicityPosterior, ToxicityProblem
+
+Quantity = tuple[str | int, str]
+
+# Chains that never move have no R-hat, and JSON has no infinity.
+_WORST_R_HAT = 100.0
+
+
+@dataclass(frozen=True)
+class Health:
+    """The worst values over one model's parameters. The sample size is the smaller of the bulk's and the tails'."""
+
+    r_hat: float
+    effective_sample_size: float
+    divergences: int
+
+
+@dataclass(frozen=True)
+class NutsResult:
+    """`health` is by model: `toxicity`, and each efficacy model's name.
+
+    `mcse` has the keys ("weight", model), ("control", "efficacy") and (regimen's index, quantity).
+    """
+
+    toxicity: ToxicityPosterior
+    efficacy: EfficacyPosterior
+    health: dict[str, Health]
+    mcse: dict[Quantity, float]
+
+
+def sample(toxicity: ToxicityProblem, efficacy: EfficacyProblem, seed: int) -> NutsResult:
+    """Four chains for each model, of 1,000 draws after 1,000 for tuning. The same seed gives the same result."""
+    toxicity_rng, *efficacy_rngs = np.random.default_rng(seed % 2**128).spawn(1 + len(efficacy.models))
+    chains = run_chains(with_inputs(toxicity_model, toxicity_inputs(toxicity)), toxicity_rng)
+    toxicity_posterior = ToxicityPosterior(toxicity, _cloud(chains), Effort.FULL)
+    health = {"toxicity": _health(chains)}
+
+    clouds, bridged = [], []
+    for model, rng in zip(efficacy.models, efficacy_rngs, strict=True):
+        compiled = with_inputs(efficacy_model, efficacy_inputs(model))
+        chains = run_chains(compiled, rng)
+        health[model.name] = _health(chains)
+        clouds.append(_cloud(chains))
+        bridged.append(bridge_sample(chains, partial(log_density_at, compiled), rng))
+    log_evidence, evidence_errors = zip(*bridged, strict=True)
+    efficacy_posterior = EfficacyPosterior(efficacy, tuple(clouds), log_evidence, Effort.FULL)
+
+    mcse = _toxicity_errors(toxicity_posterior, health["toxicity"])
+    mcse |= _efficacy_errors(efficacy_posterior, health, np.array(evidence_errors))
+    return NutsResult(toxicity_posterior, efficacy_posterior, health, mcse)
+
+
+def _cloud(chains: Chains) -> Cloud:
+    return Cloud.of_draws(np.ascontiguousarray(chains.parameters.reshape(-1, 3).T))
+
+
+def _health(chains: Chains) -> Health:
+    columns = np.moveaxis(chains.parameters, -1, 0)
+    with np.errstate(all="ignore"):
+        r_hat = np.max([az.rhat(column) for column in columns])
+    size = min(effective_size(column, method) for column in columns for method in ("bulk", "tail"))
+    return Health(float(r_hat) if r_hat < _WORST_R_HAT else _WORST_R_HAT, size, chains.divergences)
+
+
+def _error_of_mean(values: Array | Mask, health: Health) -> float:
+    """For draws in chain order. A share is given one more draw each way, so that a share of 0 or 1 has an error."""
+    by_chain = values.astype(float).reshape(CHAINS, -1)
+    size = effective_size(by_chain) if np.ptp(by_chain) > 1e-12 else health.effective_sample_size
+    if values.dtype != bool:
+        return float(by_chain.std() / np.sqrt(size))
+    share = (by_chain.mean() * size + 1) / (size + 2)
+    return float(np.sqrt(share * (1 - share) / size))
+
+
+def _toxicity_errors(posterior: ToxicityPosterior, health: Health) -> dict[Quantity, float]:
+    acute, cumulative = posterior.at_points
+    quantities = {
+        "acute_toxicity": acute,
+        "cumulative_toxicity": cumulative,
+        "p_acute_overdose": acute >= posterior.problem.acute_limit,
+        "p_cumulative_overdose": cumulative >= posterior.problem.cumulative_limit,
+    }
+    return {(k, name): _error_of_mean(row, health) for name, rows in quantities.items() for k, row in enumerate(rows)}
+
+
+def _efficacy_errors(
+    posterior: EfficacyPosterior, health: dict[str, Health], evidence_errors: Array
+) -> dict[Quantity, float]:
+    """A weighted mean over the models is uncertain through each model's mean, and through the weights."""
+    names, weights = list(posterior.weights), np.array(list(posterior.weights.values()))
+
+    def through_weights(means: Array) -> float:
+        return float(np.linalg.norm(weights * (means - weights @ means) * evidence_errors))
+
+    def mixed(by_model: Sequence[Array | Mask]) -> float:
+        within = weights * [_error_of_mean(values, health[name]) for name, values in zip(names, by_model, strict=True)]
+        return float(np.hypot(np.linalg.norm(within), through_weights(np.mean(by_model, axis=1))))
+
+    models = posterior.at_points
+    errors: dict[Quantity, float] = {("control", "efficacy"): mixed([model.control for model in models])}
+    for name, alone in zip(names, np.eye(len(names)), strict=True):
+        errors["weight", name] = through_weights(alone)
+    for k in range(len(models[0].efficacy)):
+        errors[k, "efficacy"] = mixed([model.efficacy[k] for model in models])
+        errors[k, "p_superior"] = mixed([model.superior[k] for model in models])
+    return errors
