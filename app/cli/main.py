@@ -9,6 +9,7 @@ import typer
 from app.cli import analyse, demo, fit, folders, operate, service, simulate, verify
 from app.cli.output import err, print_json
 from app.problems import InvalidInputError
+from reports.errors import ReportError
 
 cli = typer.Typer(
     help="Run and simulate PK/PD-informed adaptive platform trials.",
@@ -30,6 +31,9 @@ def main() -> None:
         if "--json" in sys.argv:
             print_json({"errors": [asdict(problem) for problem in error.problems]})
         sys.exit(2)
+    except ReportError as error:
+        err.print(str(error))
+        sys.exit(1)
 
 
 if __name__ == "__main__":

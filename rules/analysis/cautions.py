@@ -24,10 +24,11 @@ _NO_OUTCOME = "no outcome row, so nothing is known of discharge"
 def warnings(
     protocol: Protocol, analysis: Analysis, tally: Tally, courses: Sequence[Course], history: ArmHistory
 ) -> list[str]:
-    """The gravest first."""
+    """The gravest first. Those that `analysis` has already are the models' own."""
     return [
         *analysis.reservations,
         *_deaths(protocol, tally),
+        *analysis.warnings,
         *(_randomised(analysis.trust) if analysis.trust else ()),
         *_decisions(protocol, analysis),
         *_conduct(protocol, analysis, courses, history),

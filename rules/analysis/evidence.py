@@ -23,6 +23,7 @@ class Evidence:
     model_parameters: Mapping[str, Mapping[str, Summary]] = field(default_factory=dict)
     pkpd: FitSummary | None = None
     cross_check: CrossCheck | None = None
+    warnings: tuple[str, ...] = ()
 
 
 Estimator = Callable[[Protocol, Sequence[Course], int, Effort], Evidence]

@@ -1,13 +1,14 @@
 """The PROP models' two steps: fit the population PK/PD model, then toxicity and efficacy on its predictions."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 from models.efficacy import EfficacyPosterior, efficacy_by_quadrature
 from models.effort import Effort
 from models.pkpd.fit import Fit, fit
 from models.pkpd.population import Population
-from models.toxicity import ToxicityPosterior, toxicity_by_quadrature
+from models.toxicity import ToxicityData, ToxicityPosterior, toxicity_by_quadrature
 from rules.analysis.cross_check import compare_engines
 from rules.analysis.evidence import Estimator, Evidence, Options
 from rules.analysis.problems import Individual, Setting
@@ -67,8 +68,22 @@ def fit_models(protocol: Protocol, courses: Sequence[Course], kind: Kind, seed: 
         )
         if protocol.engine == "nuts":
             toxicity, efficacy = sampled.toxicity, sampled.efficacy
-    evidence = replace(evidence_from(protocol, toxicity, efficacy), pkpd=pkpd.summary, cross_check=cross_check)
+    evidence = replace(
+        evidence_from(protocol, toxicity, efficacy),
+        pkpd=pkpd.summary,
+        cross_check=cross_check,
+        warnings=tuple(_unexplained_toxicities(courses, toxicity_problem.data)),
+    )
     return Fitted(pkpd, patient_ids, setting, toxicity, efficacy, evidence)
+
+
+def _unexplained_toxicities(courses: Sequence[Course], data: ToxicityData) -> Iterator[str]:
+    dosed = [course for course in courses if course.toxicity]
+    for course in compress(dosed, data.unexplained_events):
+        yield (
+            f"Patient {course.patient.patient_id} had a toxicity with no predicted exposure. "
+            "The model cannot explain it and leaves it out, so it may understate toxicity."
+        )
 
 
 def estimate_with(population: Population, individual: Individual) -> Estimator:

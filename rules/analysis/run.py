@@ -59,7 +59,7 @@ def analyse(
         allocation={} if kind is Kind.FINAL else allocate(protocol, advice.history, observed.enrolled_by_arm),
         adaptation=advice.adaptation,
         p_more_deaths_pooled=observed.pooled_deaths.p_more,
-        warnings=[],
+        warnings=list(evidence.warnings),
         notes=cautions.notes(protocol, patients),
         data_gaps=cautions.data_gaps(protocol, patients, cut),
         cross_check=evidence.cross_check,

@@ -30,4 +30,4 @@ def test_incidence_on_the_sir3_stays_matches_r_survival(shared):
     expected, stays = pd.read_csv(io.StringIO(printed)), pd.read_csv(path, sep=" ")
     times, incidence = cumulative_incidence(stays["time"].to_numpy(float), stays["status"].to_numpy(), causes=2)
     assert times.tolist() == expected["time"].tolist()
-    assert incidence.T == pytest.approx(expected[["discharge", "death"]].to_numpy(), abs=1e-12)
+    assert incidence == pytest.approx(expected[["discharge", "death"]].to_numpy().T, abs=1e-12)
