@@ -8,7 +8,7 @@ from typing import Any
 
 from numba import njit
 
-_COMPILED_MODULES = ("compiling", "lanes", "elementary", "solver", "likelihood", "sampler")
+_COMPILED_MODULES = ("compiling", "lanes", "elementary", "solver", "population", "likelihood", "sampler")
 
 # Division by zero gives inf, as in NumPy. A proposal that leads there is rejected, and raises nothing.
 inline = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)

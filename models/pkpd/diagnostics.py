@@ -1,0 +1,114 @@
+"""The numbers behind a fit's plots: residuals, individual curves and the visual predictive check."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from models.arrays import Array, Indices
+from models.pkpd.cohort import Cohort
+from models.pkpd.data import Dosing, Subject
+from models.pkpd.population import Population
+from models.pkpd.profiles import predict
+from models.pkpd.results import AnalyteDiagnostics, Curve, PredictiveBand, Residuals
+from models.pkpd.specification import Analyte
+
+_REPLICATES = 400
+_PERCENTILES = (10.0, 50.0, 90.0)
+_MOST_BINS = 12
+_LEAST_PER_BIN = 8
+_CURVE_POINTS = 120
+_MOST_CURVES = 200
+
+
+def by_analyte(
+    population: Population, cohort: Cohort, individual: Array, rng: np.random.Generator
+) -> dict[str, AnalyteDiagnostics]:
+    """`individual` has the parameters of the cohort's patients."""
+    found: dict[str, AnalyteDiagnostics] = {}
+    for index, analyte in enumerate(population.model.errors):
+        if len(chosen := np.flatnonzero(cohort.study.samples.analyte == index)):
+            found[analyte] = _diagnose(population, cohort, individual, analyte, chosen, rng)
+    return found
+
+
+def _predicted(population: Population, analyte: Analyte, parameters: Array, dosing: Dosing, time_h: Array) -> Array:
+    profiles = predict(population.model.structure, parameters, dosing, time_h)
+    return profiles.concentration if analyte == "pk" or profiles.biomarker is None else profiles.biomarker
+
+
+def _origin_h(subject: Subject, time_h: Array) -> float:
+    return float(subject.dosing.time_h.min() if len(subject.dosing.time_h) else time_h[0])
+
+
+def _diagnose(
+    population: Population,
+    cohort: Cohort,
+    individual: Array,
+    analyte: Analyte,
+    chosen: Indices,
+    rng: np.random.Generator,
+) -> AnalyteDiagnostics:
+    samples, patient = cohort.study.samples, cohort.patient_of_sample[chosen]
+    value, censored, time_h = samples.value[chosen], samples.censored[chosen], samples.time_h[chosen]
+    fitted, simulated, curves = np.empty((2, len(chosen))), np.empty((_REPLICATES, len(chosen))), []
+    for first, last in pairwise([*np.unique(patient, return_index=True)[1], len(chosen)]):
+        subject, own_h = cohort.subjects[patient[first]], time_h[first:last]
+        pair = np.array([individual[patient[first]], population.typical(subject.covariates)])
+        z = rng.standard_normal((_REPLICATES, pair.shape[1]))
+        parameters = np.vstack([pair, population.from_normals(z, [subject.covariates])])
+        predicted = _predicted(population, analyte, parameters, subject.dosing, own_h)
+        fitted[:, first:last], simulated[:, first:last] = predicted[:2], population.measure(analyte, predicted[2:], rng)
+        if len(curves) < _MOST_CURVES:
+            curves.append(_curve(population, analyte, subject, pair, own_h))
+        own_h -= _origin_h(subject, own_h)
+
+    weighted = (value - fitted[0]) / np.maximum(population.residual_sd(analyte, fitted[0]), 1e-100)
+    residuals = Residuals(
+        subject=[cohort.subjects[index].id for index in patient],
+        time_h=time_h.tolist(),
+        observed=value.tolist(),
+        censored=censored.tolist(),
+        population_prediction=fitted[1].tolist(),
+        individual_prediction=fitted[0].tolist(),
+        weighted_residual=[None if below else float(z) for z, below in zip(weighted, censored, strict=True)],
+    )
+    if censored.any():
+        # A censored value is shown at its limit, so simulated values must be too.
+        limit = np.where(censored, value, np.minimum(value, np.median(value[censored])))
+        simulated = np.maximum(simulated, limit)
+    return AnalyteDiagnostics(residuals, curves, _predictive_check(time_h, value, simulated))
+
+
+def _curve(population: Population, analyte: Analyte, subject: Subject, pair: Array, sampled_h: Array) -> Curve:
+    origin_h = _origin_h(subject, sampled_h)
+    start_h = min(origin_h, sampled_h[0])
+    end_h = max(sampled_h[-1], start_h + 1)
+    # An even grid alone would miss the peaks.
+    near_doses_h = subject.dosing.time_h[:, None] + np.array([0, 1e-3, 0.25, 0.5, 1, 2, 3])
+    infusion_ends_h = subject.dosing.time_h + (subject.dosing.duration_h if len(subject.dosing.duration_h) else 0)
+    time_h = np.concatenate([np.linspace(start_h, end_h, _CURVE_POINTS), sampled_h, *near_doses_h, infusion_ends_h])
+    time_h = np.unique(time_h[time_h <= end_h])
+    own, typical = _predicted(population, analyte, pair, subject.dosing, time_h)
+    return Curve(subject.id, (time_h - origin_h).tolist(), own.tolist(), typical.tolist())
+
+
+def _predictive_check(time_h: Array, observed: Array, simulated: Array) -> list[PredictiveBand]:
+    """Bins hold about equal numbers of samples, and are cut at the widest nearby gap in time."""
+    order = np.argsort(time_h, kind="stable")
+    gaps_h = np.diff(time_h[order])
+    bins = int(np.clip(len(order) // _LEAST_PER_BIN, 1, _MOST_BINS))
+    size, cuts = len(order) / bins, set()
+    for k in range(1, bins):
+        nearby = np.arange(int((k - 0.5) * size), int((k + 0.5) * size))
+        widest = nearby[gaps_h[nearby - 1].argmax()]
+        if gaps_h[widest - 1] > 0 and widest - max(cuts, default=0) >= _LEAST_PER_BIN / 2:
+            cuts.add(int(widest))
+    groups = np.split(order, sorted(cuts))
+    middle_h = [float(np.median(time_h[group])) for group in groups]
+    seen = np.array([np.percentile(observed[group], _PERCENTILES) for group in groups])
+    replicated = np.array([np.percentile(simulated[:, group], _PERCENTILES, axis=1) for group in groups])
+    lower, median, upper = np.percentile(replicated, [5, 50, 95], axis=2)
+    return [
+        PredictiveBand(percentile, middle_h, *(band[:, k].tolist() for band in (seen, lower, median, upper)))
+        for k, percentile in enumerate(_PERCENTILES)
+    ]

@@ -1,0 +1,159 @@
+"""Fit a population PK/PD model to patients' doses and samples."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from models.arrays import Array
+from models.effort import Effort
+from models.pkpd import verdict
+from models.pkpd.cohort import Cohort, gather
+from models.pkpd.coordinates import Coordinates
+from models.pkpd.data import Subject
+from models.pkpd.diagnostics import by_analyte
+from models.pkpd.individuals import conditional_modes, minus_2_log_likelihood
+from models.pkpd.population import Population, from_phi
+from models.pkpd.results import Estimate, FitDiagnostics, FitSummary
+from models.pkpd.saem import Saem
+from models.pkpd.scoring import prior_at
+from models.pkpd.search import maximise
+from models.pkpd.specification import PopulationModel
+from models.pkpd.starting import guess, with_default_spread
+from models.pkpd.uncertainty import Uncertainty
+
+_LIKELIHOOD_DRAWS = {Effort.FULL: 2048, Effort.QUICK: 128}
+_MODE_TOLERANCE = {Effort.FULL: 1e-6, Effort.QUICK: 0.02}
+
+
+@dataclass(frozen=True)
+class _Solution:
+    """A finished run, from which patients' parameters can be found under any θ near its own."""
+
+    subjects: Sequence[Subject]
+    cohort: Cohort
+    run: Saem
+    uncertainty: Uncertainty
+    effort: Effort
+
+    def modes(self, theta: Array) -> Array:
+        """φ for the cohort's patients."""
+        coordinates, (centre, covariance) = self.run.coordinates, self.run.posterior()
+        prior, candidates = prior_at(coordinates, theta), self.run.chains.copy()
+        candidates[:, :, 0] = centre
+        error, tolerance = coordinates.error(theta), _MODE_TOLERANCE[self.effort]
+        # Where a parameter hardly varies, only its new mean is a fair start.
+        tight = prior.covariance.diagonal() < 0.02**2
+        candidates[:, tight] = prior.mean[:, tight, None]
+        return conditional_modes(self.cohort.study, error, prior, candidates, covariance, tolerance)
+
+    def at(self, theta: Array, modes: Array) -> tuple[Population, Array]:
+        model = self.run.coordinates.model
+        population = Population(model, self.run.coordinates.decode(theta))
+        individual = _typical(population, self.subjects)
+        varying = np.ix_(self.cohort.positions, self.run.coordinates.varying_rows)
+        individual[varying] = from_phi(model, modes)[:, self.run.coordinates.varying_rows]
+        return population, individual
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`individual` is [subjects, parameters], in the order given: conditional modes, or typical values without samples."""
+
+    summary: FitSummary
+    population: Population
+    individual: Array
+    diagnostics: FitDiagnostics | None = None
+    _solution: _Solution | None = field(default=None, repr=False, compare=False)
+
+    def perturbed(self, n: int, seed: int) -> list[tuple[Population, Array]]:
+        """Populations drawn from the estimates' uncertainty, each with the conditional modes that it implies.
+
+        A value that is fixed or not identified is the same in all of them.
+        """
+        if not (solution := self._solution):
+            return [(self.population, self.individual)] * n
+        draws = solution.uncertainty.draw(n, np.random.default_rng(seed))
+        return [solution.at(theta, solution.modes(theta)) for theta in draws]
+
+
+def fit(
+    model: PopulationModel,
+    subjects: Sequence[Subject],
+    initial: Mapping[str, float] | None,
+    seed: int,
+    effort: Effort = Effort.FULL,
+    *,
+    standard_errors: bool = True,
+    likelihood: bool = True,
+    diagnostics: bool = False,
+) -> Fit:
+    """The maximum likelihood fit, by SAEM. Initial values that are not given are guessed from the data.
+
+    Thin data give a fit that is marked as not converged, with the reason. An unusable model raises ValueError.
+    The order of the subjects and the last three flags change no estimate.
+    """
+    initial = initial or {}
+    if problems := model.problems(initial):
+        raise ValueError("; ".join(f"{key}: {cause}" for key, cause in problems))
+    cohort = gather(model, subjects, effort)
+    coordinates = Coordinates(model, cohort)
+    if not cohort.subjects:
+        return _unfitted(coordinates, cohort, subjects, initial)
+
+    saem_rng, likelihood_rng, check_rng = np.random.default_rng(seed).spawn(3)
+    run = maximise(coordinates, cohort, initial, effort, saem_rng)
+    uncertainty = Uncertainty(coordinates, run.theta, run.information)
+    solution = _Solution(subjects, cohort, run, uncertainty, effort)
+    modes = solution.modes(run.theta)
+    population, individual = solution.at(run.theta, modes)
+
+    minus_2_ll = aic = bic = None
+    if likelihood:
+        error, draws = coordinates.error(run.theta), _LIKELIHOOD_DRAWS[effort]
+        minus_2_ll = minus_2_log_likelihood(cohort.study, error, run.prior, run.posterior(), draws, likelihood_rng)
+        estimated = int(coordinates.free.sum())
+        aic, bic = minus_2_ll + 2 * estimated, minus_2_ll + math.log(len(cohort.subjects)) * estimated
+    failures = [f"Not converged. {reason}" for reason in verdict.failures(run, cohort)]
+    shrinkage = 1 - (modes - run.prior.mean).std(axis=0) / np.sqrt(run.prior.covariance.diagonal())
+    summary = FitSummary(
+        parameters=uncertainty.estimates() if standard_errors else _bare(population),
+        converged=not failures,
+        warnings=[*failures, *verdict.cautions(run, cohort, uncertainty), *cohort.warnings],
+        subjects=len(cohort.subjects),
+        observations=len(cohort.study.samples.value),
+        minus_2_log_likelihood=minus_2_ll,
+        aic=aic,
+        bic=bic,
+        shrinkage=dict(zip(model.varying, shrinkage[coordinates.varying_rows].tolist(), strict=True)),
+    )
+    plots = None
+    if diagnostics:
+        trace = dict(zip(coordinates.names, coordinates.reported(np.array(run.trace)).T.tolist(), strict=True))
+        plots = FitDiagnostics(
+            {name: trace[name] for name in model.value_names if name not in model.held},
+            run.smoothing_starts_at,
+            by_analyte(population, cohort, individual[cohort.positions], check_rng),
+        )
+    return Fit(summary, population, individual, plots, solution)
+
+
+def _typical(population: Population, subjects: Sequence[Subject]) -> Array:
+    z = np.zeros((len(subjects), len(population.model.structure.parameters)))
+    return population.from_normals(z, [subject.covariates for subject in subjects])
+
+
+def _bare(population: Population) -> dict[str, Estimate]:
+    return {name: Estimate(value) for name, value in population.values.items()}
+
+
+def _unfitted(
+    coordinates: Coordinates, cohort: Cohort, subjects: Sequence[Subject], initial: Mapping[str, float]
+) -> Fit:
+    model = coordinates.model
+    given = with_default_spread(model, guess(model, cohort) | dict(initial)) | model.held
+    population = Population(model, {name: float(given.get(name, 0)) for name in model.value_names})
+    warnings = ["Not converged. There are no samples to fit, so these are the initial values.", *cohort.warnings]
+    summary = FitSummary(_bare(population), False, warnings, 0, 0, None, None, None, {})
+    return Fit(summary, population, _typical(population, subjects))
