@@ -13,15 +13,15 @@ from models.effort import Effort
 def nuts_baseline_seconds() -> float:
     """CPU seconds for 80 patients: 4 chains of 1,000 + 1,000 draws, on one core, with compilation left out."""
     from models.nuts.definitions import efficacy_inputs, efficacy_model, toxicity_inputs, toxicity_model
-    from models.nuts.sampler import run_chains, with_inputs
+    from models.nuts.sampler import density_of, run_chains
 
     toxicity, efficacy = simulate_problems(80, seed=1, effort=Effort.FULL)
-    models = [with_inputs(toxicity_model, toxicity_inputs(toxicity))]
-    models += [with_inputs(efficacy_model, efficacy_inputs(model)) for model in efficacy.models]
+    models = [density_of(toxicity_model, toxicity_inputs(toxicity))]
+    models += [density_of(efficacy_model, efficacy_inputs(model)) for model in efficacy.models]
     rng = np.random.default_rng(1)
     start = time.process_time()
     for model in models:
-        run_chains(model, rng, cores=1)
+        run_chains(model, rng)
     return time.process_time() - start
 
 

@@ -28,5 +28,6 @@ with warnings.catch_warnings():
     import pymc as pm
     import pytensor
     import pytensor.tensor as pt
+    from nutpie.compiled_pyfunc import from_pyfunc
 
-__all__ = ["az", "nutpie", "pm", "pt", "pytensor"]
+__all__ = ["az", "from_pyfunc", "nutpie", "pm", "pt", "pytensor"]

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from models.efficacy import EfficacyPosterior, EfficacyProblem
 from models.effort import Effort
 from models.nuts.definitions import efficacy_inputs, efficacy_model, toxicity_inputs, toxicity_model
 from models.nuts.libraries import az
-from models.nuts.sampler import CHAINS, Chains, bridge_sample, effective_size, log_density_at, run_chains, with_inputs
+from models.nuts.sampler import CHAINS, Chains, bridge_sample, density_of, effective_size, run_chains
 from models.quadrature import Cloud
 from models.toxicity import ToxicityPosterior, ToxicityProblem
 
@@ -46,17 +45,17 @@ class NutsResult:
 def sample(toxicity: ToxicityProblem, efficacy: EfficacyProblem, seed: int) -> NutsResult:
     """Four chains for each model, of 1,000 draws after 1,000 for tuning. The same seed gives the same result."""
     toxicity_rng, *efficacy_rngs = np.random.default_rng(seed % 2**128).spawn(1 + len(efficacy.models))
-    chains = run_chains(with_inputs(toxicity_model, toxicity_inputs(toxicity)), toxicity_rng)
+    chains = run_chains(density_of(toxicity_model, toxicity_inputs(toxicity)), toxicity_rng)
     toxicity_posterior = ToxicityPosterior(toxicity, _cloud(chains), Effort.FULL)
     health = {"toxicity": _health(chains)}
 
     clouds, bridged = [], []
     for model, rng in zip(efficacy.models, efficacy_rngs, strict=True):
-        compiled = with_inputs(efficacy_model, efficacy_inputs(model))
-        chains = run_chains(compiled, rng)
+        density = density_of(efficacy_model, efficacy_inputs(model))
+        chains = run_chains(density, rng)
         health[model.name] = _health(chains)
         clouds.append(_cloud(chains))
-        bridged.append(bridge_sample(chains, partial(log_density_at, compiled), rng))
+        bridged.append(bridge_sample(chains, density, rng))
     log_evidence, evidence_errors = zip(*bridged, strict=True)
     efficacy_posterior = EfficacyPosterior(efficacy, tuple(clouds), log_evidence, Effort.FULL)
 

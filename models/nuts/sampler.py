@@ -1,6 +1,5 @@
 """Compile a model once, sample it, and estimate its marginal likelihood."""
 
-import ctypes
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,18 +13,21 @@ from scipy.stats import multivariate_t
 
 from models.arrays import Array
 from models.nuts.definitions import Inputs
-from models.nuts.libraries import az, nutpie, pm, pytensor
+from models.nuts.libraries import az, from_pyfunc, nutpie, pm, pytensor
 
 CHAINS = 4
 TUNING_DRAWS = 1000
 DRAWS = 1000
 _TARGET_ACCEPTANCE = 0.9
-_COMPILING = Lock()
+# A compiled function keeps its arguments in itself while it runs.
+_ONE_AT_A_TIME = Lock()
+
+Density = Callable[[Array], tuple[float, Array, Array]]
 
 
 @dataclass(frozen=True)
 class Chains:
-    """`coordinates` and `parameters` are [chains, draws, 3]. `log_density` is of the coordinates, as [chains, draws]."""
+    """`coordinates` and `parameters` are [chains, draws, 3]. `log_density` [chains, draws] is the coordinates'."""
 
     coordinates: Array
     parameters: Array
@@ -33,27 +35,55 @@ class Chains:
     divergences: int
 
 
-def with_inputs(build: Callable[[], pm.Model], inputs: Inputs) -> Any:
-    """The compiled model, holding these data and priors."""
-    with _COMPILING:
-        return _compiled(build).with_data(**inputs)
+def density_of(build: Callable[[], pm.Model], inputs: Inputs) -> Density:
+    """A function from coordinates to the log density, its gradient and the parameters, given these data and priors."""
+    with _ONE_AT_A_TIME:
+        function, names = _compiled(build)
+    arrays = [np.array(inputs[name], dtype=float, order="C") for name in names]
+
+    def density(coordinates: Array) -> tuple[float, Array, Array]:
+        with _ONE_AT_A_TIME:
+            value, gradient, parameters = function(np.array(coordinates), *arrays)
+        return float(value), gradient, parameters
+
+    return density
 
 
 @cache
-def _compiled(build: Callable[[], pm.Model]) -> Any:
-    # nutpie always compiles the density with Numba. The mode is for its starting points, which need no speed.
-    with warnings.catch_warnings(), pytensor.config.change_flags(mode="FAST_COMPILE"):
+def _compiled(build: Callable[[], pm.Model]) -> tuple[Any, list[str]]:
+    """PyTensor keeps this code on disk. nutpie's own `compile_pymc_model` would wrap it afresh in every process."""
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return nutpie.compile_pymc_model(build())
+        model = build()
+        (coordinates,) = model.value_vars
+        log_density = model.logp()
+        (parameters,) = model.replace_rvs_by_values([model["parameters"]])
+        arguments = {data: data.type(data.name) for data in model.data_vars}
+        outputs = pytensor.clone_replace([log_density, pytensor.grad(log_density, coordinates), parameters], arguments)
+        function = pm.compile([coordinates, *arguments.values()], outputs, mode="NUMBA")
+        function.trust_input = True
+        # Numba compiles at the first call.
+        function(np.zeros(3), *(data.get_value() for data in arguments))
+    return function, [data.name for data in arguments]
 
 
-def run_chains(model: Any, rng: np.random.Generator, cores: int | None = None) -> Chains:
+def run_chains(density: Density, rng: np.random.Generator) -> Chains:
+    """Chains run one after another, on one core."""
+    model = from_pyfunc(
+        ndim=3,
+        make_logp_fn=lambda: lambda x: density(x)[:2],
+        make_expand_fn=lambda *_: lambda x: {"coordinates": np.array(x), "parameters": density(x)[2]},
+        expanded_dtypes=[np.dtype(float)] * 2,
+        expanded_shapes=[(3,)] * 2,
+        expanded_names=["coordinates", "parameters"],
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1, 1, 3),
+    )
     trace = nutpie.sample(
         model,
         chains=CHAINS,
         tune=TUNING_DRAWS,
         draws=DRAWS,
-        cores=cores,
+        cores=1,
         seed=int(rng.integers(2**63)),
         target_accept=_TARGET_ACCEPTANCE,
         save_warmup=False,
@@ -67,21 +97,7 @@ def run_chains(model: Any, rng: np.random.Generator, cores: int | None = None) -
     )
 
 
-def log_density_at(model: Any, coordinates: Array) -> Array:
-    """The density that the sampler saw, at coordinates[n, 3]. Only nutpie's C entry point knows the swapped-in data."""
-    evaluate = model.compiled_logp_func.ctypes
-    point, gradient, value = (ctypes.c_double * 3)(), (ctypes.c_double * 3)(), (ctypes.c_double * 1)()
-    found = np.empty(len(coordinates))
-    for row, values in enumerate(coordinates.tolist()):
-        point[:] = values
-        failed = evaluate(3, point, gradient, value, model.user_data.ctypes.data)
-        found[row] = -np.inf if failed else value[0]
-    return found
-
-
-def bridge_sample(
-    chains: Chains, log_density: Callable[[Array], Array], rng: np.random.Generator
-) -> tuple[float, float]:
+def bridge_sample(chains: Chains, density: Density, rng: np.random.Generator) -> tuple[float, float]:
     """The log marginal likelihood and its Monte Carlo error, by the optimal bridge of Meng and Wong.
 
     The first half of each chain shapes a Student t proposal, and the second half is bridged to as many draws from it.
@@ -91,7 +107,9 @@ def bridge_sample(
     proposal = multivariate_t(shaping.mean(axis=0), np.cov(shaping.T) + 1e-12 * np.eye(3), df=8)
     proposed = proposal.rvs(len(shaping), random_state=rng)
     at_draws = np.split(chains.log_density, 2, axis=1)[1] - proposal.logpdf(kept)
-    at_proposed = log_density(proposed) - proposal.logpdf(proposed)
+    at_proposed = np.array([density(point)[0] for point in proposed]) - proposal.logpdf(proposed)
+    # The density overflows only where it is next to nothing.
+    at_proposed[~np.isfinite(at_proposed)] = -np.inf
 
     log_evidence = float(np.median(at_draws))
     for _ in range(200):
