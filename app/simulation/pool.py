@@ -1,0 +1,134 @@
+"""Where trials run: in this process, in local Dask processes, or on any Dask cluster."""
+
+import logging
+import os
+import tempfile
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from functools import cache
+from typing import TYPE_CHECKING, Self
+
+from threadpoolctl import threadpool_limits
+
+from app.problems import InvalidInputError, Problem
+from app.simulation.jobs import Job, attempt
+from app.simulation.software import software
+from rules.simulation.trial_result import TrialEntry
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_MOST_TRIALS_PER_TASK = 8
+_TASKS_PER_THREAD = 3
+_CONNECT_TIMEOUT_S = 15
+_LOOPBACK = "127.0.0.1"
+_log = logging.getLogger(__name__)
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Pool:
+    """One worker means this process, with no Dask. Processes start only when there is work for them."""
+
+    def __init__(self, workers: int | None = None, scheduler: str | None = None) -> None:
+        if workers is not None and workers < 1:
+            raise InvalidInputError([Problem("must be at least 1", column="workers", value=str(workers))])
+        self._workers, self._scheduler = workers or available_cores(), scheduler
+        self._client: Client | None = None
+        self._resources = ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._resources.close()
+
+    def run(self, job: Job, indices: Sequence[int]) -> Iterator[list[str]]:
+        """The trials' entries as they finish, in any order."""
+        if self._scheduler is None and (self._workers == 1 or len(indices) < 2):
+            with threadpool_limits(1):
+                yield from ([attempt(job, index)] for index in indices)
+        elif indices:
+            yield from self._distribute(job, indices)
+
+    def _distribute(self, job: Job, indices: Sequence[int]) -> Iterator[list[str]]:
+        """Only a few tasks are out at a time, so the scheduler's memory does not grow with the run."""
+        from distributed import KilledWorker, as_completed
+
+        client = self._client = self._client or self._connect(len(indices))
+        waiting, alone = deque(indices), deque[int]()
+        running, tasks = as_completed(loop=client.loop), {}
+        while waiting or alone or tasks:
+            threads = max(sum(client.nthreads().values()), 1)
+            while (waiting or alone) and len(tasks) < _TASKS_PER_THREAD * threads:
+                size = min(max(len(waiting) // (2 * _TASKS_PER_THREAD * threads), 1), _MOST_TRIALS_PER_TASK)
+                batch = [alone.popleft()] if alone else [waiting.popleft() for _ in range(size)]
+                future = client.submit(_run_batch, job, tuple(batch), tuple(software().items()), pure=False)
+                tasks[future] = batch
+                running.add(future)
+            future = next(running)
+            batch = tasks.pop(future)
+            try:
+                yield future.result()
+            except KilledWorker:
+                if len(batch) > 1:
+                    alone.extend(batch)
+                else:
+                    yield [TrialEntry(trial=batch[0], error="Every worker that ran this trial died.").model_dump_json()]
+            future.release()
+
+    def _connect(self, trials: int) -> "Client":
+        import dask
+        from distributed import Client, LocalCluster
+
+        if self._scheduler:
+            try:
+                client = Client(self._scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+            except (OSError, ValueError, TypeError) as error:
+                cause = f"is not the address of a Dask scheduler that answers ({error})"
+                raise InvalidInputError([Problem(cause, column="scheduler", value=self._scheduler)]) from None
+            if not self._resources.enter_context(client).nthreads():
+                _log.warning("The Dask scheduler has no workers yet. The trials will start when one joins.")
+            return client
+
+        # Dask runs whatever it is sent, so even on loopback only the holder of a throwaway TLS key may connect.
+        # It always opens an HTTP port for each node; with no routes, those serve nothing.
+        quiet = {"scheduler.http.routes": [], "worker.http.routes": [], "worker.profile.enabled": False}
+        self._resources.enter_context(dask.config.set({f"distributed.{key}": value for key, value in quiet.items()}))
+        scratch = self._resources.enter_context(tempfile.TemporaryDirectory(prefix="prop-dask-"))
+        cluster = LocalCluster(
+            n_workers=min(self._workers, trials),
+            threads_per_worker=1,
+            host=_LOOPBACK,
+            security=True,
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
+            memory_limit=None,
+            local_directory=scratch,
+            silence_logs=logging.CRITICAL,
+        )
+        return self._resources.enter_context(Client(self._resources.enter_context(cluster), set_as_default=False))
+
+
+def _run_batch(job: Job, indices: Sequence[int], expected: Sequence[tuple[str, str]]) -> list[str]:
+    _require_software(dict(expected))
+    _use_one_blas_thread()
+    return [attempt(job, index) for index in indices]
+
+
+def _require_software(expected: Mapping[str, str]) -> None:
+    found = software()
+    if differing := [
+        f"{name} {found[name]}, not {wanted}" for name, wanted in expected.items() if found[name] != wanted
+    ]:
+        cause = f"a worker has other software than this machine ({'; '.join(differing)}), so its trials would differ"
+        raise InvalidInputError([Problem(cause, column="scheduler")])
+
+
+@cache
+def _use_one_blas_thread() -> None:
+    """Threads would contend with the other workers, and change the order of sums."""
+    threadpool_limits(1)

@@ -1,0 +1,72 @@
+"""Simulations and calibrations as tables on standard output."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table as RichTable
+from rich.text import Text
+
+from reports.design import tables
+from reports.design.tables import Results, Table
+
+_WIDE = 1000
+
+
+def print_simulation(results: Results) -> None:
+    overview = tables.overview([results])
+    headline = [[name, value] for name, value in zip(overview.header[3:], overview.rows[0][3:], strict=True)]
+    title = f"Scenario {results['scenario']}, {tables.design_label(results)} (Monte Carlo errors in brackets)"
+    speed = ["CPU seconds a trial", f"{results['cpu_seconds_per_trial']:.3f}"]
+    _print(title, Table(["Measure", "Value"], [*headline, *tables.further(results).rows, speed]))
+    if results["estimates"]:
+        _print("Decisions, in percent of trials (* marks a target)", tables.decisions(results))
+    _print("Estimates at the final analysis", tables.estimates(results), text_columns=2)
+    _print("Population PK/PD", tables.pkpd(results))
+
+
+def print_overview(simulations: Sequence[Results]) -> None:
+    _print("Simulations (Monte Carlo errors in brackets)", tables.overview(simulations), text_columns=3)
+
+
+def print_calibration(results: Mapping[str, Any]) -> None:
+    def is_chosen(row: Mapping[str, Any]) -> bool:
+        return bool(results["chosen"]) and results["chosen"].items() <= row.items()
+
+    title = f"Search for {results['target']['false_graduation']:g}% false graduation (Monte Carlo errors in brackets)"
+    _print(title, _candidates([("chosen" * is_chosen(row), row) for row in results["search"]]))
+    if fresh := results["confirmation"]:
+        title = (
+            f"On fresh trials, with seed {fresh['seed']}: {'confirmed' if results['confirmed'] else 'NOT CONFIRMED'}"
+        )
+        _print(title, _candidates([(name, fresh[name]) for name in ("calibrated", "uncalibrated")]))
+
+
+def _candidates(rows: Sequence[tuple[str, Mapping[str, Any]]]) -> Table:
+    settings = {"maximum": "Maximum", "futility_probability": "Futile below", "graduate_probability": "Graduate at"}
+    labels = {"false_graduation": "False graduation", "power": "Power"}
+    measures = [(key, scenario) for key in labels for scenario in rows[0][1][key]]
+    return Table(
+        ["", *settings.values(), *(f"{labels[key]} in {scenario}, %" for key, scenario in measures)],
+        [
+            [
+                *(label, *(f"{row[key]:g}" for key in settings)),
+                *("{percent:.2f} ({mcse:.2f})".format(**row[key][scenario]) for key, scenario in measures),
+            ]
+            for label, row in rows
+        ],
+    )
+
+
+def _print(title: str, table: Table, text_columns: int = 1) -> None:
+    """A narrow terminal wraps the lines. Rich would cut the numbers short instead."""
+    if not table.rows:
+        return
+    shown = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    for index, name in enumerate(table.header):
+        widest = max(*(Text(row[index]).cell_len for row in table.rows), *map(len, name.split() or [""]))
+        shown.add_column(Text(name), justify="left" if index < text_columns else "right", max_width=max(widest, 12))
+    for row in table.rows:
+        shown.add_row(*map(Text, row))
+    Console(width=_WIDE).print(Text(title, style="bold"), shown, "", sep="\n")

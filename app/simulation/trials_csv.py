@@ -1,0 +1,48 @@
+"""The table with a row per trial. Probabilities run from 0 to 1."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+
+from app.intake.spreadsheet import write_csv
+from app.simulation.store import write_file
+from rules.protocol import CONTROL, Protocol
+from rules.simulation.metrics import possible_arms
+from rules.simulation.trial_result import QUANTITIES, TrialResult
+
+_OF_TRIAL = ("enrolled", "duration_days", "analyses", "unconverged_fits", "pd_model_weight")
+_COUNTS = ("n", "toxicities", "discharges", "deaths")
+_OF_REGIMEN = ("decision", "decided_at", "p_superior", "warned")
+_ROWS_AT_ONCE = 500
+
+
+def write_trials_csv(path: Path, protocol: Protocol, parameters: Sequence[str], trials: Iterable[TrialResult]) -> None:
+    """CPU time is left out, so the same settings always give the same bytes."""
+    arms = (CONTROL, *possible_arms(protocol))
+    header = [name for name, _ in _cells(TrialResult(trial=0), arms, parameters)]
+    rows = ([value for _, value in _cells(trial, arms, parameters)] for trial in trials)
+
+    def pieces() -> Iterator[str]:
+        yield (head := write_csv(header, []))
+        while some := list(islice(rows, _ROWS_AT_ONCE)):
+            yield write_csv(header, some).removeprefix(head)
+
+    write_file(path, pieces())
+
+
+def _cells(trial: TrialResult, arms: Sequence[str], parameters: Sequence[str]) -> Iterator[tuple[str, object]]:
+    finished = trial if trial.error is None else None
+    yield from (("trial", trial.trial), ("error", trial.error), ("added", ";".join(trial.added)))
+    yield from ((key, getattr(finished, key, None)) for key in _OF_TRIAL)
+    for name in arms:
+        arm = trial.arms.get(name)
+        for key in _COUNTS if name == CONTROL else (*_OF_REGIMEN, *_COUNTS):
+            yield f"{name}.{key}", getattr(arm, key, None)
+        for quantity in ("efficacy",) if name == CONTROL else QUANTITIES:
+            estimate = arm.estimates.get(quantity) if arm else None
+            yield from (
+                (f"{name}.{quantity}.{key}", getattr(estimate, key, None)) for key in ("mean", "lower", "upper")
+            )
+    for name in parameters:
+        fitted = trial.pkpd.get(name)
+        yield from ((f"pkpd.{name}.{key}", getattr(fitted, key, None)) for key in ("estimate", "se", "lower", "upper"))

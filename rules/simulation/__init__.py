@@ -1,0 +1,21 @@
+"""Whole trials on simulated patients, and their operating characteristics."""
+
+from rules.simulation.catalogue import BUILTIN_SCENARIOS, builtin_scenario, default_protocol
+from rules.simulation.cohort import Cohort
+from rules.simulation.designs import Design
+from rules.simulation.scenario import Scenario
+from rules.simulation.trial import SimulatedTrial, simulate_trial
+from rules.simulation.truth import Truth, true_values
+
+__all__ = [
+    "BUILTIN_SCENARIOS",
+    "Cohort",
+    "Design",
+    "Scenario",
+    "SimulatedTrial",
+    "Truth",
+    "builtin_scenario",
+    "default_protocol",
+    "simulate_trial",
+    "true_values",
+]

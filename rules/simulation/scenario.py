@@ -1,0 +1,232 @@
+"""A scenario: what is true of the drug, the patients and the trial's conduct."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+from scipy.special import ndtr, ndtri
+
+from models.arrays import Array
+from models.pkpd.specification import Elimination, ErrorModel, PopulationModel, Route
+from rules.protocol import (
+    MAX_DOSES,
+    Biomarker,
+    Conflict,
+    Count,
+    Covariate,
+    Hours,
+    Name,
+    Number,
+    Pkpd,
+    Positive,
+    Probability,
+    Regimen,
+    Section,
+)
+
+LogRatio = Annotated[Number, Field(ge=-20, le=20)]
+_DISTRIBUTION_KEYS = {
+    "normal": ({"mean", "sd"}, {"minimum", "maximum"}),
+    "lognormal": ({"median", "sd_log"}, {"minimum", "maximum"}),
+    "uniform": ({"minimum", "maximum"}, set()),
+    "binary": ({"probability"}, set()),
+}
+
+
+class Distribution(Section):
+    """How a baseline covariate varies. `minimum` and `maximum` cut a normal or a log-normal distribution off."""
+
+    distribution: Literal["normal", "lognormal", "uniform", "binary"]
+    mean: Number | None = None
+    sd: Positive | None = None
+    median: Positive | None = None
+    sd_log: Annotated[Positive, Field(le=5)] | None = None
+    minimum: Number | None = None
+    maximum: Number | None = None
+    probability: Probability | None = None
+
+    @property
+    def is_positive(self) -> bool:
+        return self.distribution == "lognormal" or (self.minimum or 0) > 0
+
+    def quantiles(self, levels: Array) -> Array:
+        given = self.model_dump(exclude_none=True)
+        if self.distribution == "binary":
+            return (levels < given["probability"]).astype(float)
+        if self.distribution == "uniform":
+            return given["minimum"] + levels * (given["maximum"] - given["minimum"])
+        low, high = self._kept_levels()
+        z = ndtri(np.clip(low + levels * (high - low), 1e-15, 1 - 1e-15))
+        if self.distribution == "normal":
+            return given["mean"] + given["sd"] * z
+        return given["median"] * np.exp(given["sd_log"] * z)
+
+    def _kept_levels(self) -> Array:
+        given = self.model_dump(exclude_none=True)
+        limits = np.array([given.get("minimum", -np.inf), given.get("maximum", np.inf)])
+        if self.distribution == "normal":
+            return ndtr((limits - given["mean"]) / given["sd"])
+        return ndtr(np.log(np.maximum(limits, 1e-300) / given["median"]) / given["sd_log"])
+
+    def _conflicts(self) -> Iterator[Conflict]:
+        needed, optional = _DISTRIBUTION_KEYS[self.distribution]
+        given = self.model_dump(exclude_none=True).keys() - {"distribution"}
+        yield from ((key, f"is needed for a {self.distribution} distribution") for key in sorted(needed - given))
+        for key in sorted(given - needed - optional):
+            yield key, f"does not belong to a {self.distribution} distribution"
+        if self.minimum is not None and self.maximum is not None and self.minimum >= self.maximum:
+            yield "minimum", f"{self.minimum:g} must be below maximum ({self.maximum:g})"
+        elif optional and needed <= given and np.ptp(self._kept_levels()) < 1e-6:
+            yield "distribution", "has almost no probability between minimum and maximum"
+
+
+class TruePkpd(Section):
+    """The protocol's `pkpd` keys, with the true population `values` in place of initial ones.
+
+    The sampling times and limits of quantification serve where the protocol states none.
+    """
+
+    route: Route
+    elimination: Elimination = "linear"
+    compartments: Count = Field(1, ge=1, le=2)
+    lag: bool = False
+    pk_error: ErrorModel
+    pd_error: ErrorModel | None = None
+    biomarker: Biomarker = Biomarker()
+    covariates: tuple[Covariate, ...] = Field((), max_length=20)
+    correlated: tuple[tuple[Name, ...], ...] = ()
+    values: dict[Name, Number]
+    pk_sampling_h: tuple[Hours, ...] = Field((), max_length=MAX_DOSES)
+    pd_sampling_h: tuple[Hours, ...] = Field((), max_length=MAX_DOSES)
+    pk_lloq: Positive | None = None
+    pd_lloq: Positive | None = None
+
+    @property
+    def model(self) -> PopulationModel:
+        """A parameter whose ω is 0 has no variability."""
+        constant = [name.removeprefix("omega_") for name, v in self.values.items() if name[:6] == "omega_" and v == 0]
+        return Pkpd.model_construct(**dict(self), initial={}, no_variability=tuple(constant)).model
+
+    @property
+    def population_values(self) -> dict[str, float]:
+        """Every population value, by the name that a fit reports it under."""
+        values = {name: value for name, value in self.values.items() if value or not name.startswith("omega_")}
+        return values | {e.name: e.coefficient for e in self.model.covariates if e.coefficient is not None}
+
+    def _conflicts(self) -> Iterator[Conflict]:
+        model = self.model
+        if missing := [name for name in model.value_names if name not in self.population_values]:
+            yield "values", f"needs a true value for {', '.join(missing)}"
+        for name in sorted(self.values.keys() & model.held.keys()):
+            yield f"values.{name}", "is already given as the covariate's coefficient"
+        for key, cause in model.problems(self.values):
+            yield key.replace("initial", "values", 1).replace("no_variability", "values"), cause
+
+
+class TrueToxicity(Section):
+    """TACT-PK. `alpha1` is the exponent itself, not its logarithm."""
+
+    alpha0: Number = Field(ge=-100, le=20)
+    alpha1: Number = Field(ge=0, le=200)
+    alpha2: Number = Field(ge=-100, le=20)
+
+
+class TrueEfficacy(Section):
+    """The Weibull hazard of discharge. The last two keys add to its logarithm in every arm, control included.
+
+    `drift_per_year` is by time of randomisation. `prognosis` is per SD of a PK/PD parameter's random effect.
+    """
+
+    model: Literal["pd", "exposure"]
+    scale_h: Number = Field(ge=1e-3, le=1e7)
+    shape: Number = Field(gt=0, le=30)
+    beta: LogRatio
+    drift_per_year: LogRatio = 0.0
+    prognosis: dict[Name, LogRatio] = Field({})
+
+
+class Hazard(Section):
+    """Something that befalls a share of patients, at a time uniform over the first `within_h` hours."""
+
+    probability: Probability
+    within_h: Hours = Field(gt=0)
+
+    def time_h(self, levels: Array) -> Array:
+        """The quantile function. Infinity means never."""
+        return np.where(levels < self.probability, self.within_h * levels / (self.probability or 1), np.inf)
+
+    def spared(self, time_h: Array) -> Array:
+        return 1 - self.probability * np.minimum(time_h / self.within_h, 1)
+
+
+_NEVER = Hazard(probability=0, within_h=1)
+
+
+class TrueDeaths(Section):
+    """`everyone` runs from randomisation. `treated` is the drug's doing, and runs from the first dose."""
+
+    everyone: Hazard = _NEVER
+    treated: Hazard = _NEVER
+
+
+class Conduct(Section):
+    """How the trial departs from its protocol. By default it never does."""
+
+    first_dose_within_h: Hours = 0.0
+    missed_dose_probability: Probability = 0.0
+    missed_sample_probability: Probability = 0.0
+    time_shift_sd_h: Hours = 0.0
+    withdrawals: Hazard = _NEVER
+    assay_delay_h: Hours = 0.0
+    deliberation_h: Hours = 0.0
+
+
+class Targets(Section):
+    """The regimens that should get each decision, and the ones that should be added."""
+
+    graduate: tuple[Name, ...] = ()
+    stop_futility: tuple[Name, ...] = ()
+    stop_safety: tuple[Name, ...] = ()
+    added: tuple[Name, ...] = ()
+
+    def _conflicts(self) -> Iterator[Conflict]:
+        seen: set[str] = set()
+        for key in ("graduate", "stop_futility", "stop_safety"):
+            names = getattr(self, key)
+            yield from ((key, f'"{name}" is already the target of another decision') for name in names if name in seen)
+            seen.update(names)
+
+
+class Scenario(Section):
+    """Without `targets` they follow from the truth. Without `reference_regimen`, exposure is scaled by the protocol's.
+
+    `default_protocol` holds changes to the paper's protocol, for use when no protocol is given.
+    """
+
+    name: Name
+    description: str = Field("", max_length=1000)
+    arrivals_per_hour: Number = Field(ge=1e-4, le=100)
+    covariates: dict[Name, Distribution] = Field({}, max_length=50)
+    pkpd: TruePkpd
+    reference_regimen: Regimen | None = None
+    toxicity: TrueToxicity
+    efficacy: TrueEfficacy
+    deaths: TrueDeaths = TrueDeaths()
+    conduct: Conduct = Conduct()
+    targets: Targets | None = None
+    default_protocol: dict[str, Any] = Field({})
+
+    def _conflicts(self) -> Iterator[Conflict]:
+        if self.efficacy.model == "pd" and not self.pkpd.pd_error:
+            yield "efficacy.model", "is pd, but without pkpd.pd_error there is no biomarker"
+        for name in self.efficacy.prognosis:
+            if not self.pkpd.values.get(f"omega_{name}"):
+                yield f"efficacy.prognosis.{name}", "is not a PK/PD parameter that varies between patients"
+        for effect in self.pkpd.covariates:
+            if (distribution := self.covariates.get(effect.covariate)) is None:
+                yield "covariates", f'needs a distribution for "{effect.covariate}", which pkpd.covariates uses'
+            elif effect.form == "power" and not distribution.is_positive:
+                yield f"covariates.{effect.covariate}.minimum", "must be above 0, since its effect is a power"
+        if self.reference_regimen and any(self.reference_regimen.durations_h) != (self.pkpd.route == "infusion"):
+            yield "reference_regimen.duration_h", "is needed if pkpd.route is infusion, and only then"

@@ -1,0 +1,92 @@
+"""What is kept of one simulated trial. These models are a stored format: only add fields, each with a default."""
+
+from pydantic import BaseModel, ConfigDict
+
+from models.distributions import Summary
+from models.pkpd.results import Estimate
+from rules.analysis.result import Analysis, ArmResult, ControlResult
+from rules.arms import Decision
+from rules.records import hours_between
+from rules.simulation.trial import SimulatedTrial
+
+QUANTITIES = ("acute_toxicity", "cumulative_toxicity", "efficacy")
+
+
+class Stored(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class TrialEntry(Stored):
+    """`trial` counts from 0. A failed trial has only its `error`."""
+
+    trial: int
+    cpu_seconds: float = 0.0
+    error: str | None = None
+
+
+class ArmOutcome(Stored):
+    """An arm at the final analysis. `decided_at` is the number, from 1, of the analysis that gave its last decision.
+
+    `warned` says whether the randomised comparison failed to support its graduation, if that was checked.
+    """
+
+    n: int
+    toxicities: int
+    discharges: int
+    deaths: int
+    estimates: dict[str, Summary]
+    decision: Decision | None = None
+    decided_at: int | None = None
+    p_superior: float | None = None
+    warned: bool | None = None
+
+
+class TrialResult(TrialEntry):
+    """`arms` holds control and every arm ever opened. Estimates are the final analysis's, from 0 to 1."""
+
+    enrolled: int = 0
+    duration_days: float = 0.0
+    analyses: int = 0
+    unconverged_fits: int = 0
+    added: tuple[str, ...] = ()
+    arms: dict[str, ArmOutcome] = {}
+    pd_model_weight: float | None = None
+    pkpd: dict[str, Estimate] = {}
+
+    @classmethod
+    def of(cls, index: int, trial: SimulatedTrial) -> "TrialResult":
+        final = trial.analyses[-1]
+        return cls(
+            trial=index,
+            enrolled=final.enrolled,
+            duration_days=hours_between(trial.data.patients[0].randomised_at, final.cut) / 24,
+            analyses=len(trial.analyses),
+            unconverged_fits=sum(not analysis.pkpd.converged for analysis in trial.analyses if analysis.pkpd),
+            added=trial.history.added_arms(trial.protocol),
+            arms={name: _arm_outcome(name, arm, trial.analyses) for name, arm in final.arms.items()},
+            pd_model_weight=final.model_weights.get("pd"),
+            pkpd=final.pkpd.parameters if final.pkpd else {},
+        )
+
+    def arms_with(self, decision: Decision) -> set[str]:
+        """An arm that graduated and was later stopped for safety counts as stopped, and not as graduated."""
+        return {name for name, arm in self.arms.items() if arm.decision is decision}
+
+
+def _arm_outcome(name: str, arm: ArmResult | ControlResult, analyses: tuple[Analysis, ...]) -> ArmOutcome:
+    estimates = {quantity: summary for quantity in QUANTITIES if (summary := getattr(arm, quantity, None))}
+    outcome = ArmOutcome(
+        n=arm.n, toxicities=arm.toxicities, discharges=arm.discharges, deaths=arm.deaths, estimates=estimates
+    )
+    if isinstance(arm, ControlResult):
+        return outcome
+    first = next(k for k, analysis in enumerate(analyses) if analysis.decisions.get(name) is arm.decision)
+    trust = analyses[first].trust if arm.decision is Decision.GRADUATE else None
+    return outcome.model_copy(
+        update={
+            "decision": arm.decision,
+            "decided_at": first + 1,
+            "p_superior": arm.p_superior,
+            "warned": name in trust.unsupported_graduations if trust else None,
+        }
+    )
