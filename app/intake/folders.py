@@ -1,0 +1,185 @@
+"""A trial as a folder: protocol.yaml, the five tables, and the history of its arms."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields
+from datetime import datetime
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+from app.intake import limits
+from app.intake.arms import ARM_COLUMNS, read_history
+from app.intake.batches import Batch, SourceFile, read_files, table_named
+from app.intake.checks import check_trial
+from app.intake.layouts import REQUIRED
+from app.intake.limits import refusal
+from app.intake.numbers import could_be_thousands
+from app.intake.protocols import protocol_yaml, read_protocol
+from app.intake.sheets import DATA_SUFFIXES, read_bounded
+from app.intake.spreadsheet import write_csv
+from app.intake.text import shown, simplified
+from app.problems import InvalidInputError, Problem
+from rules.arms import ArmHistory
+from rules.protocol import Protocol
+from rules.records import RECORD_TYPES, Record, Table, TrialData
+
+_PROTOCOL_NAMES = ("protocol.yaml", "protocol.yml", "protocol.json")
+_BUNDLE_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".zip")
+
+
+@dataclass(frozen=True)
+class TrialFolder:
+    protocol: Protocol
+    data: TrialData
+    history: ArmHistory
+    warnings: tuple[Problem, ...]
+
+
+def load_folder(path: Path | str, now: datetime) -> TrialFolder:
+    """Raises InvalidInputError with every error in the folder."""
+    folder, errors = inspect_folder(path, now)
+    if errors:
+        raise InvalidInputError(errors)
+    return folder
+
+
+def inspect_folder(path: Path | str, now: datetime) -> tuple[TrialFolder, list[Problem]]:
+    """The sound records, and the errors. Raises only if there is no valid protocol to read the tables by."""
+    paths = _files_in(Path(path))
+    protocols = [file for file in paths if file.name.lower() in _PROTOCOL_NAMES]
+    if len(protocols) != 1:
+        cause = "holds more than one protocol" if protocols else "holds no protocol.yaml; prop init writes one"
+        raise refusal(cause, str(path))
+    protocol = read_protocol(read_bounded(protocols[0]), protocols[0].name)
+    problems: list[Problem] = []
+    paths = [file for file in paths if file.suffix.lower() in DATA_SUFFIXES]
+    sources = _sources(paths, problems)
+    if sum(file.stat().st_size for file in sources) > limits.MAX_UPLOAD_BYTES:
+        raise limits.too_large(str(path), limits.MAX_UPLOAD_BYTES)
+    batch = read_files([SourceFile(file.name, read_bounded(file), t) for file, t in sources.items()], protocol, now)
+    for table in sorted(set(REQUIRED) - set(batch.rows) - {row.table for row in batch.rejected}):
+        cause = f"is missing; a table with no rows yet still needs its header: {','.join(REQUIRED[table])}"
+        problems.append(Problem(cause, f"{table}.csv"))
+        batch = batch.without(table)
+    history = None
+    try:
+        history = read_history(_arms_source(paths, sources), protocol, now)
+    except InvalidInputError as error:
+        problems += error.problems
+    problems += [p for p in batch.problems if not (p.severity == "warning" and _is_arms_sheet(p.file))]
+    return judged(batch, problems, protocol, history, now)
+
+
+def judged(
+    batch: Batch, problems: Sequence[Problem], protocol: Protocol, history: ArmHistory | None, now: datetime
+) -> tuple[TrialFolder, list[Problem]]:
+    """A whole trial's batch as a folder, and its errors: `problems`, and those of its records taken together."""
+    problems = [*problems, *check_trial(batch, {}, protocol, now, history=history)]
+    warnings = tuple(problem for problem in problems if problem.severity == "warning")
+    folder = TrialFolder(protocol, batch.data, history or ArmHistory.at_start(protocol), warnings)
+    return folder, [problem for problem in problems if problem.severity == "error"]
+
+
+def _files_in(folder: Path) -> list[Path]:
+    try:
+        return sorted(file for file in folder.iterdir() if file.is_file() and not file.name.startswith((".", "~$")))
+    except OSError as error:
+        raise refusal(f"is not a folder that can be read: {error.strerror}", str(folder)) from None
+
+
+def _sources(paths: Sequence[Path], problems: list[Problem]) -> dict[Path, Table | None]:
+    """Each table's own file. Workbooks and zips of other names are read only while a table has none."""
+    sources: dict[Path, Table | None] = {}
+    for file in paths:
+        table = table_named(file.stem)
+        if table in filter(None, sources.values()):
+            problems.append(Problem(f"is a second file for the {table} table; keep one", shown(file.name)))
+        elif table:
+            sources[file] = table
+    lacks_a_table = len(sources) < len(REQUIRED)
+    for file in paths:
+        if table_named(file.stem) or simplified(file.stem) == "arms":
+            continue
+        if lacks_a_table and file.suffix.lower() in _BUNDLE_SUFFIXES:
+            sources[file] = None
+        elif any(simplified(table) in simplified(file.stem) for table in REQUIRED):
+            cause = "was not read, since only a file named exactly after a table is"
+            problems.append(Problem(cause, shown(file.name), severity="warning"))
+    return sources
+
+
+def _arms_source(paths: Sequence[Path], sources: Mapping[Path, Table | None]) -> list[Path]:
+    own = [file for file in paths if simplified(file.stem) == "arms"]
+    return own + [file for file, table in sources.items() if table is None]
+
+
+def _is_arms_sheet(file: str | None) -> bool:
+    return (file or "").lower().removesuffix(".csv").endswith(("sheet arms", "/arms"))
+
+
+def write_folder(path: Path | str, protocol: Protocol, data: TrialData, history: ArmHistory | None = None) -> None:
+    """Write what `load_folder` reads back unchanged, but for `history.adaptation`, which a folder does not hold."""
+    files = {"protocol.yaml": protocol_yaml(protocol)}
+    files |= {f"{table}.csv": table_csv(table, getattr(data, table), protocol) for table in REQUIRED}
+    if history is not None:
+        files["arms.csv"] = write_csv(ARM_COLUMNS, ([getattr(arm, c) for c in ARM_COLUMNS] for arm in history.arms))
+    for name, text in files.items():
+        write_text(Path(path, name), text)
+    if history is None:
+        Path(path, "arms.csv").unlink(missing_ok=True)
+
+
+def start_folder(path: Path) -> list[Path]:
+    """Write a commented protocol and empty tables, unless any of them is there already."""
+    files = {path / "protocol.yaml": Path(__file__).with_name("template.yaml").read_text(encoding="utf-8")}
+    files |= {path / f"{table}.csv": write_csv(columns, ()) for table, columns in REQUIRED.items()}
+    refuse_to_overwrite(path, with_protocol=True)
+    for file, text in files.items():
+        write_text(file, text)
+    return list(files)
+
+
+def refuse_to_overwrite(folder: Path, *, with_protocol: bool) -> None:
+    """Raise InvalidInputError if the folder already holds a table, or a protocol."""
+    taken = [
+        file
+        for file in (_files_in(folder) if folder.exists() else ())
+        if (table_named(file.stem) and file.suffix.lower() in DATA_SUFFIXES)
+        or (with_protocol and file.name.lower() in _PROTOCOL_NAMES)
+    ]
+    if taken:
+        raise InvalidInputError(Problem("exists already, so nothing was written", str(file)) for file in taken)
+
+
+def write_text(file: Path, text: str) -> None:
+    """As UTF-8, making its folder if need be. Raises InvalidInputError if it cannot."""
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_bytes(text.encode())
+    except OSError as error:
+        raise refusal(f"cannot be written: {error.strerror}", str(file)) from None
+
+
+def table_csv(table: Table, records: Sequence[Record], protocol: Protocol) -> str:
+    """One table, with the optional columns that any of its records uses."""
+    rows = [dict(_cells(record, protocol)) for record in records]
+    names = [field.name for field in fields(RECORD_TYPES[table])]
+    names += sorted({name for row in rows for name in row} - set(names))
+    header = [name for name in names if name in REQUIRED[table] or any(_is_used(name, row) for row in rows)]
+    return write_csv(header, ([row.get(name) for name in header] for row in rows))
+
+
+def _is_used(name: str, row: Mapping[str, Any]) -> bool:
+    return row.get(name) is not None and row[name] is not False and (name, row[name]) != ("duration_h", 0)
+
+
+def _cells(record: Record, protocol: Protocol) -> Iterator[tuple[str, Any]]:
+    values = {field.name: getattr(record, field.name) for field in fields(record)}
+    values |= values.pop("covariates", {})
+    for name, value in values.items():
+        if name == "value" and value is None:
+            yield name, "BLQ"
+        elif isinstance(value, float) and protocol.data.decimal_mark == "," and could_be_thousands(repr(value)):
+            yield name, Decimal(f"{value!r}0")
+        else:
+            yield name, value

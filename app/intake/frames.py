@@ -1,0 +1,314 @@
+"""A sheet's header is found, and the columns in use are kept, with the number of each row."""
+
+import csv
+import re
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from itertools import islice
+from typing import Literal
+
+from app.intake import limits
+from app.intake.limits import refusal
+from app.intake.sheets import SPACES, TYPED, Sheet, StoredNumber
+from app.intake.spreadsheet import unprotected
+from app.intake.text import WINDOWS, is_missing, shown, simplified, trimmed
+from app.problems import InvalidInputError, Problem
+
+_NOTE = re.compile(r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]\W*")
+_UNIT_CELL = re.compile(r"(?i)([kmµμunp]|mc)?(g|mol)(/\w+)?")
+_LONGEST_HEADING = 200
+_WIDEST_HEADER = 20_000
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns wanted from a sheet. `names` maps each accepted heading, simplified, to its column."""
+
+    names: Mapping[str, str]
+    required: Sequence[str]
+    warn_of_unused: bool = True
+    whole_rows: bool = False
+
+    def match(self, heading: str) -> tuple[str, str] | None:
+        """The column, and the heading's note in brackets, such as a unit."""
+        if len(heading) > _LONGEST_HEADING:
+            return None
+        noted = _NOTE.fullmatch(heading)
+        if column := self.names.get(simplified(heading)):
+            return column, ""
+        if noted and (column := self.names.get(simplified(noted[1]))):
+            return column, noted[2].strip()
+        return None
+
+
+@dataclass(frozen=True)
+class Header:
+    separator: str
+    row: int
+    headings: list[str]
+    columns: frozenset[str]
+
+
+@dataclass
+class Frame:
+    """Trimmed cells by column. An index counts the rows kept; `rows` gives each its number in a spreadsheet."""
+
+    file: str
+    rows: list[int]
+    cells: dict[str, list[str]]
+    headings: dict[str, str] = field(default_factory=dict)
+    notes: dict[str, str] = field(default_factory=dict)
+    separator: str = TYPED
+    problems: list[Problem] = field(default_factory=list)
+    failed: set[int] = field(default_factory=set)
+    reported: set[tuple[int, str]] = field(default_factory=set)
+    incomplete: bool = False
+
+    def column(self, name: str) -> list[str]:
+        return self.cells.get(name) or [""] * len(self.rows)
+
+    def typed(self, row: int, column: str) -> str | None:
+        """A cell as it was typed, by its row's number."""
+        return shown(self.cells[column][bisect_left(self.rows, row)]) if column in self.cells else None
+
+    def error(self, index: int, column: str, cause: str) -> None:
+        """`cause` follows the quoted cell, or the column's name if the cell is empty. A cell gets one error."""
+        self.failed.add(index)
+        if (index, column) not in self.reported and len(self.problems) <= limits.MAX_LISTED_PROBLEMS:
+            self.reported.add((index, column))
+            self._report(index, column, cause, "error")
+
+    def warn(self, index: int, column: str, cause: str) -> None:
+        self._report(index, column, cause, "warning")
+
+    def column_error(self, column: str, cause: str) -> None:
+        self.failed.update(range(len(self.rows)))
+        self.add(Problem(cause, self.file, column=self.headings.get(column, column)))
+
+    def column_warning(self, column: str, cause: str) -> None:
+        self.add(Problem(cause, self.file, column=self.headings.get(column, column), severity="warning"))
+
+    def add(self, problem: Problem) -> None:
+        """Past the limit, the next error says that the list is cut short."""
+        if len(self.problems) < limits.MAX_LISTED_PROBLEMS:
+            self.problems.append(problem)
+        elif len(self.problems) == limits.MAX_LISTED_PROBLEMS and problem.severity == "error":
+            self.problems.append(limits.last_listed(problem))
+
+    def _report(self, index: int, column: str, cause: str, severity: Literal["error", "warning"]) -> None:
+        if len(self.problems) <= limits.MAX_LISTED_PROBLEMS:
+            value, patient = (
+                shown(self.cells[name][index]) or None if name in self.cells else None
+                for name in (column, "patient_id")
+            )
+            heading = self.headings.get(column, column)
+            self.add(Problem(cause, self.file, self.rows[index], heading, value, patient, severity))
+
+
+def find_headers(sheet: Sheet, layouts: Sequence[Layout]) -> list[Header | None]:
+    """For each layout, the row and separator that name most of its columns, if any names two."""
+    best: list[Header | None] = [None] * len(layouts)
+    for separator, reading in sheet.readings.items():
+        for row, cells in enumerate(_top_rows(reading()), 1):
+            if not 2 <= len(cells) <= _WIDEST_HEADER:
+                continue
+            headings = [unprotected(trimmed(cell)) for cell in cells]
+            for place, layout in enumerate(layouts):
+                columns = frozenset(match[0] for heading in headings if (match := layout.match(heading)))
+                if len(columns) > (len(found.columns) if (found := best[place]) else 1):
+                    best[place] = Header(separator, row, headings, columns)
+        # The other separators cannot do better than one that gives a whole table.
+        if any(h and h.columns >= set(layout.required) for h, layout in zip(best, layouts, strict=True)):
+            break
+    return best
+
+
+def _top_rows(rows: Iterator[list[str]]) -> Iterator[list[str]]:
+    for _ in range(limits.MAX_TITLE_ROWS + 1):
+        try:
+            yield next(rows)
+        except csv.Error:
+            yield []
+        except StopIteration:
+            return
+
+
+def no_header(sheet: Sheet, wanted: Iterable[str]) -> InvalidInputError:
+    reading = sheet.readings.get(TYPED) or sheet.readings["lines"]
+    state = "has no header row" if any("".join(cells).strip() for cells in _top_rows(reading())) else "is empty"
+    return refusal(f"{state}; expected a header with the columns {', '.join(wanted)}", sheet.file)
+
+
+def read_frame(sheet: Sheet, layout: Layout, header: Header | None = None) -> Frame:
+    """Raises InvalidInputError if the header is unusable. Faults in rows go to the frame's problems."""
+    header = header or find_headers(sheet, [layout])[0]
+    if header is None:
+        raise no_header(sheet, layout.required)
+    frame = Frame(sheet.file, [], {}, separator=header.separator)
+    places = place_columns(frame, layout, header.headings, header.row)
+    separators = [header.separator] if header.separator not in SPACES else SPACES
+    attempts = (_Body(sheet, header, separator, places, layout) for separator in separators)
+    body = next(attempts)
+    if body.problems:
+        body = next((other for other in attempts if not other.problems), body)
+    frame.rows, frame.incomplete = body.rows, bool(body.problems)
+    frame.cells = {column: tidy(cells) for column, cells in zip(places, body.cells, strict=True)}
+    for problem in (*body.problems, *body.warnings):
+        frame.add(problem)
+    if layout.warn_of_unused:
+        unused = {place: heading for place, heading in enumerate(header.headings) if place not in places.values()}
+        for place, heading in unused.items():
+            if heading or place in body.first_cells:
+                report_unused(frame, layout, heading or f"column {place + 1}", body.first_cells.get(place, ""))
+    if sheet.encoding == WINDOWS:
+        _warn_of_code_page(frame)
+    return frame
+
+
+def tidy(cells: list[str]) -> list[str]:
+    return [
+        cell if type(cell) is StoredNumber else unprotected(trimmed(cell)) if _needs_care(cell) else cell
+        for cell in cells
+    ]
+
+
+def _needs_care(cell: str) -> bool:
+    return bool(cell) and not (cell.isascii() and cell[0].isalnum() and cell[-1].isalnum())
+
+
+def place_columns(frame: Frame, layout: Layout, headings: Sequence[str], row: int | None) -> dict[str, int]:
+    """Where each column stands. A column's own name wins over another name for it, such as `id` or `time`."""
+    rivals: dict[str, list[tuple[int, str]]] = {}
+    for place, heading in enumerate(headings):
+        if match := layout.match(heading):
+            rivals.setdefault(match[0], []).append((place, match[1]))
+    places, problems = {}, []
+    for column, found in rivals.items():
+        own = [rival for rival in found if _bare(headings[rival[0]], column) == simplified(column)]
+        (place, note), *others = own or found
+        places[column], frame.headings[column] = place, shown(headings[place])
+        if note:
+            frame.notes[column] = note
+        if others:
+            names = " and ".join(f'"{shown(headings[place])}"' for place, _ in own or found)
+            problems.append(Problem(f"is given twice, as {names}; keep one", frame.file, row, column))
+    spare = [heading for place, heading in enumerate(headings) if place not in places.values()]
+    for column in layout.required:
+        if column not in places:
+            close = get_close_matches(column, [heading.lower()[:80] for heading in spare], n=1, cutoff=0.7)
+            hint = f'; if "{shown(close[0])}" is meant, rename it' if close else ""
+            problems.append(Problem(f"is a required column, and is missing{hint}", frame.file, row, column))
+    if problems:
+        raise InvalidInputError(problems)
+    return places
+
+
+def _bare(heading: str, column: str) -> str:
+    noted = _NOTE.fullmatch(heading)
+    return simplified(noted[1] if noted and simplified(heading) != simplified(column) else heading)
+
+
+def report_unused(frame: Frame, layout: Layout, heading: str, first_cell: str) -> None:
+    """Names the column and never a value, since it may hold people's names."""
+    name = simplified(heading)
+    if "unit" in layout.names and "unit" not in frame.cells and _UNIT_CELL.fullmatch(first_cell) and len(name) > 1:
+        frame.column_error(shown(heading), "seems to hold units, and would not be read; name it unit")
+        return
+    close = get_close_matches(name[:80], [key for key, c in layout.names.items() if c not in frame.cells], 1, 0.8)
+    if close and layout.names[close[0]] in layout.required:
+        frame.column_error(shown(heading), f"is not a column; if it is meant as {layout.names[close[0]]}, rename it")
+        return
+    hint = f"; if it is meant as {layout.names[close[0]]}, rename it" if close else ""
+    frame.column_warning(shown(heading), f"is not a column that the trial uses, so it is not stored{hint}")
+
+
+def _warn_of_code_page(frame: Frame) -> None:
+    for column, cells in frame.cells.items():
+        index = next((i for i, cell in enumerate(cells) if not cell.replace("µ", "").isascii()), None)
+        if index is not None:
+            frame.warn(index, column, "was read as Windows-1252; if its letters look wrong, save the file as UTF-8")
+            return
+
+
+class _Body:
+    """The rows under a header. One whose cells may have slid under the wrong headings is an error."""
+
+    def __init__(self, sheet: Sheet, header: Header, separator: str, places: Mapping[str, int], layout: Layout) -> None:
+        self.rows: list[int] = []
+        self.cells: list[list[str]] = [[] for _ in places]
+        self.first_cells: dict[int, str] = {}
+        self.problems: list[Problem] = []
+        self.warnings: list[Problem] = []
+        self._file, self._separator, self._headings = sheet.file, separator, header.headings
+        self._named = max(place for place, heading in enumerate(header.headings, 1) if heading)
+        self._needed = self._named if layout.whole_rows else max(places[column] + 1 for column in layout.required)
+        self._lengths: Counter[int] = Counter()
+        self._overlong: list[tuple[int, int]] = []
+        self._read(sheet.readings[separator](), header.row, list(places.values()))
+        usual = max(self._lengths, key=lambda length: (self._lengths[length], -length), default=0)
+        for row, length in self._overlong:
+            if length > usual:
+                self._misfit(row, length)
+
+    def _read(self, rows: Iterator[list[str]], row: int, places: list[int]) -> None:
+        for _ in islice(_top_rows(rows), row):
+            pass
+        width = len(self._headings)
+        unseen = [place for place in range(width) if place not in places]
+        keep = [(cells.append, place) for cells, place in zip(self.cells, places, strict=True)]
+        first, first_heading = places[0], self._headings[places[0]]
+        try:
+            for row, cells in enumerate(rows, row + 1):  # noqa: B020
+                if not "".join(cells).strip(" \t\x1a\u00a0\ufeff"):
+                    continue
+                if cells[0].lstrip().startswith("#") and not "".join(cells[1:]).strip():
+                    self.warnings.append(Problem("was passed over as a comment", self._file, row, severity="warning"))
+                    continue
+                if len(cells) != width and not self._fits(row, cells):
+                    continue
+                self._lengths[len(cells)] += 1
+                cells += [""] * (width - len(cells))
+                if first_heading in cells[first] and list(map(trimmed, cells[:width])) == self._headings:
+                    continue
+                self.rows.append(row)
+                for append, place in keep:
+                    append(cells[place])
+                if unseen and len(self.rows) <= 1000:
+                    self.first_cells |= {p: cells[p].strip() for p in unseen if not is_missing(cells[p].strip())}
+                    unseen = [place for place in unseen if place not in self.first_cells]
+        except csv.Error as error:
+            cause = "has a cell that is too long" if "limit" in str(error) else 'has a stray or unclosed quote (")'
+            self.problems.append(Problem(f"{cause}, so the file cannot be read from here on", self._file, row + 1))
+
+    def _fits(self, row: int, cells: list[str]) -> bool:
+        too_long = len(cells) > len(self._headings)
+        if self._separator == TYPED:
+            if too_long and not self.warnings and "".join(cells[len(self._headings) :]).strip():
+                cause = "has cells with no heading, which are not stored"
+                self.warnings.append(Problem(cause, self._file, row, severity="warning"))
+            return True
+        if (
+            self._separator in SPACES
+            or len(cells) < self._needed
+            or (too_long and "".join(cells[self._named :]).strip())
+        ):
+            self._misfit(row, len(cells))
+            return False
+        if too_long:
+            self._overlong.append((row, len(cells)))
+        return True
+
+    def _misfit(self, row: int, length: int) -> None:
+        width = len(self._headings)
+        if self._separator in SPACES:
+            hint = "between spaces, a cell that holds a space needs quotes, and an empty one needs NA"
+        elif length > width:
+            hint = "a cell that holds the separator, such as a number with a decimal comma, needs quotes"
+        else:
+            hint = "complete the row, or remove it if it is a note or a total"
+        if len(self.problems) <= limits.MAX_LISTED_PROBLEMS:
+            cause = f"has {length} cell{'s' * (length > 1)} where the header has {width}; {hint}"
+            self.problems.append(Problem(cause, self._file, row))

@@ -1,0 +1,186 @@
+"""Which record a row is a version of, so that a correction replaces it and no fact is counted twice."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import fields, replace
+from itertools import count
+
+from app.intake.rows import Batch, Row, Stored
+from app.problems import Problem
+from rules.records import AdverseEvent, Dose, Record, Sample, Table
+
+_NOUNS: Mapping[Table, str] = {
+    "patients": "patient",
+    "doses": "dose (same patient and time)",
+    "samples": "sample",
+    "adverse_events": "event (same patient, time and term)",
+    "outcomes": "patient's outcome",
+}
+
+
+def natural_key(record: Record) -> str:
+    """The patient, with the time and the analyte or term where a table has them. Replicates share one."""
+    # Names hold no control characters, so a tab cannot be part of one.
+    if isinstance(record, Sample):
+        return f"{record.patient_id}\t{record.sampled_at.isoformat()}\t{record.analyte}"
+    if isinstance(record, Dose):
+        return f"{record.patient_id}\t{record.dosed_at.isoformat()}"
+    if isinstance(record, AdverseEvent):
+        return f"{record.patient_id}\t{record.onset_at.isoformat()}\t{record.term.casefold()}"
+    return record.patient_id
+
+
+def record_key(record: Record, replicate: int = 1) -> str:
+    """A patient's key is their patient_id, unless the row has a record_id."""
+    if record.record_id:
+        return f"\t{record.record_id}"
+    return f"{natural_key(record)}\t{replicate}" if isinstance(record, Sample) else natural_key(record)
+
+
+def _by_value(record: Record) -> tuple[bool, float, float]:
+    if not isinstance(record, Sample):
+        return False, 0.0, 0.0
+    return record.value is not None, record.value or 0.0, record.lloq or 0.0
+
+
+def _differences(one: Record, other: Record) -> list[str]:
+    return [f.name for f in fields(one) if f.name != "record_id" and getattr(one, f.name) != getattr(other, f.name)]
+
+
+def _same_fact(one: Record, other: Record) -> bool:
+    if isinstance(one, Sample) and isinstance(other, Sample):
+        return one.value == other.value
+    return not _differences(one, other)
+
+
+def identify(table: Table, rows: Sequence[Row]) -> tuple[list[Row], list[Problem]]:
+    """One row per record. The rows come with `record_key`'s keys, and replicates are numbered here."""
+    groups: dict[str, list[Row]] = defaultdict(list)
+    for row in rows:
+        groups[row.key].append(row)
+    if len(groups) == len(rows):
+        return list(rows), []
+    problems: list[Problem] = []
+    dropped: set[int] = set()
+    for first, *others in (group for group in groups.values() if len(group) > 1):
+        replicates = table == "samples" and not first.record.record_id
+        kept = [first]
+        origins = {_by_value(first.record): first}
+        for row in others:
+            origin = origins.setdefault(_by_value(row.record), row) if replicates else first
+            # A sample found again in another file was sent twice; within one file it was measured twice.
+            if replicates and origin.frame is row.frame:
+                kept.append(row)
+                continue
+            dropped.add(id(row))
+            problems.append(_repeat(table, origin, row))
+        for number, row in enumerate(sorted(kept, key=lambda row: _by_value(row.record)), 1):
+            row.key = record_key(row.record, number)
+    return [row for row in rows if id(row) not in dropped], problems
+
+
+def _repeat(table: Table, first: Row, row: Row) -> Problem:
+    place = f"row {first.row}" if first.frame is row.frame else first.place
+    differing = _differences(first.record, row.record)
+    if not differing:
+        return row.warning("patient_id", f"repeats {place} exactly, and is counted once")
+    noun = "record_id" if row.record.record_id else _NOUNS[table]
+    column = next((name for name in differing if name not in ("covariates", "hour_assumed")), "patient_id")
+    cause = f"makes two different rows for one {noun}: {place} differs in {', '.join(differing)}; keep the right one"
+    return row.problem(column, cause)
+
+
+def double_counts(table: Table, rows: Sequence[Row]) -> Iterator[Problem]:
+    """Among one patient's records, those that tell one fact under two keys. Stored records come first in `rows`."""
+    if len(rows) < 2 or not any(row.record.record_id or not row.row for row in rows):
+        return
+    seen: dict[tuple[str, object], Row] = {}
+    for row in rows:
+        fact = (natural_key(row.record), row.record.value if isinstance(row.record, Sample) else None)
+        first = seen.setdefault(fact, row)
+        ids = [r.record.record_id for r in (first, row)]
+        if first is row or (table == "samples" and bool(ids[0]) == bool(ids[1])):
+            continue
+        known_as = f"record_id {ids[0]}" if ids[0] else "no record_id"
+        cause = f"is the same {_NOUNS[table]} as in {first.place}, which has {known_as}"
+        column = "record_id" if ids[1] else "patient_id"
+        if table == "adverse_events" and all(ids) and _differences(first.record, row.record):
+            yield row.warning(column, f"{cause}; both are kept")
+        else:
+            yield row.problem(column, f"{cause}; it would count twice, so send it once, under one identifier")
+
+
+def match_stored(batch: Batch, stored: Stored) -> Batch:
+    """Give each row the key of the stored record that it is a version of, and the other rows keys that are free.
+
+    A row matches by its record_id, or else by its natural key. So a record may gain a record_id, and keeps it when a
+    later row leaves it off. Among replicates an equal value matches first.
+    """
+    rows: dict[Table, Sequence[Row]] = {}
+    problems = list(batch.problems)
+    for table, sent in batch.rows.items():
+        rows[table] = _Matcher(sent, stored[table], problems).rows if sent and stored.get(table) else sent
+    return replace(batch, rows=rows, problems=problems)
+
+
+class _Matcher:
+    def __init__(self, sent: Sequence[Row], stored: Mapping[str, Record], problems: list[Problem]) -> None:
+        self.rows = [Row(row.record, row.key, row.file, row.row, row.frame) for row in sent]
+        self._stored, self._problems = stored, problems
+        by_id = {record.record_id: key for key, record in stored.items() if record.record_id}
+        waiting: dict[str, list[Row]] = defaultdict(list)
+        claimed = set()
+        for row in self.rows:
+            if row.record.record_id and row.record.record_id in by_id:
+                row.key = by_id[row.record.record_id]
+                claimed.add(row.key)
+            else:
+                waiting[natural_key(row.record)].append(row)
+        patients = {row.record.patient_id for group in waiting.values() for row in group}
+        candidates: dict[str, list[str]] = defaultdict(list)
+        for key, record in stored.items():
+            if record.patient_id in patients and key not in claimed:
+                candidates[natural_key(record)].append(key)
+        for natural, group in waiting.items():
+            self._give_free_keys(self._match(group, candidates.get(natural, [])))
+
+    def _match(self, group: list[Row], keys: list[str]) -> list[Row]:
+        """Pairs rows with the stored records that share their natural key, and returns the rows left over."""
+        keys = sorted(keys, key=lambda key: _by_value(self._stored[key]))
+        changed = []
+        for row in sorted(group, key=lambda row: _by_value(row.record)):
+            same = (key for key in self._open_to(row, keys) if _same_fact(row.record, self._stored[key]))
+            if (key := next(same, None)) is None:
+                changed.append(row)
+            else:
+                self._take(row, key, keys)
+        new = []
+        for place, row in enumerate(changed):
+            choices = list(self._open_to(row, keys))
+            if len(choices) > len(changed) - place:
+                cause = f"could correct any of {len(choices)} stored records of that time; send them all together"
+                self._problems.append(row.problem("value" if isinstance(row.record, Sample) else "patient_id", cause))
+            if choices:
+                self._take(row, choices[0], keys)
+            else:
+                new.append(row)
+        return new
+
+    def _open_to(self, row: Row, keys: Iterable[str]) -> Iterator[str]:
+        """Two record_ids are two records."""
+        return (key for key in keys if not (row.record.record_id and self._stored[key].record_id))
+
+    def _take(self, row: Row, key: str, keys: list[str]) -> None:
+        keys.remove(key)
+        row.key = key
+        if record_id := self._stored[key].record_id:
+            row.record = replace(row.record, record_id=record_id)
+
+    def _give_free_keys(self, rows: list[Row]) -> None:
+        taken: set[str] = set()
+        for row in rows:
+            if row.key in self._stored or row.key in taken:
+                stem = natural_key(row.record)
+                options = (f"{stem}\t{number}" for number in count(1))
+                row.key = next(key for key in options if key not in self._stored and key not in taken)
+            taken.add(row.key)

@@ -1,0 +1,105 @@
+"""The mapping file of an import: what another system's columns and codes stand for."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Annotated
+
+from pydantic import BeforeValidator, Field
+
+from app.intake.frames import Frame
+from app.intake.layouts import REQUIRED
+from rules.protocol import Conflict, Name, Section
+from rules.records import Table
+
+
+def _as_list(value: object) -> object:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+Names = Annotated[tuple[Name, ...], BeforeValidator(_as_list)]
+
+
+class Sdtm(Section):
+    """Codes are compared without regard to case. A table whose codes are left out is reported, not left empty."""
+
+    subject: Name = "USUBJID"
+    arms: dict[Name, Name] = {}
+    not_randomised: Names = ("SCRNFAIL", "NOTASSGN")
+    randomised: Names = ("RANDOMIZED", "RANDOMISED")
+    randomised_at: Name | None = None
+    covariates: dict[Name, Name] = {}
+    treatment: Names = ()
+    confirmed_deviation: Names = ()
+    pk_test: Names = ()
+    pd_test: Names = ()
+    pk_specimen: Names = ()
+    pd_specimen: Names = ()
+    icu_stay: Names = ("ICU", "INTENSIVE CARE UNIT")
+    withdrawn: Names = ("WITHDRAWAL BY SUBJECT",)
+    last_seen_at: Name = "RFPENDTC"
+    related: Names = ()
+    unrelated: Names = ()
+
+
+class Form(Section):
+    """`fields` gives each column its REDCap field, or a date field and a time field. `codes` translates choices."""
+
+    fields: dict[Name, Names] = Field(min_length=1)
+    constants: dict[Name, Name] = {}
+    codes: dict[Name, dict[Name, Name]] = {}
+    events: Names = ()
+
+    def _conflicts(self) -> Iterator[Conflict]:
+        for column, names in self.fields.items():
+            if not 1 <= len(names) <= (2 if column.endswith("_at") else 1):
+                yield f"fields.{column}", "must name one field, or for a time, a date field and a time field"
+            if column in self.constants:
+                yield f"constants.{column}", "also has a field; give one or the other"
+        yield from ((f"codes.{c}", "is not a column under fields") for c in self.codes if c not in self.fields)
+
+
+Forms = Annotated[tuple[Form, ...], BeforeValidator(_as_list), Field(min_length=1)]
+
+
+class Redcap(Section):
+    """Each table comes from one form or several."""
+
+    patient_id: Name = "record_id"
+    patients: Forms
+    doses: Forms
+    samples: Forms
+    adverse_events: Forms
+    outcomes: Forms
+
+    def _conflicts(self) -> Iterator[Conflict]:
+        for table in ("doses", "samples", "adverse_events"):
+            for form in self.forms(table):
+                if lacking := [c for c in REQUIRED[table][1:] if c not in form.fields | form.constants]:
+                    yield table, f"has a form with no field or constant for {', '.join(lacking)}"
+        for table in ("patients", "outcomes"):
+            given = {column for form in self.forms(table) for column in form.fields | form.constants}
+            if lacking := [column for column in REQUIRED[table][1:] if column not in given]:
+                yield table, f"has no field or constant for {', '.join(lacking)}"
+
+    def forms(self, table: Table) -> tuple[Form, ...]:
+        return getattr(self, table)
+
+
+class ImportMapping(Section):
+    sdtm: Sdtm | None = None
+    redcap: Redcap | None = None
+
+    def _conflicts(self) -> Iterator[Conflict]:
+        if (self.sdtm is None) == (self.redcap is None):
+            yield "sdtm", "or redcap must be given, and not both"
+
+
+def project(source: Frame, indices: Sequence[int], columns: Mapping[str, str]) -> Frame:
+    """Some of a source's rows under a table's column names. Problems still name the source's rows and headings."""
+    present = {column: name for column, name in columns.items() if name in source.cells}
+    return Frame(
+        source.file,
+        [source.rows[index] for index in indices],
+        {column: [source.cells[name][index] for index in indices] for column, name in present.items()},
+        {column: source.headings[name] for column, name in present.items()},
+        separator=source.separator,
+    )

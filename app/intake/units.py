@@ -1,0 +1,90 @@
+"""Unit conversion. The registry holds only what trial data needs, so that no spelling is read as something exotic."""
+
+import re
+from functools import cache, lru_cache
+from typing import Any
+
+_DEFINITIONS = (
+    "femto- = 1e-15 = f-",
+    "pico- = 1e-12 = p-",
+    "nano- = 1e-9 = n-",
+    "micro- = 1e-6 = u- = mc-",
+    "milli- = 1e-3 = m-",
+    "centi- = 1e-2 = c-",
+    "deci- = 1e-1 = d-",
+    "kilo- = 1e3 = k-",
+    "gram = [mass] = g = gramme = gm",
+    "pound = 453.59237 * gram = lb",
+    "mole = [substance] = mol",
+    "liter = [volume] = l = litre",
+    "molar = mole / liter",
+    "meter = [length] = m = metre",
+    "international_unit = [activity] = iu",
+    "copy = [copies] = copies",
+    "hour = [time] = h = hr",
+    "minute = hour / 60 = min",
+    "second = minute / 60 = sec",
+    "day = 24 * hour = d",
+)
+_PER = re.compile(r"([a-z]+)[ .·*]+([a-z]+)\^?(?:-1|⁻¹)")
+_MOLAR = re.compile(r"([munpf]?)M")
+_SHAPE = re.compile(r"[a-z]{1,20}(/[a-z]{1,20})?")
+
+
+class UnitError(ValueError):
+    """Its message follows the quoted unit."""
+
+
+def spelled(unit: str) -> str:
+    """One spelling for µg/L, UG/L, mcg per l and ug.L-1."""
+    text = unit.strip().replace("µ", "u").replace("μ", "u").replace("Μ", "u")
+    if molar := _MOLAR.fullmatch(text):
+        return f"{molar[1]}mol/l"
+    text = text.lower().replace(" per ", "/").replace("percent", "%")
+    return (f"{per[1]}/{per[2]}" if (per := _PER.fullmatch(text)) else text).replace(" ", "")
+
+
+@lru_cache(maxsize=256)
+def factor(unit: str, target: str, molar_mass_g_mol: float | None = None, mass_key: str = "") -> float:
+    """What a value in `unit` is multiplied by to be in `target`. `mass_key` says where a molar mass can be given."""
+    source, goal = spelled(unit), spelled(target)
+    if source == goal:
+        return 1.0
+    cause = f"is not a unit that converts to {target}"
+    if not (_SHAPE.fullmatch(source) and _SHAPE.fullmatch(goal)):
+        raise UnitError(cause)
+
+    import pint
+
+    registry = _registry()
+    try:
+        ratio = registry.Quantity(1.0, source) / registry.Quantity(1.0, goal)
+    except (pint.PintError, ValueError):
+        raise UnitError(cause) from None
+    for power in (0, 1, -1):
+        plain = ratio * registry.Quantity(molar_mass_g_mol or 1.0, "g/mol") ** power
+        if plain.dimensionless and power and not molar_mass_g_mol:
+            raise UnitError(f"needs a molar mass to convert to {target}; set {mass_key}" if mass_key else cause)
+        if plain.dimensionless:
+            return _without_noise(plain.to("").magnitude)
+    raise UnitError(cause)
+
+
+def _without_noise(ratio: float) -> float:
+    """Pint's 0.0009999999999999998 is 0.001."""
+    short = float(f"{ratio:.10g}")
+    return short if abs(short / ratio - 1) < 1e-14 else ratio
+
+
+def scaled(value: float, by: float) -> float:
+    """Rounded to 15 digits, so that 1837 ng/mL is the very number that 1.837 mg/L is."""
+    return value if by == 1 else float(f"{value * by:.15g}")
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    registry: Any = pint.UnitRegistry(None)
+    registry.load_definitions(list(_DEFINITIONS))
+    return registry
