@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from models.arrays import Array
+from models.arrays import Array, Indices
 
 
 def onset_h(edges_h: Array, hazard_per_day: Array, exponentials: Array, survived_h: Array | None = None) -> Array:
@@ -27,7 +27,7 @@ def event_h(
     rows, last = np.arange(len(exponentials)), len(edges_h) - 2
     scaled_edges = edges_h / edges_h[-1]
 
-    def cell_bounds(cell: Array) -> tuple[Array, Array, Array, Array]:
+    def cell_bounds(cell: Indices) -> tuple[Array, Array, Array, Array]:
         below, above = cumulative_hazard[rows, cell], cumulative_hazard[rows, cell + 1]
         return scaled_edges[cell] ** shape, scaled_edges[cell + 1] ** shape, below, above
 

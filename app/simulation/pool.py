@@ -17,7 +17,7 @@ from app.simulation.software import software
 from rules.simulation.trial_result import TrialEntry
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Future
 
 _MOST_TRIALS_PER_TASK = 8
 _TASKS_PER_THREAD = 3
@@ -60,7 +60,8 @@ class Pool:
 
         client = self._client = self._client or self._connect(len(indices))
         waiting, alone = deque(indices), deque[int]()
-        running, tasks = as_completed(loop=client.loop), {}
+        running = as_completed(loop=client.loop)
+        tasks: dict[Future, list[int]] = {}
         while waiting or alone or tasks:
             threads = max(sum(client.nthreads().values()), 1)
             while (waiting or alone) and len(tasks) < _TASKS_PER_THREAD * threads:

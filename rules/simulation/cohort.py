@@ -117,8 +117,8 @@ class Cohort:
         origins = [(ids[row], arrivals[row] + timedelta(0, fates.first_dose_s[row])) for row in treatment.rows]
         return TrialData(
             tuple(
-                Patient(*who, covariates={name: covariates[name] for name in kept if name in covariates})
-                for *who, covariates in zip(ids, assigned, arrivals, patients.covariates, strict=True)
+                Patient(patient_id, arm, arrival, covariates={name: own[name] for name in kept if name in own})
+                for patient_id, arm, arrival, own in zip(ids, assigned, arrivals, patients.covariates, strict=True)
             ),
             _doses(origins, treatment),
             self._samples(origins, indices, patients, fates, treatment),
@@ -159,7 +159,7 @@ class Cohort:
         rows = np.flatnonzero(dosed)
         if not len(rows):
             return _Treatment(rows, [], np.empty(0))
-        intended = self._intended_doses(indices[rows], [arms[row] for row in rows])
+        intended = self._intended_doses(indices[rows], [arms[row] for row in rows.tolist()])
         hazard = self._nature.toxicity_hazard(patients.parameters[rows], intended)
         onset_s = _next_second(onset_h(self._nature.edges_h, hazard, fates.toxicity_threshold[rows]))
         exit_s = (fates.exit_s - fates.first_dose_s)[rows]
@@ -266,7 +266,7 @@ class Cohort:
         """Each is related, and severe enough for the protocol to count it. Its term means nothing."""
         least_grade = self._protocol.toxicity.counts.minimum_grade
         events = []
-        for row in np.flatnonzero(np.isfinite(treatment.onset_s)):
+        for row in np.flatnonzero(np.isfinite(treatment.onset_s)).tolist():
             patient_id, origin = origins[row]
             extra_grades, term = divmod(int(fates.event_kind[treatment.rows[row]] * 3 * len(_TERMS)), len(_TERMS))
             grade = max(least_grade, min(least_grade + extra_grades, _SERIOUS_FROM_GRADE))

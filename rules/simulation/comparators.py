@@ -89,7 +89,7 @@ def _dice(protocol: Protocol, courses: Sequence[Course], effort: Effort) -> list
     def by_interval(dosing: Dosing) -> Array:
         # A dose given a little early belongs to the interval that it was meant to open.
         nearest = np.searchsorted(edges_h[1:] - 0.1 * np.diff(edges_h), dosing.time_h, side="right")
-        return np.bincount(nearest, dosing.amount_mg, len(edges_h))[:-1]
+        return np.bincount(nearest, dosing.amount_mg, len(edges_h))[:-1].astype(float)
 
     survived_days, event_interval = toxicity_outcomes(protocol, courses)
     dose_mg = np.array([by_interval(course.dosing()) for course in courses if course.toxicity])

@@ -1,0 +1,50 @@
+"""Simulations that the studies share, kept under build/validation/ so that each runs once, and resumes."""
+
+import csv
+import sys
+from pathlib import Path
+from typing import Any
+
+from app.simulation import SimulationRequest, read_results, run_simulation
+from app.simulation.software import software
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+SEED = 1
+TRIALS = 1000
+
+
+def study_folder(name: str) -> Path:
+    """A change to the engine starts a new folder, since its trials cannot be mixed with earlier ones."""
+    return ROOT / "build" / "validation" / "simulations" / "-".join(software().values()) / name
+
+
+def simulation_folder(scenario: str, design: str = "prop-rar", trials: int = TRIALS, **settings: Any) -> Path:
+    """Run whatever is missing, and return the folder. `settings` are more fields of the request."""
+    name = "_".join([scenario, design, str(trials), *(f"{key}-{value}" for key, value in sorted(settings.items()))])
+    if not ((folder := study_folder(name)) / "trials.csv").exists():
+        print(f"Simulating {name}", file=sys.stderr, flush=True)
+        request = SimulationRequest(scenario=scenario, design=design, trials=trials, seed=SEED, **settings)
+        run_simulation(request, folder, report=False)
+    return folder
+
+
+def simulated(scenario: str, design: str = "prop-rar", trials: int = TRIALS, **settings: Any) -> dict[str, Any]:
+    return read_results(simulation_folder(scenario, design, trials, **settings))
+
+
+def published(table: str) -> list[dict[str, str]]:
+    """One of the paper's result tables. Without them a study that needs one is skipped."""
+    path = SHARED / "data" / "published" / f"{table}.csv"
+    if not path.exists():
+        print("Skipped: this study needs the paper's tables in ../shared/data/published.")
+        sys.exit(0)
+    return list(csv.DictReader(path.read_text().splitlines()))
+
+
+def failures(*simulations: dict[str, Any]) -> list[str]:
+    return [
+        f"{results['failed_trials']} trials of scenario {results['scenario']} failed under {results['design']}"
+        for results in simulations
+        if results["failed_trials"]
+    ]
