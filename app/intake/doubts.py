@@ -112,6 +112,9 @@ class Doubts:
             if abs(dose.amount_mg - planned_mg) > _DOSE_TOLERANCE * planned_mg:
                 slip = max(dose.amount_mg / planned_mg, planned_mg / dose.amount_mg) >= _UNIT_SLIP
                 yield row.warning("amount_mg", f"{off}, which gives {planned_mg:g} mg" + "; check the unit" * slip)
+            planned_h = regimen.durations_h[place]
+            if dose.duration_h and planned_h and not 1 / 2 <= dose.duration_h / planned_h <= 2:
+                yield row.warning("duration_h", f"{off}, whose infusion lasts {planned_h:g} h")
 
     def _samples(
         self, book: Casebook, analyte: Analyte, samples: Sequence[tuple[Row, Sample]], first_dose: Dose | None

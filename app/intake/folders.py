@@ -45,7 +45,7 @@ def load_folder(path: Path | str, now: datetime) -> TrialFolder:
 
 def inspect_folder(path: Path | str, now: datetime) -> tuple[TrialFolder, list[Problem]]:
     """The sound records, and the errors. Raises only if there is no valid protocol to read the tables by."""
-    paths = _files_in(Path(path))
+    paths = files_in(Path(path))
     protocols = [file for file in paths if file.name.lower() in _PROTOCOL_NAMES]
     if len(protocols) != 1:
         cause = "holds more than one protocol" if protocols else "holds no protocol.yaml; prop init writes one"
@@ -80,7 +80,7 @@ def judged(
     return folder, [problem for problem in problems if problem.severity == "error"]
 
 
-def _files_in(folder: Path) -> list[Path]:
+def files_in(folder: Path) -> list[Path]:
     try:
         return sorted(file for file in folder.iterdir() if file.is_file() and not file.name.startswith((".", "~$")))
     except OSError as error:
@@ -143,7 +143,7 @@ def refuse_to_overwrite(folder: Path, *, with_protocol: bool) -> None:
     """Raise InvalidInputError if the folder already holds a table, or a protocol."""
     taken = [
         file
-        for file in (_files_in(folder) if folder.exists() else ())
+        for file in (files_in(folder) if folder.exists() else ())
         if (table_named(file.stem) and file.suffix.lower() in DATA_SUFFIXES)
         or (with_protocol and file.name.lower() in _PROTOCOL_NAMES)
     ]

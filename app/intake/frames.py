@@ -5,7 +5,7 @@ import re
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from itertools import islice
 from typing import Literal
@@ -54,7 +54,11 @@ class Header:
 
 @dataclass
 class Frame:
-    """Trimmed cells by column. An index counts the rows kept; `rows` gives each its number in a spreadsheet."""
+    """Trimmed cells by column. An index counts the rows kept; `rows` gives each its number in a spreadsheet.
+
+    `incomplete` says that some rows could not be split into cells. Frames cut from one sheet share an `origin`. With
+    `named_by_mapping`, a column's name gives its unit, whatever its heading.
+    """
 
     file: str
     rows: list[int]
@@ -66,6 +70,19 @@ class Frame:
     failed: set[int] = field(default_factory=set)
     reported: set[tuple[int, str]] = field(default_factory=set)
     incomplete: bool = False
+    named_by_mapping: bool = False
+    origin: object = field(default_factory=object)
+
+    def only(self, indices: Sequence[int]) -> "Frame":
+        """These rows alone, with the problems found so far."""
+        moved = {old: new for new, old in enumerate(indices)}
+        return replace(
+            self,
+            rows=[self.rows[index] for index in indices],
+            cells={column: [cells[index] for index in indices] for column, cells in self.cells.items()},
+            failed={moved[index] for index in self.failed if index in moved},
+            reported={(moved[index], column) for index, column in self.reported if index in moved},
+        )
 
     def column(self, name: str) -> list[str]:
         return self.cells.get(name) or [""] * len(self.rows)

@@ -69,7 +69,7 @@ def identify(table: Table, rows: Sequence[Row]) -> tuple[list[Row], list[Problem
         for row in others:
             origin = origins.setdefault(_by_value(row.record), row) if replicates else first
             # A sample found again in another file was sent twice; within one file it was measured twice.
-            if replicates and origin.frame is row.frame:
+            if replicates and row.is_beside(origin):
                 kept.append(row)
                 continue
             dropped.add(id(row))
@@ -80,7 +80,7 @@ def identify(table: Table, rows: Sequence[Row]) -> tuple[list[Row], list[Problem
 
 
 def _repeat(table: Table, first: Row, row: Row) -> Problem:
-    place = f"row {first.row}" if first.frame is row.frame else first.place
+    place = f"row {first.row}" if row.is_beside(first) else first.place
     differing = _differences(first.record, row.record)
     if not differing:
         return row.warning("patient_id", f"repeats {place} exactly, and is counted once")

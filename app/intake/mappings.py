@@ -1,11 +1,10 @@
 """The mapping file of an import: what another system's columns and codes stand for."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from typing import Annotated
 
 from pydantic import BeforeValidator, Field
 
-from app.intake.frames import Frame
 from app.intake.layouts import REQUIRED
 from rules.protocol import Conflict, Name, Section
 from rules.records import Table
@@ -19,14 +18,14 @@ Names = Annotated[tuple[Name, ...], BeforeValidator(_as_list)]
 
 
 class Sdtm(Section):
-    """Codes are compared without regard to case. A table whose codes are left out is reported, not left empty."""
+    """Codes are compared without regard to case."""
 
     subject: Name = "USUBJID"
-    arms: dict[Name, Name] = {}
+    arms: dict[Name, Name] = Field(default_factory=dict)
     not_randomised: Names = ("SCRNFAIL", "NOTASSGN")
     randomised: Names = ("RANDOMIZED", "RANDOMISED")
     randomised_at: Name | None = None
-    covariates: dict[Name, Name] = {}
+    covariates: dict[Name, Name] = Field(default_factory=dict)
     treatment: Names = ()
     confirmed_deviation: Names = ()
     pk_test: Names = ()
@@ -44,8 +43,8 @@ class Form(Section):
     """`fields` gives each column its REDCap field, or a date field and a time field. `codes` translates choices."""
 
     fields: dict[Name, Names] = Field(min_length=1)
-    constants: dict[Name, Name] = {}
-    codes: dict[Name, dict[Name, Name]] = {}
+    constants: dict[Name, Name] = Field(default_factory=dict)
+    codes: dict[Name, dict[Name, Name]] = Field(default_factory=dict)
     events: Names = ()
 
     def _conflicts(self) -> Iterator[Conflict]:
@@ -91,15 +90,3 @@ class ImportMapping(Section):
     def _conflicts(self) -> Iterator[Conflict]:
         if (self.sdtm is None) == (self.redcap is None):
             yield "sdtm", "or redcap must be given, and not both"
-
-
-def project(source: Frame, indices: Sequence[int], columns: Mapping[str, str]) -> Frame:
-    """Some of a source's rows under a table's column names. Problems still name the source's rows and headings."""
-    present = {column: name for column, name in columns.items() if name in source.cells}
-    return Frame(
-        source.file,
-        [source.rows[index] for index in indices],
-        {column: [source.cells[name][index] for index in indices] for column, name in present.items()},
-        {column: source.headings[name] for column, name in present.items()},
-        separator=source.separator,
-    )

@@ -80,13 +80,15 @@ def _without_comments(frame: Frame) -> Frame:
     """NONMEM's users strike a row out with a # in front, or with a C in a column named C."""
     marks = zip(frame.column("ID"), frame.column("C"), strict=True)
     keep = [not (subject.startswith("#") or mark.upper().startswith(("C", "#"))) for subject, mark in marks]
-    if not all(keep):
-        cause = f"is marked as a comment, and was passed over, with {keep.count(False) - 1} more such rows"
-        frame.add(Problem(cause, frame.file, frame.rows[keep.index(False)], severity="warning"))
-        frame.rows = [row for row, kept in zip(frame.rows, keep, strict=True) if kept]
-        for column, cells in frame.cells.items():
-            frame.cells[column] = [cell for cell, kept in zip(cells, keep, strict=True) if kept]
-    return frame
+    if all(keep):
+        return frame
+    cause = f"is marked as a comment, and was passed over{_more(keep.count(False))}"
+    frame.add(Problem(cause, frame.file, frame.rows[keep.index(False)], severity="warning"))
+    return frame.only([index for index, kept in enumerate(keep) if kept])
+
+
+def _more(rows: int) -> str:
+    return f" (the first of {rows:,} such rows)" if rows > 1 else ""
 
 
 class _Reader:
@@ -154,8 +156,7 @@ class _Reader:
             for events in everyone.values()
         ]
         for (role, cause, error), indices in self._noted.items():
-            more = f" (and {len(indices) - 1:,} more rows)" * (len(indices) > 1)
-            (frame.error if error else frame.warn)(indices[0], role, cause + more)
+            (frame.error if error else frame.warn)(indices[0], role, cause + _more(len(indices)))
         self._check_contents(found)
         return found
 

@@ -29,6 +29,10 @@ class Row:
     def place(self) -> str:
         return f"{self.file}, row {self.row}" if self.row else self.file
 
+    def is_beside(self, other: "Row") -> bool:
+        """From the same sheet."""
+        return bool(self.frame and other.frame and self.frame.origin is other.frame.origin)
+
     def problem(self, column: str | None, cause: str, severity: Severity = "error") -> Problem:
         """Quotes the cell as it was typed, or else the record's value."""
         typed = self.frame.typed(self.row, column) if self.frame and self.row and column else None

@@ -96,7 +96,7 @@ def _quantities(frame: Frame, column: str, protocol: Protocol, target: str) -> l
     """Numbers in `target`, the unit that ends the column's name. Under another name the file must give the unit."""
     texts, in_cells = split_units(frame.column(column))
     values = read_numbers(frame, column, protocol.data.decimal_mark, texts)
-    named = simplified(frame.headings.get(column, column)).endswith(target)
+    named = frame.named_by_mapping or simplified(frame.headings.get(column, column)).endswith(target)
     usual = frame.notes.get(column) or (target if named else "")
     if usual == target and not in_cells and "unit" not in frame.cells:
         return values

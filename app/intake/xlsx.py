@@ -30,7 +30,7 @@ class FarCellError(ValueError):
 
 
 def formatted_cells(archive: zipfile.ZipFile) -> dict[str, dict[Cell, str]] | None:
-    """By sheet, the cells that show an error (`#REF!`), a `clock`, a `%` or leading zeros (`000`). None unless .xlsx."""
+    """By sheet, the cells that show an error (`#REF!`), a `clock`, a `%` or zeros (`000`). None unless .xlsx."""
     # Reading every part to its declared size shows up one that lies about it, which the native reader would expand.
     if archive.testzip():
         raise zipfile.BadZipFile
