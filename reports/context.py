@@ -1,7 +1,7 @@
 """What a report says that is neither in the data nor in the analysis: where it comes from, and what came before."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 from rules.analysis.result import Analysis
@@ -54,3 +54,8 @@ class ReportContext:
     on_treatment: Mapping[str, Sequence[str]] = field(default_factory=dict)
     open_queries: int | None = None
     versions: Mapping[str, str] = field(default_factory=dict)
+
+    def without_results(self) -> "ReportContext":
+        """For documents that blinded people read. An amendment's reason is free text, and may quote a result."""
+        amended = None if self.amended_reason is None else ""
+        return replace(self, amended_reason=amended, previous=(), allocations=(), on_treatment={})

@@ -1,10 +1,10 @@
 """How numbers, times and the trial's terms are written. Each function here is also a template filter."""
 
 from datetime import UTC, datetime
-from decimal import Decimal
 from itertools import groupby, pairwise
 
 from models.distributions import Summary
+from rules import wording
 from rules.arms import Decision
 from rules.protocol import Regimen
 
@@ -21,12 +21,8 @@ _DECISIONS = {
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 
-def _in_percent(fraction: float) -> Decimal:
-    return Decimal(repr(float(fraction))) * 100
-
-
 def percent(fraction: float | None, *thresholds: float) -> str:
-    """One decimal, and more where that would round onto or past a threshold. Only 0 is 0%, and only 1 is 100%."""
+    """One decimal, and more where that would round across a threshold. Only 0 is 0%, and only 1 is 100%."""
     if fraction is None:
         return ABSENT
     if fraction in (0, 1):
@@ -38,22 +34,12 @@ def probability(value: float | None, *thresholds: float) -> str:
     """As `percent`, for a model's probability: that is never certain, even where arithmetic gives 0 or 1."""
     if value is None:
         return ABSENT
-    if value < 0.001 and not any(0 < limit < 0.001 for limit in thresholds):
-        return "<0.1%"
-    if value > 0.999 and not any(0.999 < limit < 1 for limit in thresholds):
-        return ">99.9%"
-    exact = _in_percent(value)
-    limits = [_in_percent(limit) for limit in (0, 1, *thresholds)]
-    for decimals in range(1, 20):
-        shown = round(exact, decimals)
-        if all(shown.compare(limit) == exact.compare(limit) for limit in limits):
-            break
-    return f"{shown:f}%"
+    return wording.percent(value, *thresholds).replace("under ", "<").replace("over ", ">")
 
 
 def threshold(fraction: float) -> str:
-    """A protocol's value, exactly: 70%, 97.5%."""
-    return f"{_in_percent(fraction).normalize():f}%"
+    """A protocol's own value: 70%, 97.5%."""
+    return wording.limit_percent(fraction)
 
 
 def estimate(summary: Summary | None, *thresholds: float) -> str:
@@ -68,11 +54,9 @@ def points(difference: float, *thresholds: float) -> str:
     """A difference between two probabilities, in percentage points, with its sign."""
     if difference == 0:
         return "0.0"
-    if abs(difference) < 0.001:
-        return f"{difference * 100:+.1f}".replace("-", "−")
-    if difference < 0:
-        return "−" + probability(-difference).strip("%>")
-    return "+" + probability(difference, *thresholds).strip("%>")
+    if 0.001 <= difference <= 0.999:
+        return "+" + probability(difference, *thresholds).removesuffix("%")
+    return f"{difference * 100:+.1f}".replace("-", "−")
 
 
 def difference(summary: Summary | None, *thresholds: float) -> str:
@@ -90,6 +74,10 @@ def number(value: float | None, digits: int = 3) -> str:
     if "e+" in text and abs(value) < 1e7:
         text = f"{float(text):.0f}"
     return text.replace("-", "−") if value else "0"
+
+
+def tenths(value: float | None) -> str:
+    return ABSENT if value is None else f"{value:.1f}".replace("-", "−")
 
 
 def exact(value: float) -> str:
@@ -140,7 +128,7 @@ def regimen(value: Regimen) -> str:
 FILTERS = {
     write.__name__: write
     for write in (
-        *(percent, probability, threshold, estimate, points, difference, number, exact, count),
-        *(day, moment, decision, regimen),
+        *(percent, probability, threshold, estimate, points, difference, number, tenths, exact, count),
+        *(day, moment, decision, regimen, wording.listed),
     )
 }

@@ -1,0 +1,145 @@
+"""The closed report: results by arm, for the DSMB and its statistician alone."""
+
+import platform
+from collections.abc import Iterator, Mapping, Sequence
+from importlib.metadata import version
+from typing import Any
+
+from reports import summary, tallies
+from reports.context import ReportContext
+from reports.figures import bars, enrolment, outcomes
+from reports.fit import fit_values
+from reports.rendering import first_that_fits, html_to_pdf, render_html
+from reports.signing import StatedHashes
+from rules.analysis.result import Analysis
+from rules.arms import Decision
+from rules.cut import DataAtCut
+from rules.follow_up import Course, courses
+from rules.protocol import CONTROL, Protocol
+from rules.schedule import Kind
+
+_CURVES_PER_FIGURE = 9
+
+
+def closed_report(protocol: Protocol, data_at_cut: DataAtCut, analysis: Analysis, context: ReportContext) -> bytes:
+    """The PDF, not yet sealed. Page one stands alone, and all that follows supports it."""
+    if (analysis.trial_id, analysis.cut) != (protocol.id, data_at_cut.cut):
+        raise ValueError("the analysis is not that of this protocol and this cut")
+    digest = data_at_cut.digest()
+    values = _page_one(protocol, analysis, context)
+    layout = first_that_fits("closed/page_one.html", _layouts(analysis), **values)
+    patients = courses(protocol, data_at_cut)
+    values |= _descriptions(protocol, data_at_cut, analysis, patients)
+    values |= _figures(protocol, data_at_cut, analysis, context)
+    html = render_html(
+        "closed/report.html", digest=digest, versions=context.versions or _versions(), **values, **layout
+    )
+    return html_to_pdf(html, StatedHashes(context.audit_head, digest).as_properties())
+
+
+def _layouts(analysis: Analysis) -> Iterator[dict[str, Any]]:
+    """Ways to set page one, the fullest first. Whatever one leaves out follows on the next page."""
+    warnings = len(analysis.warnings)
+    if len(analysis.arms) <= 6:
+        yield {"density": "roomy", "brief": False, "warnings_shown": warnings}
+    yield {"density": "compact", "brief": False, "warnings_shown": warnings}
+    for shown in dict.fromkeys(min(most, warnings) for most in (warnings, 8, 5, 3, 2, 1)):
+        yield {"density": "dense", "brief": True, "warnings_shown": shown}
+
+
+def _page_one(protocol: Protocol, analysis: Analysis, context: ReportContext) -> dict[str, Any]:
+    labels, last = summary.short_labels(protocol), summary.last_analysis(analysis, context)
+    past = summary.allocations_so_far(analysis, context)
+    arms = analysis.experimental_arms
+    return {
+        "trial_id": protocol.id,
+        "session": "CLOSED",
+        "cut": analysis.cut,
+        "protocol": protocol,
+        "analysis": analysis,
+        "context": context,
+        "bars": bars,
+        "labels": labels,
+        "lettered": any(name != label for name, label in labels.items()),
+        "arms": arms,
+        "reviewed": {name: arm for name, arm in arms.items() if summary.is_under_review(arm)},
+        "heading": summary.heading(analysis.kind, context),
+        "headline": summary.headline(analysis, labels),
+        "allocation_before": past[-1].probabilities if past else {},
+        "last": last,
+        "new_observations": last and summary.new_observations(analysis, last),
+        "changes_of_status": list(summary.changes_of_status(analysis, last, labels)) if last else [],
+        "arm_changes": summary.arm_changes(analysis, last) if last else [],
+        "fragile": [labels[name] for name in summary.fragile_decisions(analysis)],
+        "still_dosing": {
+            name: context.on_treatment[name]
+            for name, arm in arms.items()
+            if arm.decision is Decision.STOP_SAFETY and context.on_treatment.get(name)
+        },
+    }
+
+
+def _descriptions(
+    protocol: Protocol, data_at_cut: DataAtCut, analysis: Analysis, patients: Sequence[Course]
+) -> dict[str, Any]:
+    by_arm = {arm: [course for course in patients if course.patient.arm == arm] for arm in analysis.arms}
+    groups: dict[str | None, Sequence[Course]] = {**by_arm, None: patients}  # type: ignore[dict-item]
+    comparisons = analysis.cross_check.comparisons if analysis.cross_check else []
+    covariates = tallies.recorded_covariates(patients)
+    return {
+        "flows": {arm: tallies.flow(protocol, members) for arm, members in groups.items()},
+        "completeness": {arm: tallies.completeness(protocol, members, analysis.cut) for arm, members in groups.items()},
+        "baseline": {name: {arm: tallies.spread(by_arm[arm], name) for arm in by_arm} for name in covariates},
+        "sites": tallies.by_site(patients),
+        "accrual": tallies.accrual(protocol, data_at_cut, analysis.maximum),
+        "any_event": tallies.any_event(patients, "Any adverse event"),
+        "any_serious_event": tallies.any_event(patients, "Any serious event", serious_only=True),
+        "terms": tallies.events_by_term(patients),
+        "deaths": tallies.deaths(patients),
+        "serious_events": tallies.serious_events(patients),
+        "largest_difference": max((abs(c.quadrature - c.nuts) for c in comparisons), default=0),
+        "gaps": tallies.gaps_by_kind(analysis.data_gaps),
+        "assumed_hours": tallies.assumed_hours(data_at_cut),
+    }
+
+
+def _figures(protocol: Protocol, data_at_cut: DataAtCut, analysis: Analysis, context: ReportContext) -> dict[str, Any]:
+    labels, marker = summary.short_labels(protocol), protocol.pkpd.biomarker
+    estimates = {**analysis.experimental_arms, **analysis.candidates}
+    lanes = {name: labels[name] for name in (*analysis.arms, analysis.add_arm) if name}
+    assigned = [patient.arm for patient in data_at_cut.data.patients]
+    next_look = analysis.enrolled + protocol.enrolment.interim_every
+    quantities = {"pk": "Concentration (mg/L)", "pd": f"{marker.name} ({marker.unit})" if marker.unit else marker.name}
+    return {
+        "regimens": {name: estimates[name] for name in protocol.regimens if name in estimates},
+        "accrual_plot": enrolment.accrual(data_at_cut, analysis.maximum, protocol.enrolment.planned_per_month),
+        "allocation_plots": enrolment.allocation_over_time(
+            lanes,
+            assigned,
+            summary.allocations_so_far(analysis, context),
+            analysis.allocation,
+            until=min(next_look, analysis.maximum) if analysis.kind is not Kind.FINAL else analysis.enrolled,
+        ),
+        "benefit_plot": outcomes.benefit_against_risk(protocol, analysis, labels),
+        "discharge_plots": list(_discharge_plots(analysis, labels)),
+        **fit_values(analysis.pkpd, analysis.diagnostics, quantities, compact=True),
+    }
+
+
+def _discharge_plots(analysis: Analysis, labels: Mapping[str, str]) -> Iterator[str]:
+    curves = analysis.trust.discharge_curves if analysis.trust else {}
+    names = [name for name in analysis.arms if name in curves]
+    titles = {
+        name: ("Control" if name == CONTROL else name if labels[name] == name else f"{labels[name]}: {name}")
+        + f" (n={analysis.arms[name].n:,})"
+        for name in names
+    }
+    for start in range(0, len(names), _CURVES_PER_FIGURE):
+        yield outcomes.discharge_curves({n: curves[n] for n in names[start : start + _CURVES_PER_FIGURE]}, titles)
+
+
+def _versions() -> dict[str, str]:
+    """For a caller that recorded none: the analysis was then made in this very process."""
+    return {"python": platform.python_version()} | {
+        name: version(name) for name in ("prop-trial", "numpy", "scipy", "numba", "pymc", "nutpie")
+    }

@@ -1,0 +1,92 @@
+"""A population fit's estimates and diagnostic plots, as one page of HTML or as a section of the closed report."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from models.pkpd.results import AnalyteDiagnostics, FitDiagnostics, FitSummary
+from reports.figures import fit as plots
+from reports.rendering import render_html
+
+_QUANTITIES = {"pk": "Concentration", "pd": "Biomarker"}
+_MEANINGS = {
+    "ka": "Absorption rate",
+    "cl": "Clearance",
+    "v": "Volume",
+    "vmax": "Maximum elimination rate",
+    "km": "Concentration at half that rate",
+    "q": "Clearance between compartments",
+    "v2": "Peripheral volume",
+    "tlag": "Absorption lag",
+    "kin": "Biomarker production rate",
+    "kout": "Biomarker loss rate",
+    "ic50": "Concentration at half effect",
+    "imax": "Maximum effect",
+    "hill": "Hill coefficient",
+    "pk_additive": "Concentration error, additive",
+    "pk_proportional": "Concentration error, proportional",
+    "pd_additive": "Biomarker error, additive",
+    "pd_proportional": "Biomarker error, proportional",
+}
+
+
+@dataclass(frozen=True)
+class AnalytePlots:
+    """SVG text, None where there is nothing to draw, with the counts that the captions need."""
+
+    quantity: str
+    measurements: int
+    thinned: bool
+    goodness_of_fit: str
+    predictive_check: str | None
+    individual_fits: str | None
+    patients_shown: int
+    patients: int
+
+
+def fit_page(title: str, summary: FitSummary, diagnostics: FitDiagnostics | None) -> str:
+    """One self-contained page, with no script and nothing to fetch."""
+    return render_html("fit.html", title=title, **fit_values(summary, diagnostics, _QUANTITIES, compact=False))
+
+
+def fit_values(
+    summary: FitSummary | None, diagnostics: FitDiagnostics | None, quantities: Mapping[str, str], compact: bool
+) -> dict[str, object]:
+    """What the macros of `fit_parts.html` need."""
+    analytes = diagnostics.analytes if diagnostics else {}
+    return {
+        "fit": summary,
+        "meanings": {name: _meaning(name) for name in summary.parameters} if summary else {},
+        "convergence": plots.convergence(diagnostics) if diagnostics and any(diagnostics.trace.values()) else None,
+        "analytes": [
+            _analyte_plots(analyte, quantities[name], compact)
+            for name, analyte in analytes.items()
+            if analyte.residuals.observed
+        ],
+    }
+
+
+def _analyte_plots(analyte: AnalyteDiagnostics, quantity: str, compact: bool) -> AnalytePlots:
+    residuals, curves = analyte.residuals, plots.chosen_curves(analyte, most=4 if compact else 36)
+    has_bands = any(band.time_h for band in analyte.predictive_check)
+    return AnalytePlots(
+        quantity=quantity,
+        measurements=len(residuals.observed),
+        thinned=plots.is_thinned(residuals),
+        goodness_of_fit=plots.goodness_of_fit(residuals, columns=4 if compact else 2),
+        predictive_check=plots.predictive_check(analyte, quantity, 1.5 if compact else 2.4) if has_bands else None,
+        individual_fits=plots.individual_fits(residuals, curves) if curves else None,
+        patients_shown=len(curves),
+        patients=len(set(residuals.subject)),
+    )
+
+
+def _meaning(name: str) -> str:
+    kind, _, rest = name.partition("_")
+    first, _, second = rest.partition("_")
+    if kind == "omega":
+        return f"SD between patients of log {rest}"
+    if kind == "corr":
+        return f"Correlation of {first} and {second}"
+    if kind == "beta":
+        return f"Effect of {second} on {first}"
+    return _MEANINGS.get(name, "")

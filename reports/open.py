@@ -1,0 +1,56 @@
+"""The open report, for those who run the trial: all arms together, and no results.
+
+It also leaves out how many patients were dosed or sampled, since that is how many are not on control.
+"""
+
+from reports import summary, tallies
+from reports.context import ReportContext
+from reports.figures import enrolment
+from reports.rendering import html_to_pdf, render_html
+from reports.signing import StatedHashes
+from rules.analysis.cautions import data_gaps
+from rules.cut import DataAtCut
+from rules.follow_up import courses
+from rules.protocol import Protocol
+from rules.schedule import Kind
+
+
+def open_report(protocol: Protocol, data_at_cut: DataAtCut, kind: Kind, context: ReportContext) -> bytes:
+    """The PDF, not yet sealed."""
+    patients, digest = courses(protocol, data_at_cut), data_at_cut.digest()
+    plan = protocol.enrolment
+    # The protocol's own figures, since the maximum now in force tells whether an arm is being added.
+    greatest = plan.maximum + plan.max_added_arms * plan.extra_per_added_arm
+    maximum = plan.maximum if len(patients) <= plan.maximum else greatest
+    flow = tallies.flow(protocol, patients)
+    html = render_html(
+        "open.html",
+        trial_id=protocol.id,
+        session="OPEN",
+        cut=data_at_cut.cut,
+        protocol=protocol,
+        context=context.without_results(),
+        heading=summary.heading(kind, context),
+        digest=digest,
+        enrolled=len(patients),
+        maximum=maximum,
+        greatest=greatest,
+        with_outcome=flow.randomised - flow.no_outcome,
+        withdrawals=sum(bool(course.outcome and course.outcome.withdrawn_at) for course in patients),
+        deaths=len(tallies.deaths(patients)),
+        deaths_in_follow_up=sum(course.died_h is not None for course in patients),
+        accrual=tallies.accrual(protocol, data_at_cut, maximum),
+        accrual_plot=enrolment.accrual(data_at_cut, maximum, plan.planned_per_month),
+        sites={site: len(members) for site, members in tallies.by_site(patients).items()},
+        baseline={name: tallies.spread(patients, name) for name in tallies.recorded_covariates(patients)},
+        gaps={
+            gap: len(ids) for gap, ids in tallies.gaps_by_kind(data_gaps(protocol, patients, data_at_cut.cut)).items()
+        },
+        assumed_hours=tallies.assumed_hours(data_at_cut),
+        with_serious_event=tallies.any_event(patients, "", serious_only=True).any_grade.total(),
+        serious_terms=[
+            (counts.term, counts.any_grade.total(), {grade: arms.total() for grade, arms in counts.by_grade.items()})
+            for counts in tallies.events_by_term(patients, serious_only=True)
+        ],
+    )
+    return html_to_pdf(html, StatedHashes(context.audit_head, digest).as_properties())
