@@ -184,19 +184,24 @@ def _tabulate(grid: TimeGrid, regimen_z: Array, betas: Array, root_shapes: Array
     # At β = 0 it is a limit of 0/0.
     betas = np.where(np.abs(betas) < 1e-4, 1e-4, betas)
     table = np.empty((len(betas), len(shares), len(log_baselines), regimens))
-    for batch in in_batches(regimens, members * max(cells, len(shares) * len(log_baselines))):
+    for batch in in_batches(regimens, members * cells):
         z = regimen_z[batch].reshape(-1, cells)
         largest, ratios = max(z.max(), -z.min()), np.empty_like(z)
-        for k, beta in enumerate(betas):
-            np.multiply(beta, z, out=ratios)
-            taken_out = 0.0
-            if abs(beta) * largest > 300:
-                taken_out = ratios.max(axis=1)
-                ratios -= taken_out[:, None]
-            log_ratio = np.log(np.maximum(shares @ np.exp(ratios, out=ratios).T, 1e-300)) + taken_out
-            log_hazard = log_population_hazard(log_baselines, log_ratio.reshape(len(shares), -1, members))
-            table[k, ..., batch] = (log_hazard.swapaxes(0, 1) - log_baselines[:, None]) / beta
-    return table
+        for some in in_batches(len(betas), len(z) * len(shares) * len(log_baselines)):
+            log_ratios = np.array([_log_mean_ratio(beta, z, largest, shares, ratios) for beta in betas[some]])
+            log_hazard = log_population_hazard(log_baselines, log_ratios.reshape(*log_ratios.shape[:2], -1, members))
+            table[some, ..., batch] = log_hazard.transpose(1, 2, 0, 3)
+    return (table - log_baselines[:, None]) / betas[:, None, None, None]
+
+
+def _log_mean_ratio(beta: float, z: Array, largest: float, shares: Array, scratch: Array) -> Array:
+    """log Σ_t shares[ν, t]·exp(β·z[member, t]), as [ν, member], where no |z| is above `largest`."""
+    np.multiply(beta, z, out=scratch)
+    taken_out = 0.0
+    if abs(beta) * largest > 300:
+        taken_out = scratch.max(axis=1)
+        scratch -= taken_out[:, None]
+    return np.log(np.maximum(shares @ np.exp(scratch, out=scratch).T, 1e-300)) + taken_out
 
 
 def _discharged_by(grid: TimeGrid, regimen_z: Array, cloud: Cloud) -> Array:

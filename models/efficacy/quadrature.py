@@ -1,6 +1,6 @@
 """The efficacy posteriors, and their marginal likelihoods, by quadrature.
 
-With time as a share u of follow-up T, and η = ν·log(T/λ), the log likelihood of D discharges is
+With time as a share u of the longest time at risk T, and η = ν·log(T/λ), the log likelihood of D discharges is
 
     D·(η + log(ν/T)) + (ν - 1)·Σ log u_i + β·Σ z_i(u_i) - exp(η)·E(β, ν)
     E(β, ν) = Σ over all patients of ∫ exp(β·z_i(u)) d(u^ν)
@@ -32,7 +32,7 @@ def efficacy_by_quadrature(problem: EfficacyProblem, effort: Effort = Effort.FUL
 def log_likelihood(data: EfficacyData, scale_h: float, shape: float, beta: float) -> float:
     """The log likelihood that the quadrature integrates, at one point."""
     likelihood, betas, shapes = _Likelihood(data), np.array([beta]), np.array([[shape]])
-    log_baseline = shape * np.log(data.grid.follow_up_h / scale_h)
+    log_baseline = shape * np.log(likelihood.grid.follow_up_h / scale_h)
     expected = bounded_exp(log_baseline + likelihood.log_exposure(betas)(shapes))
     return (likelihood.at_discharges(betas, shapes) + likelihood.discharges * log_baseline - expected).item()
 
@@ -41,23 +41,25 @@ class _Likelihood:
     """The data, reduced to what the likelihood needs."""
 
     def __init__(self, data: EfficacyData) -> None:
-        self.grid = grid = data.grid
         exit_h, discharged = data.at_risk_h, data.discharged.astype(bool)
+        # With u = 1 at the last exit, u^ν cannot underflow for every patient at once.
+        self.grid = grid = data.grid.until(exit_h.max()) if exit_h.any() else data.grid
+        z = data.z[:, : len(grid.nodes_h)]
         self.discharges = int(discharged.sum())
         self._sum_log_time = np.log(exit_h[discharged] / grid.follow_up_h).sum()
         self._sum_z = data.z_at_exit[discharged].sum()
 
         whole_cells = np.searchsorted(grid.edges_h, exit_h, side="right") - 1
         at_risk = np.arange(len(grid.nodes_h)) < whole_cells[:, None]
-        treated = data.z.any(axis=1)
+        treated = z.any(axis=1)
         self._controls_at_risk = at_risk[~treated].sum(axis=0)
         self._at_risk = at_risk[treated].astype(float)
-        self._z = data.z[treated] * self._at_risk
+        self._z = z[treated] * self._at_risk
 
         partial = np.flatnonzero(exit_h > grid.edges_h[whole_cells])
-        self._last_cell = whole_cells[partial]
-        self._last_z = data.z[partial, self._last_cell]
+        self._last_z = z[partial, whole_cells[partial]]
         self._log_exit = np.log(exit_h[partial] / grid.follow_up_h)
+        self._log_last_start = safe_log(grid.edges_h[whole_cells[partial]] / exit_h[partial])
         self._z_range = (
             min(self._z.min(initial=0), self._last_z.min(initial=0)),
             max(self._z.max(initial=0), self._last_z.max(initial=0)),
@@ -79,17 +81,16 @@ class _Likelihood:
                 ratios -= excess[..., None]
             by_cell += np.einsum("apt,pt->at", np.exp(ratios, out=ratios), self._at_risk[batch])
 
-        # A last, partial cell adds its ratio times u^ν at the exit, less the same at the cell's start.
         last_ratio = np.exp(beta[:, None] * self._last_z - excess)
-        by_start = np.zeros_like(by_cell)
-        np.add.at(by_start.T, self._last_cell, last_ratio.T)
 
         def at_shape(shape: Array) -> Array:
-            shares = baseline_shares(self.grid, shape)
-            total = shares @ by_cell[..., None] - np.cumsum(shares[..., :-1], axis=-1) @ by_start[:, 1:, None]
+            total = baseline_shares(self.grid, shape) @ by_cell[..., None]
             for batch in in_batches(len(self._log_exit), shape.size):
-                total += np.exp(shape[..., None] * self._log_exit[batch]) @ last_ratio[:, batch, None]
-            return safe_log(total[..., 0]) + excess
+                in_last_cell = -np.expm1(shape[..., None] * self._log_last_start[batch])
+                in_last_cell *= np.exp(shape[..., None] * self._log_exit[batch])
+                total += in_last_cell @ last_ratio[:, batch, None]
+            # Were E to underflow to zero, the discharges would be free, and the likelihood unbounded.
+            return safe_log(np.maximum(total[..., 0], 1e-300 if self.discharges else 0.0)) + excess
 
         return at_shape
 

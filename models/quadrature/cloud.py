@@ -19,8 +19,8 @@ from models.quadrature.grid import Axis, Grid, place_grid
 
 # Points, the lattice's generator, and how much wider than the posterior each coordinate is spread to reach its tails.
 _LATTICES = {
-    Effort.QUICK: (2048, (1, 857, 555), (1.5, 1.3, 1.3)),
-    Effort.FULL: (32768, (1, 182667, 469891), (1.5, 1.5, 1.5)),
+    Effort.QUICK: (2048, (1, 825, 533), (1.4, 1.2, 1.2)),
+    Effort.FULL: (32768, (1, 11061, 2239), (1.5, 1.3, 1.3)),
 }
 _BINS = 1024
 

@@ -21,6 +21,8 @@ from models.quadrature.lines import integrate_lines, move_nodes
 _MOST_PASSES = 80
 _MOST_NODES_ON_A_LINE = 600
 _MOST_NODES = 4_000_000
+# Accepted once more nodes have stopped helping, as when a marginal carries its conditionals' own small errors.
+_ROUGH_TOLERANCE = 1.5e-3
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,7 @@ class Grid:
 def place_grid(axis: Axis, effort: Effort) -> Grid:
     """Integrate a posterior of one to three parameters, or raise `QuadratureError`."""
     log_mass, nodes, quantiles = _integrate_axis(axis, np.zeros(()), effort)
-    if not log_mass > -1e10:
+    if not abs(log_mass) < 1e10:
         raise QuadratureError("The data are impossible under every parameter value that the priors allow.")
     return Grid(float(log_mass), nodes, quantiles, effort)
 
@@ -125,7 +127,7 @@ def _integrate_axis(axis: Axis, log_volume: Array, effort: Effort) -> tuple[Arra
     nodes = np.empty((*shape, precision.nodes))
     nodes[:] = np.asarray(axis.centre)[..., None] + np.asarray(axis.spread)[..., None] * precision.first_nodes
     refinements = 0
-    for _ in range(_MOST_PASSES):
+    for passes in range(_MOST_PASSES):
         count = nodes.shape[-1]
         log_density, later = _evaluate(axis, nodes, log_volume, effort)
         lines, heights = nodes.reshape(-1, count), log_density.reshape(-1, count)
@@ -133,18 +135,23 @@ def _integrate_axis(axis: Axis, log_volume: Array, effort: Effort) -> tuple[Arra
         if not lost.any():
             share = log_mass + log_volume.ravel()
             share = np.exp(share - share.max())
-            excess = error / precision.tolerance + 10 * (heaviest > precision.cell_limit)
+            tolerance = precision.tolerance if refinements < 5 else max(precision.tolerance, _ROUGH_TOLERANCE)
+            excess = error / tolerance + 10 * (heaviest > precision.cell_limit)
             excess += (tails[:, 0] + tails[:, 1]) / (2 * precision.tail_limit)
             if share @ excess <= share.sum():
                 if shape and later:
                     later = (resample_rows(later[0], lines, quantiles),)
                 return log_mass.reshape(shape), nodes, (quantiles.reshape(*shape, -1), *later)
             refinements += 1
-            if refinements > 1 or share @ error > 3 * precision.tolerance * share.sum():
+            if refinements > 1 or share @ error > 3 * tolerance * share.sum():
                 count = int(1.4 * count)
         if count > _MOST_NODES_ON_A_LINE or count * len(lines) > _MOST_NODES:
             break
-        nodes = move_nodes(lines, heights, quantiles, tails, lost, precision.tail_limit, count).reshape(*shape, count)
+        moved = move_nodes(lines, heights, quantiles, tails, lost, precision.tail_limit, count)
+        if passes > 2 and lost.any():
+            # Otherwise lines could take turns at being lost.
+            moved[~lost] = lines[~lost]
+        nodes = moved.reshape(*shape, count)
     raise QuadratureError(
         "A posterior is too irregular to integrate accurately. "
         "Look for a prior that is extremely wide, or far from what the data say."

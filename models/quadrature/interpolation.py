@@ -7,14 +7,14 @@ from functools import cache
 import numpy as np
 from scipy.special import ndtr
 
-from models.arrays import Array
+from models.arrays import Array, Indices
 from models.effort import Effort
 from models.quadrature.cubic import tricubic
 from models.quadrature.errors import QuadratureError
 
 # Limits on the mean gap, in probability, between cubic and quadratic interpolation. The cubic's error is well below.
 _TOLERANCE = {Effort.QUICK: 1e-3, Effort.FULL: 2e-4}
-_LAST_RESORT_TOLERANCE = 4e-3
+_LAST_RESORT_TOLERANCE = 0.01
 _MOST_NODES = 30_000
 _BATCH_NUMBERS = 120_000
 _PROBES = {Effort.QUICK: 64, Effort.FULL: 512}
@@ -32,7 +32,7 @@ def interpolate(
     tabulate: Callable[..., Array],
     points: Array,
     counts: Sequence[int],
-    probability: Callable[[Array, slice], Array],
+    probability: Callable[[Array, Indices], Array],
     effort: Effort,
 ) -> Interpolated:
     """Evaluate a function of two or three coordinates at points[d, N].
@@ -42,8 +42,7 @@ def interpolate(
     """
     padding = 3 - len(points)
     padded = np.concatenate([points[:padding], points])
-    # An odd step, since an even one would keep to a few rows of a lattice.
-    which = slice(None, None, points.shape[1] // _PROBES[effort] | 1)
+    which = _probes(points.shape[1], _PROBES[effort])
     probes = np.ascontiguousarray(padded[:, which])
     ordered = np.sort(probes[padding:], axis=1)
     ordered[:, 0], ordered[:, -1] = points.min(axis=1), points.max(axis=1)
@@ -74,6 +73,13 @@ def in_batches(count: int, numbers_each: int) -> Iterator[slice]:
     """Slices of `count` items that are small enough to work on at once, when each takes `numbers_each` of memory."""
     step = max(_BATCH_NUMBERS // max(numbers_each, 1), 1)
     return (slice(start, start + step) for start in range(0, count, step))
+
+
+@cache
+def _probes(points: int, count: int) -> Indices:
+    """One point from each stretch of the list, at irregular places, since a fixed step keeps to a lattice's rows."""
+    k = np.arange(count)
+    return ((k + k**2 * np.sqrt(2) % 1) * points / count).astype(np.int64)
 
 
 def _nodes(ordered: Array, count: int) -> Array:

@@ -13,6 +13,7 @@ from models.arrays import Array, Mask
 # Log densities are measured from the line's highest node.
 _FLOOR = -60.0
 _IN_THE_PEAK = -25.0
+_CLIFF = 8.0
 # With more mass than this beyond an end, even the rough size of the integral is unknown.
 _LOST_TAIL = 0.01
 # Rounding error swamps a log density of this size. No such line has any mass.
@@ -140,6 +141,19 @@ def move_nodes(
                 if f[k] - top > _IN_THE_PEAK:
                     low, high = min(low, k), k
             marks[0], marks[last] = x[max(low - 1, 0)], x[min(high + 1, old_count - 1)]
+            # The peak may be just inside an end that is about to move out, so it must stay well inside the other.
+            margin = 0.3 * (x[old_count - 1] - x[0])
+            if tails[line, 0] > tail_limit:
+                marks[last] = max(marks[last], x[0] + margin)
+            if tails[line, 1] > tail_limit:
+                marks[0] = min(marks[0], x[old_count - 1] - margin)
+        else:
+            # A cliff may be anywhere in its cell, so the node at its foot is kept.
+            for k in range(old_count - 1):
+                if x[k] < marks[0] <= x[k + 1] and f[k + 1] - f[k] > _CLIFF:
+                    marks[0] = x[k]
+                if x[k] <= marks[last] < x[k + 1] and f[k] - f[k + 1] > _CLIFF:
+                    marks[last] = x[k + 1]
         for end, edge, inner, mark in ((0, 0, 1, 0), (1, old_count - 1, old_count - 2, last)):
             if tails[line, end] > tail_limit:
                 gap = x[edge] - x[inner]

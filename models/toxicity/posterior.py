@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from models.arrays import Array
+from models.arrays import Array, Indices
 from models.distributions import Summary
 from models.effort import Effort
 from models.hazards import bounded_exp, log_population_hazard, safe_log
@@ -78,7 +78,7 @@ class ToxicityPosterior:
         exposed = (regimen_auc[..., 0] > 0).any(axis=1)[:, None]
         log_ratio *= exposed
 
-        def first_hazard(exposure: Array, which: slice) -> Array:
+        def first_hazard(exposure: Array, which: Indices | slice) -> Array:
             return bounded_exp(points[1, which] + (1 + alpha1[which]) * exposure) * exposed
 
         first = first_hazard(
@@ -92,7 +92,7 @@ class ToxicityPosterior:
             slice(None),
         )
 
-        def total_hazard(exposure: Array, which: slice) -> Array:
+        def total_hazard(exposure: Array, which: Indices | slice) -> Array:
             return first[:, which] + later_rate[which] * np.maximum(exposure, 0)
 
         total = total_hazard(
