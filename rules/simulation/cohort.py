@@ -20,7 +20,8 @@ from rules.simulation.nature import Nature, Patients, as_reported
 from rules.simulation.scenario import Scenario
 from rules.simulation.streams import Purpose, Streams
 
-START = datetime(2026, 1, 5, tzinfo=UTC)
+# Long ago, so that even a slow trial's exported records hold no time in the future.
+START = datetime(2001, 1, 1, tzinfo=UTC)
 _TERMS = ("Nausea", "Diarrhoea", "Rash", "Raised transaminases", "Neutropenia")
 _SERIOUS_FROM_GRADE = 4
 

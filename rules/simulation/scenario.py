@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 from scipy.special import ndtr, ndtri
 
 from models.arrays import Array
@@ -204,7 +204,8 @@ class Scenario(Section):
     `default_protocol` holds changes to the paper's protocol, for use when no protocol is given.
     """
 
-    name: Name
+    # YAML reads an unquoted null as nothing.
+    name: Annotated[Name, BeforeValidator(lambda name: "null" if name is None else name)]
     description: str = Field("", max_length=1000)
     arrivals_per_hour: Number = Field(ge=1e-4, le=100)
     covariates: dict[Name, Distribution] = Field({}, max_length=50)
