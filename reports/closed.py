@@ -11,6 +11,7 @@ from reports.figures import bars, enrolment, outcomes
 from reports.fit import fit_values
 from reports.rendering import first_that_fits, html_to_pdf, render_html
 from reports.signing import StatedHashes
+from rules.allocation import probability_best
 from rules.analysis.result import Analysis
 from rules.arms import Decision
 from rules.cut import DataAtCut
@@ -42,7 +43,8 @@ def _layouts(analysis: Analysis) -> Iterator[dict[str, Any]]:
     warnings = len(analysis.warnings)
     if len(analysis.arms) <= 6:
         yield {"density": "roomy", "brief": False, "warnings_shown": warnings}
-    yield {"density": "compact", "brief": False, "warnings_shown": warnings}
+    if len(analysis.arms) <= 8:
+        yield {"density": "compact", "brief": False, "warnings_shown": warnings}
     for shown in dict.fromkeys(min(most, warnings) for most in (warnings, 8, 5, 3, 2, 1)):
         yield {"density": "dense", "brief": True, "warnings_shown": shown}
 
@@ -50,7 +52,7 @@ def _layouts(analysis: Analysis) -> Iterator[dict[str, Any]]:
 def _page_one(protocol: Protocol, analysis: Analysis, context: ReportContext) -> dict[str, Any]:
     labels, last = summary.short_labels(protocol), summary.last_analysis(analysis, context)
     past = summary.allocations_so_far(analysis, context)
-    arms = analysis.experimental_arms
+    arms, sensitivity = analysis.experimental_arms, analysis.trust.sensitivity if analysis.trust else []
     return {
         "trial_id": protocol.id,
         "session": "CLOSED",
@@ -68,9 +70,10 @@ def _page_one(protocol: Protocol, analysis: Analysis, context: ReportContext) ->
         "allocation_before": past[-1].probabilities if past else {},
         "last": last,
         "new_observations": last and summary.new_observations(analysis, last),
-        "changes_of_status": list(summary.changes_of_status(analysis, last, labels)) if last else [],
+        "changes_of_status": summary.changes_of_status(analysis, last, labels) if last else [],
         "arm_changes": summary.arm_changes(analysis, last) if last else [],
         "fragile": [labels[name] for name in summary.fragile_decisions(analysis)],
+        "upsets": [row.description for row in sensitivity if not all(row.holds.values())],
         "still_dosing": {
             name: context.on_treatment[name]
             for name, arm in arms.items()
@@ -108,10 +111,13 @@ def _figures(protocol: Protocol, data_at_cut: DataAtCut, analysis: Analysis, con
     estimates = {**analysis.experimental_arms, **analysis.candidates}
     lanes = {name: labels[name] for name in (*analysis.arms, analysis.add_arm) if name}
     assigned = [patient.arm for patient in data_at_cut.data.patients]
-    next_look = analysis.enrolled + protocol.enrolment.interim_every
+    left_open = [name for name, arm in analysis.decisions.items() if arm is Decision.CONTINUE]
+    left_open += [analysis.add_arm] if analysis.add_arm else []
+    next_look = (analysis.enrolled // protocol.enrolment.interim_every + 1) * protocol.enrolment.interim_every
     quantities = {"pk": "Concentration (mg/L)", "pd": f"{marker.name} ({marker.unit})" if marker.unit else marker.name}
     return {
         "regimens": {name: estimates[name] for name in protocol.regimens if name in estimates},
+        "p_best": probability_best(analysis.adaptation.rankings, left_open) if analysis.adaptation else {},
         "accrual_plot": enrolment.accrual(data_at_cut, analysis.maximum, protocol.enrolment.planned_per_month),
         "allocation_plots": enrolment.allocation_over_time(
             lanes,

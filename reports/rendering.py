@@ -27,8 +27,6 @@ environment = Environment(
     loader=FileSystemLoader([_PACKAGE / "templates", _PACKAGE / "design" / "templates"]),
     autoescape=True,
     undefined=StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
 )
 environment.filters.update(formats.FILTERS, figure=embedded_figure, image=image)
 environment.globals["palette"] = palette

@@ -1,6 +1,7 @@
 """The words of page one: what is recommended, and what has changed. The rules' own reasons are in the analysis."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from string import ascii_uppercase
 
@@ -93,15 +94,17 @@ def _total(analysis: Analysis, key: str) -> int:
     return sum(getattr(arm, key) for arm in analysis.arms.values())
 
 
-def changes_of_status(analysis: Analysis, last: Analysis, labels: Mapping[str, str]) -> Iterator[str]:
+def changes_of_status(analysis: Analysis, last: Analysis, labels: Mapping[str, str]) -> list[str]:
     """Arms that have opened since, and those whose fate was not what the last analysis recommended."""
+    groups = defaultdict(list)
     for name, arm in analysis.experimental_arms.items():
         before, label = last.experimental_arms.get(name), labels[name]
         if before is None:
-            yield f"{label} has opened."
+            groups["opened"].append(label)
         elif before.decision is not (arm.previous_decision or Decision.CONTINUE):
-            fate = "has since closed" if arm.previous_decision else "stayed open"
-            yield f"{label} {fate}; the last recommendation was to {formats.decision(before.decision).lower()}."
+            fate = "closed" if arm.previous_decision else "stayed open"
+            groups[f"{fate}, though the recommendation was “{formats.decision(before.decision)}”"].append(label)
+    return [f"{listed(names)} {what}." for what, names in groups.items()]
 
 
 def arm_changes(analysis: Analysis, last: Analysis) -> list[ArmChange]:

@@ -97,7 +97,7 @@ def _block(plot: Axes, lane: int, start: int, stop: int, share: float | None, en
     height = 0.78 * share
     plot.fill([start, start, stop, stop], [lane, lane + height, lane + height, lane], **{"linewidth": 0.7} | look)
     if stop - start >= 0.07 * end:
-        y = lane + (height + 0.06 if share < 0.45 else 0.08)
+        y = lane + (height + 0.1 if share < 0.5 else 0.1)
         plot.text((start + stop) / 2, y, formats.percent(share), ha="center", fontsize=6.5)
 
 

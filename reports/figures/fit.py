@@ -27,14 +27,15 @@ def convergence(diagnostics: FitDiagnostics) -> Figure:
     traces = diagnostics.trace
     figure, plots = panels(len(traces), 5, height_in=0.55, left_in=0.4, top_in=0.2, bottom_in=0.2)
     for plot, (name, values) in zip(plots, traces.items(), strict=True):
-        plot.axvspan(diagnostics.smoothing_starts_at, len(values), color=WASH, linewidth=0)
+        last = max(len(values) - 1, 1)
+        plot.axvspan(diagnostics.smoothing_starts_at, last, color=WASH, linewidth=0)
         plot.plot(values, color=ACCENT, linewidth=0.7)
         # The first steps from a poor start would flatten all the rest.
         settled = np.array(values[len(values) // 20 :], float)
         if np.isfinite(settled).all() and len(settled) and (room := 0.15 * np.ptp(settled)) > 1e-6 * abs(settled[-1]):
             plot.set_ylim(settled.min() - room, settled.max() + room)
         plot.set_title(name if len(name) <= 22 else f"{name[:21]}…", fontsize=7, loc="center")
-        plot.set(xlim=(0, max(len(values), 1)), xticks=[0, diagnostics.smoothing_starts_at])
+        plot.set(xlim=(0, last), xticks=[0, last])
         plot.yaxis.set_major_locator(MaxNLocator(2))
         plot.yaxis.set_major_formatter("{x:.4g}")
         plot.tick_params(labelsize=6, pad=1.5)

@@ -91,7 +91,8 @@ def toxic_arms():
 def simulated(protocol, patients, scenario="3"):
     """Patients taking the starting arms in turn, of whom every seventh has a serious event and every eleventh dies."""
     arms = ("control", *protocol.starting_regimens)
-    data = Cohort(protocol, builtin_scenario(scenario), 5).records_of({i: arms[i % len(arms)] for i in range(patients)})
+    truth = builtin_scenario(scenario).model_copy(update={"targets": None})
+    data = Cohort(protocol, truth, 5).records_of({i: arms[i % len(arms)] for i in range(patients)})
     enrolled = sorted(data.patients, key=lambda patient: patient.randomised_at)
     deaths = {p.patient_id: p.randomised_at + timedelta(hours=130) for p in enrolled[4::11]}
     events = [
