@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -15,6 +16,8 @@ from rules.records import AdverseEvent, Dose, Outcome, Patient, Sample, hours_be
 
 Row = TypeVar("Row", Dose, Sample, AdverseEvent)
 
+_NO_DOSES = Dosing()
+
 
 @dataclass(frozen=True, slots=True)
 class AtRisk:
@@ -24,7 +27,7 @@ class AtRisk:
     event: bool
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Course:
     """One patient's records, and what the models take from them.
 
@@ -48,13 +51,17 @@ class Course:
         """Time zero of the PK/PD and toxicity clocks: the first dose, or randomisation until there is one."""
         return self.doses[0].dosed_at if self.doses else self.patient.randomised_at
 
-    @property
+    @cached_property
     def first_dose_h(self) -> float:
         """Hours from randomisation to `origin`."""
         return hours_between(self.patient.randomised_at, self.origin)
 
     def dosing(self) -> Dosing:
         """The doses really given, in hours from the first."""
+        return self._dosing
+
+    @cached_property
+    def _dosing(self) -> Dosing:
         return Dosing(
             np.array([hours_between(self.origin, dose.dosed_at) for dose in self.doses]),
             np.array([dose.amount_mg for dose in self.doses], dtype=float),
@@ -68,7 +75,7 @@ class Course:
         exposure, and a lethal drug would look effective.
         """
         if self.patient.arm == CONTROL:
-            return Dosing()
+            return _NO_DOSES
         given = self.dosing()
         if not (self.doses and self.died_in_icu and self.died_h is not None):
             return given

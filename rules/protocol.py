@@ -245,7 +245,7 @@ class Efficacy(Section):
     futility_probability: Probability
     model_weights: ModelWeights | None = None
     priors: EfficacyPriors
-    sceptical_beta_sd: Number = Field(0.35, ge=1e-3, le=100)
+    sceptical_beta_sd: Number = Field(0.5, ge=1e-3, le=100)
 
     def _conflicts(self) -> Iterator[Conflict]:
         if self.futility_probability >= self.graduate_probability:

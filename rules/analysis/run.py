@@ -38,7 +38,7 @@ def analyse(
     advice = recommend(protocol, evidence, observed, arm_history, kind, cut, rank_all=options.details)
     trust = None
     if fitted and options.trust:
-        trust = assess_trust(Review(fitted, patients, observed, arm_history, advice, kind, cut, seed), options.forecast)
+        trust = assess_trust(Review(patients, arm_history, fitted, observed, advice, kind, cut, seed), options.forecast)
 
     analysis = Analysis(
         trial_id=protocol.id,

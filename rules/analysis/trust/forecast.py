@@ -24,7 +24,7 @@ from rules.schedule import Kind, enrolment_has_ended, maximum_enrolment, next_in
 from rules.tally import tally
 
 # The work allowed, in analyses of up to 100 patients. Long trials get fewer continuations, down to the least.
-_ANALYSES = {Effort.FULL: 600, Effort.QUICK: 100}
+_ANALYSES = {Effort.FULL: 500, Effort.QUICK: 60}
 _LEAST_CONTINUATIONS = 40
 _FINAL_DECISIONS = (Decision.GRADUATE, Decision.STOP_SAFETY, Decision.STOP_FUTILITY, Decision.INCONCLUSIVE)
 
@@ -83,11 +83,13 @@ def _finish(review: Review, world: World) -> Mapping[str, Decision]:
 def _enrol(review: Review, world: World, history: ArmHistory, courses: list[Course], until: int) -> list[Course]:
     """New patients have the covariates of enrolled ones, picked at random."""
     enrolled_by_arm = Counter(course.patient.arm for course in courses)
+    shares, added = allocate(review.protocol, history, enrolled_by_arm), history.added_arms(review.protocol)
     arrivals = []
     for index, (level, like) in enumerate(world.rng.random((until - len(courses), 2)).tolist(), start=len(courses)):
-        shares = allocate(review.protocol, history, enrolled_by_arm)
         arm = pick_arm(shares, level)
         enrolled_by_arm[arm] += 1
+        if arm in added:  # Between interims, only the end of a catch-up changes the shares.
+            shares = allocate(review.protocol, history, enrolled_by_arm)
         # No real identifier holds a NUL.
         patient = Patient(f"\0{index}", arm, review.cut)
         if review.courses:

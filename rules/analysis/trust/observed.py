@@ -7,7 +7,7 @@ import numpy as np
 from models.incidence import cumulative_incidence
 from models.proportions import Beta, difference, event_probability
 from rules.analysis.result import DischargeCurves, RandomisedComparison
-from rules.analysis.trust.review import Review
+from rules.analysis.trust.review import Groups, Review
 from rules.arms import Decision
 from rules.follow_up import Course
 from rules.protocol import CONTROL
@@ -50,10 +50,10 @@ def _exit(course: Course) -> tuple[float, int]:
     return course.efficacy.time_h, _DISCHARGED if course.efficacy.event else _CENSORED
 
 
-def randomised_comparison(review: Review, *arms: str) -> RandomisedComparison | None:
+def randomised_comparison(groups: Groups, *arms: str) -> RandomisedComparison | None:
     """Patients on `arms` against the controls who could have been randomised to one of them."""
-    treated = [course for course in review.on(*arms) if course.efficacy]
-    controls = [course for course in review.concurrent_controls(*arms) if course.efficacy]
+    treated = [course for course in groups.on(*arms) if course.efficacy]
+    controls = [course for course in groups.concurrent_controls(*arms) if course.efficacy]
     if not treated or not controls:
         return None
     gap, p_better = difference(_discharge_probability(treated), _discharge_probability(controls))

@@ -14,21 +14,11 @@ from rules.tally import Tally
 
 
 @dataclass(frozen=True)
-class Review:
-    """`history` is as the analysis found it, and `advice.history` as it would leave it."""
+class Groups:
+    """The patients by arm. `history` is as the analysis found it."""
 
-    fitted: Fitted
     courses: Sequence[Course]
-    tally: Tally
     history: ArmHistory
-    advice: Recommendation
-    kind: Kind
-    cut: datetime
-    seed: int
-
-    @property
-    def protocol(self) -> Protocol:
-        return self.fitted.setting.protocol
 
     def on(self, *arms: str) -> list[Course]:
         return [course for course in self.courses if course.patient.arm in arms]
@@ -42,3 +32,17 @@ class Review:
             return (opened_at or at) <= at <= (closed_at or at)
 
         return [c for c in self.on(CONTROL) if any(was_open(arm, c.patient.randomised_at) for arm in arms)]
+
+
+@dataclass(frozen=True)
+class Review(Groups):
+    fitted: Fitted
+    tally: Tally
+    advice: Recommendation
+    kind: Kind
+    cut: datetime
+    seed: int
+
+    @property
+    def protocol(self) -> Protocol:
+        return self.fitted.setting.protocol

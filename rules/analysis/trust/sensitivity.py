@@ -15,7 +15,7 @@ from rules.analysis.trust.review import Review
 from rules.decisions import ArmEvidence, arm_evidence, decide
 from rules.protocol import CONTROL
 
-_PKPD_DRAWS = {Effort.FULL: 100, Effort.QUICK: 8}
+_PKPD_DRAWS = {Effort.FULL: 32, Effort.QUICK: 8}
 _MODEL_NAMES = {"pd": "biomarker", "exposure": "exposure"}
 
 
