@@ -42,6 +42,9 @@ class Coordinates:
         self.spread = slice(self.errors.stop, size)
         self.free = np.array([name not in model.held for name in self.names])
         self.varying_rows = np.array([parameters.index(name) for name in model.varying], dtype=np.int64)
+        # The rows and columns of the entries of Ω that θ sets, each pair once.
+        entries = [*((row, row) for row in self.varying_rows), *model.correlations.values()]
+        self.covariance_entries = np.array(entries, dtype=np.int64).reshape(-1, 2).T
         self._error_term = cohort.study.error_term
 
         # Location k adds multiplier[patient, k]·θ[k] to entry row[k] of (φ, log error terms).

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -13,12 +14,12 @@ from models.pkpd.cohort import Cohort, gather
 from models.pkpd.coordinates import Coordinates
 from models.pkpd.data import Subject
 from models.pkpd.diagnostics import by_analyte
-from models.pkpd.individuals import conditional_modes, minus_2_log_likelihood
+from models.pkpd.modes import conditional_modes
 from models.pkpd.population import Population, from_phi
 from models.pkpd.results import Estimate, FitDiagnostics, FitSummary
 from models.pkpd.saem import Saem
 from models.pkpd.scoring import prior_at
-from models.pkpd.search import maximise
+from models.pkpd.search import SCHEDULES, maximise
 from models.pkpd.specification import PopulationModel
 from models.pkpd.starting import guess, with_default_spread
 from models.pkpd.uncertainty import Uncertainty
@@ -34,13 +35,18 @@ class _Solution:
     subjects: Sequence[Subject]
     cohort: Cohort
     run: Saem
-    uncertainty: Uncertainty
     effort: Effort
+    rng: np.random.Generator
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        information = self.run.information_for_intervals(SCHEDULES[self.effort].moves, self.rng)
+        return Uncertainty(self.run.coordinates, self.run.theta, information)
 
     def modes(self, theta: Array) -> Array:
         """φ for the cohort's patients."""
-        coordinates, (centre, covariance) = self.run.coordinates, self.run.posterior()
-        prior, candidates = prior_at(coordinates, theta), self.run.chains.copy()
+        coordinates, (centre, covariance) = self.run.coordinates, self.run.chains.posterior()
+        prior, candidates = prior_at(coordinates, theta), self.run.chains.phi.copy()
         candidates[:, :, 0] = centre
         error, tolerance = coordinates.error(theta), _MODE_TOLERANCE[self.effort]
         # Where a parameter hardly varies, only its new mean is a fair start.
@@ -59,7 +65,7 @@ class _Solution:
 
 @dataclass(frozen=True)
 class Fit:
-    """`individual` is [subjects, parameters], in the order given: conditional modes, or typical values without samples."""
+    """`individual` is [subjects, parameters] in the order given: conditional modes, or typical values if unsampled."""
 
     summary: FitSummary
     population: Population
@@ -102,25 +108,24 @@ def fit(
     if not cohort.subjects:
         return _unfitted(coordinates, cohort, subjects, initial)
 
-    saem_rng, likelihood_rng, check_rng = np.random.default_rng(seed).spawn(3)
-    run = maximise(coordinates, cohort, initial, effort, saem_rng)
-    uncertainty = Uncertainty(coordinates, run.theta, run.information)
-    solution = _Solution(subjects, cohort, run, uncertainty, effort)
+    saem_rng, interval_rng, likelihood_rng, check_rng = np.random.default_rng(seed).spawn(4)
+    run, search_warnings = maximise(coordinates, cohort, initial, effort, saem_rng)
+    solution = _Solution(subjects, cohort, run, effort, interval_rng)
     modes = solution.modes(run.theta)
     population, individual = solution.at(run.theta, modes)
 
     minus_2_ll = aic = bic = None
     if likelihood:
-        error, draws = coordinates.error(run.theta), _LIKELIHOOD_DRAWS[effort]
-        minus_2_ll = minus_2_log_likelihood(cohort.study, error, run.prior, run.posterior(), draws, likelihood_rng)
+        minus_2_ll = run.chains.minus_2_log_likelihood(_LIKELIHOOD_DRAWS[effort], likelihood_rng)
         estimated = int(coordinates.free.sum())
         aic, bic = minus_2_ll + 2 * estimated, minus_2_ll + math.log(len(cohort.subjects)) * estimated
     failures = [f"Not converged. {reason}" for reason in verdict.failures(run, cohort)]
-    shrinkage = 1 - (modes - run.prior.mean).std(axis=0) / np.sqrt(run.prior.covariance.diagonal())
+    shrinkage = 1 - (modes - run.chains.prior.mean).std(axis=0) / np.sqrt(run.chains.prior.covariance.diagonal())
+    uncertainty = solution.uncertainty if standard_errors else Uncertainty(coordinates, run.theta, run.information)
     summary = FitSummary(
         parameters=uncertainty.estimates() if standard_errors else _bare(population),
         converged=not failures,
-        warnings=[*failures, *verdict.cautions(run, cohort, uncertainty), *cohort.warnings],
+        warnings=[*failures, *search_warnings, *verdict.cautions(run, uncertainty), *cohort.warnings],
         subjects=len(cohort.subjects),
         observations=len(cohort.study.samples.value),
         minus_2_log_likelihood=minus_2_ll,

@@ -108,3 +108,13 @@ def advance_chains(
                     information[patient, term, row, column] = information[patient, term, column, row] = average
                     store(by_lane, (term, row, column), full(0.0))
     return log_posterior, gradient, information
+
+
+def information_at(study: Study, error: Array, phi: Array) -> Array:
+    """The information [patients, p, p] in each patient's data at phi[patient, parameter]."""
+    patients, p = phi.shape
+    identity, none = np.eye(p), np.empty(0)
+    no_draws = np.empty((patients, 0, p, WIDTH)), np.empty((patients, 0, WIDTH))
+    no_moves = Proposals(phi, np.tile(identity, (patients, 1, 1)), none, none, *no_draws)
+    by_error_term = advance_chains(study, error, phi, identity, no_moves, np.repeat(phi[:, :, None], WIDTH, axis=2))[2]
+    return by_error_term.sum(axis=1)[:, :p, :p]

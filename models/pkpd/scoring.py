@@ -1,4 +1,4 @@
-"""The score and the information of the population likelihood, estimated from draws of each patient's φ.
+"""The score of the population likelihood, estimated from draws of each patient's φ.
 
 For one patient let η = φ - mean, g = ∂ℓ/∂φ, H the information in their data, and Σ = (H + Ω⁻¹)⁻¹. Expectations are
 over φ given the data. By Fisher's identity the score for the mean is Ω⁻¹·E[η], and for Ω it is
@@ -11,9 +11,7 @@ of the log posterior, has E[u] = 0 and E[u·ηᵀ] = -I (Stein's identity), so i
 
 the score for the mean is E[a], and for Ω it is ½·(E[a]·E[a]ᵀ - W + Cov(a, Ω⁻¹·η)). These are exact for any model and
 any H. Were the model linear, `a` would be the same at every draw, and there would be no Monte Carlo error at all.
-
-W is the information that linearising would give. Louis's formula takes Var(a) from it: that part which is lost
-because the patient's φ is uncertain along a curved ridge. The log error terms ride along as entries of φ that do not vary.
+The log error terms ride along as entries of φ that do not vary.
 """
 
 from typing import NamedTuple
@@ -24,8 +22,9 @@ from models.arrays import Array
 from models.pkpd.coordinates import Coordinates
 from models.pkpd.lanes import WIDTH
 
-# Louis's formula is a difference, which noise can turn negative. It keeps at least this share of the linearised one.
-_LEAST_INFORMATION_SHARE = 0.05
+# uᵀ·Σ·u averages p. A draw far beyond this multiple of p is of a chain that has not yet reached its posterior.
+_LARGEST_SURPRISE = 100
+_AVERAGE_OF_CHAINS = np.full(WIDTH, 1 / WIDTH)
 
 
 class Prior(NamedTuple):
@@ -56,69 +55,48 @@ def linearise(data_information: Array, prior: Prior) -> Linearisation:
     return Linearisation(covariance, gain, data_information - gain @ data_information[:, :p])
 
 
-class Moments(NamedTuple):
-    """Over each patient's chains: the mean of `a`, its variance, and its covariance with Ω⁻¹·η."""
-
-    mean: Array
-    variance: Array
-    with_eta: Array
+def average(by_chain: Array) -> Array:
+    """The mean over the last axis, which is the chains."""
+    return by_chain @ _AVERAGE_OF_CHAINS
 
 
-def moments(linear: Linearisation, gradient: Array, prior_pull: Array) -> Moments:
-    """From g [patients, d, lane] and Ω⁻¹·η [patients, p, lane]."""
-    p = prior_pull.shape[1]
-    a = gradient - linear.gain @ (gradient[:, :p] - prior_pull)
-    mean = a @ np.full(WIDTH, 1 / WIDTH)
+class Draws(NamedTuple):
+    """For each patient, over their chains. The *pull* of the prior is Ω⁻¹·η."""
+
+    gradient: Array  # the mean of g, [patients, p]
+    mean: Array  # of a, [patients, d]
+    variance: Array  # of a, [patients, d, d]
+    with_pull: Array  # Cov(pull, a), [patients, p, d]
+    centred: Array  # a less its mean, [patients, d, lane]
+    centred_pull: Array
+
+
+def summarise(prior: Prior, linear: Linearisation, chains: Array, gradient: Array) -> Draws:
+    """From φ [patients, p, lane] and ℓ's gradient there [patients, d, lane], which is overwritten."""
+    p = chains.shape[1]
+    pull = prior.precision @ (chains - prior.mean[:, :, None])
+    u = np.clip(gradient[:, :p], -1e100, 1e100) - pull
+    surprise = np.einsum("ipl,ipl->il", u, linear.covariance @ u)[:, None] / (_LARGEST_SURPRISE * p)
+    if not surprise.max() < 1:
+        u /= np.sqrt(np.maximum(surprise, 1))
+        gradient[:, :p] = pull + u
+        gradient[:, p:] /= np.maximum(surprise, 1)
+    a = gradient - linear.gain @ u
+    mean = average(a)
     a -= mean[:, :, None]
+    pull -= average(pull)[:, :, None]
     scaled = np.ascontiguousarray(a.mT) / (WIDTH - 1)
-    return Moments(mean, a @ scaled, prior_pull @ scaled[:, :, :p])
+    return Draws(average(gradient[:, :p]), mean, a @ scaled, pull @ scaled, a, pull)
 
 
-def score(coordinates: Coordinates, slopes: Array, linear: Linearisation, drawn: Moments) -> Array:
+def score(coordinates: Coordinates, slopes: Array, linear: Linearisation, draws: Draws) -> Array:
     """∂ log L / ∂θ. `slopes` is ∂Ω/∂θ."""
     p = coordinates.typical.stop
-    mean = drawn.mean[:, :p]
+    mean = draws.mean[:, :p]
     # The square of a mean over chains overstates the square of the expectation by its variance.
-    rest = drawn.with_eta - linear.information[:, :p, :p] - drawn.variance[:, :p, :p] / WIDTH
-    by_covariance = 0.5 * (mean.T @ mean + rest.sum(axis=0))
-    return np.concatenate([coordinates.location_score(drawn.mean), slopes @ by_covariance.ravel()])
-
-
-def information(
-    coordinates: Coordinates, prior: Prior, slopes: Array, linear: Linearisation, lost: Array, by_error_term: Array
-) -> Array:
-    """The information about θ. `lost` is Var(a), and `by_error_term` is H split among the error terms."""
-    p, size, spread = coordinates.typical.stop, len(coordinates.names), coordinates.spread
-
-    # A larger error and a larger Ω both scatter the data, so each takes information from the other.
-    shrinkage = (prior.precision @ linear.covariance)[:, None]
-    shared = (shrinkage @ by_error_term[:, :, :p, :p] @ shrinkage.mT).sum(axis=0).reshape(-1, p * p) @ slopes.T
-
-    def assembled(by_patient: Array) -> Array:
-        matrix = np.zeros((size, size))
-        matrix[coordinates.location, coordinates.location] = coordinates.location_information(by_patient)
-        # ½·Σ tr(W·∂Ω·W·∂Ω), over the patients.
-        flat = by_patient[:, :p, :p].reshape(-1, p * p)
-        products = (flat.T @ flat).reshape(p, p, p, p).transpose(0, 2, 1, 3).reshape(p * p, p * p)
-        matrix[spread, spread] = 0.5 * slopes @ products @ slopes.T
-        return matrix
-
-    linearised, louis = assembled(linear.information), assembled(linear.information - lost)
-    louis[coordinates.errors, spread], louis[spread, coordinates.errors] = shared, shared.T
-    return _at_least(louis, _LEAST_INFORMATION_SHARE * linearised + np.diag(1e-6 / coordinates.unit**2))
-
-
-def _at_least(matrix: Array, floor: Array) -> Array:
-    """`matrix`, raised to `floor` in each direction in which it lies below it."""
-    floor = floor + np.diag(1e-9 * floor.diagonal())
-    try:
-        np.linalg.cholesky(matrix - floor)
-    except np.linalg.LinAlgError:
-        root = np.linalg.cholesky(floor)
-        values, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, matrix).T))
-        axes = root @ axes
-        return (axes * np.maximum(values, 1)) @ axes.T
-    return matrix
+    rest = draws.with_pull - linear.information[:, :p] - draws.variance[:, :p] / WIDTH
+    by_covariance = 0.5 * (mean.T @ mean + rest.sum(axis=0)[:, :p])
+    return np.concatenate([coordinates.location_score(draws.mean), slopes @ by_covariance.ravel()])
 
 
 def best_step(slope: Array, curvature: Array, lower: Array, upper: Array) -> Array:

@@ -1,72 +1,101 @@
-"""Run SAEM from more than one start, since a run that has settled has only found a local maximum."""
+"""Run SAEM from more than one start, since a run that has settled has only found a local maximum.
 
-from collections.abc import Mapping
+After an oral dose, swapping the rates of absorption and elimination gives the same curve (flip-flop). The two fits
+differ only in which random effects they take to be independent, which is weak evidence: on the theophylline data the
+swapped fit, with a volume of 1.7 L, has the higher likelihood. So absorption is taken to be the faster, unless the
+swapped fit is better by a margin.
+"""
+
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from models.effort import Effort
+from models.pkpd.chains import Start
 from models.pkpd.cohort import Cohort
 from models.pkpd.coordinates import Coordinates
-from models.pkpd.individuals import minus_2_log_likelihood
-from models.pkpd.saem import Saem, Schedule, Start
+from models.pkpd.saem import Saem, Schedule
 from models.pkpd.starting import absorption_is_slowest, flip_flop_twins, guess, rough_fit
 
 _INDEPENDENT, _NEARBY, _WIDE, _WALK = (0.0, 1.0), (0.8, 0.6), (0.0, 1.6), (1.0, 0.4)
 SCHEDULES = {
-    Effort.QUICK: Schedule(3, 25, 9, 45, 1.0, (_INDEPENDENT, _NEARBY, _INDEPENDENT)),
-    Effort.FULL: Schedule(5, 60, 60, 300, 0.1, (_INDEPENDENT, _NEARBY, _WIDE, _WALK, _INDEPENDENT, _NEARBY)),
+    Effort.QUICK: Schedule(2, 25, 6, 45, 0.5, (_INDEPENDENT, _NEARBY, _INDEPENDENT)),
+    Effort.FULL: Schedule(5, 40, 36, 300, 0.03, (_INDEPENDENT, _NEARBY, _WIDE, _WALK, _INDEPENDENT), True),
 }
-_SCOUTING = replace(SCHEDULES[Effort.QUICK], least_smoothing=6, most_smoothing=12)
+_SCOUTING = replace(SCHEDULES[Effort.QUICK], least_smoothing=3, most_smoothing=9)
 _SCOUTING_DRAWS = 128
 # Rough fits whose typical values all lie this close, on the log scale, are one start.
 _SAME_START = 0.3
-# The data can say little about which of two rates is absorption. To overturn the initial values' choice, a fit must
-# be better by this much in -2 log-likelihood.
-_FLIP_FLOP_MARGIN = 2.0
+# The margins, in -2 log-likelihood. The second is added where the initial values do not say that absorption is the
+# slower. It is what a correlation of 0.93 between two random effects could gain.
+_FLIP_FLOP_MARGIN, _UNEXPECTED_FLIP_FLOP_MARGIN_PER_PATIENT = 10.0, 2.0
+
+
+class _Scouted(NamedTuple):
+    run: Saem
+    minus_2_log_likelihood: float
+    flip_flopped: bool
 
 
 def maximise(
     coordinates: Coordinates, cohort: Cohort, initial: Mapping[str, float], effort: Effort, rng: np.random.Generator
-) -> Saem:
-    """The best run. Quick effort looks beyond the first start only if that run is unsettled or has flip-flopped."""
-    model, schedule = coordinates.model, SCHEDULES[effort]
-    guessed = guess(model, cohort) if not set(model.structure.parameters) <= {*initial, *model.held} else None
-    values = {**(guessed or {}), **initial, **model.held}
+) -> tuple[Saem, list[str]]:
+    """The best run, and warnings. Quick effort tries more starts only if the first is unsettled or has flip-flopped."""
+    model, schedule, scouting = coordinates.model, SCHEDULES[effort], _SCOUTING
+    if model.structure.lag:
+        schedule, scouting = replace(schedule, seeks_other_modes=True), replace(scouting, seeks_other_modes=True)
+    values = {**initial, **model.held}
+    if not values.keys() >= set(model.structure.parameters):
+        values = guess(model, cohort) | values
+
+    def flip_flopped(run: Saem) -> bool:
+        return absorption_is_slowest(coordinates.decode(run.theta), cohort)
+
+    def scouted(run: Saem) -> _Scouted:
+        return _Scouted(run, run.chains.minus_2_log_likelihood(_SCOUTING_DRAWS, rng), flip_flopped(run))
+
     starts = [rough_fit(coordinates, cohort, values)]
     first = Saem(cohort.study, coordinates, starts[0], rng)
-    first.run(schedule if effort is Effort.QUICK else _SCOUTING)
-    if effort is Effort.QUICK and first.settled and not absorption_is_slowest(coordinates.decode(first.theta), cohort):
-        return first
+    first.run(schedule if effort is Effort.QUICK else scouting)
+    if effort is Effort.QUICK and first.settled and not flip_flopped(first):
+        return first, []
+    runs = [scouted(first)]
 
-    expects_slow_absorption = absorption_is_slowest(values, cohort)
-
-    def loss(run: Saem) -> float:
-        error = coordinates.error(run.theta)
-        fitted = minus_2_log_likelihood(cohort.study, error, run.prior, run.posterior(), _SCOUTING_DRAWS, rng)
-        overturns = absorption_is_slowest(coordinates.decode(run.theta), cohort) != expects_slow_absorption
-        return fitted + _FLIP_FLOP_MARGIN * overturns
-
-    runs = [(loss(first), first)]
-
-    def scout(start: Start) -> None:
-        typical = coordinates.typical
-        if all(np.abs(start.theta - tried.theta)[typical].max() > _SAME_START for tried in starts):
+    def try_start(start: Start) -> None:
+        if all(np.abs(start.theta - tried.theta)[coordinates.typical].max() > _SAME_START for tried in starts):
             starts.append(start)
             run = Saem(cohort.study, coordinates, start, rng)
-            run.run(_SCOUTING)
-            runs.append((loss(run), run))
+            run.run(scouting)
+            runs.append(scouted(run))
 
-    def best() -> Saem:
-        return min(runs, key=lambda run: run[0])[1]
+    margin = _FLIP_FLOP_MARGIN
+    if not (initial and absorption_is_slowest(values, cohort)):
+        margin += _UNEXPECTED_FLIP_FLOP_MARGIN_PER_PATIENT * len(cohort.subjects)
+
+    def best() -> _Scouted:
+        return min(runs, key=lambda one: one.minus_2_log_likelihood + margin * one.flip_flopped)
 
     if initial:
-        scout(rough_fit(coordinates, cohort, guessed or guess(model, cohort)))
-    fitted = coordinates.decode(best().theta)
-    typical_values = {name: fitted[name] for name in coordinates.names[: coordinates.betas.stop]}
-    for twin in flip_flop_twins(model, typical_values, cohort):
-        scout(rough_fit(coordinates, cohort, twin))
-    winner = best()
+        try_start(rough_fit(coordinates, cohort, guess(model, cohort)))
+    fitted = coordinates.decode(best().run.theta)
+    typical = {name: fitted[name] for name in coordinates.names[: coordinates.betas.stop]}
+    for twin in flip_flop_twins(model, typical, cohort):
+        try_start(rough_fit(coordinates, cohort, twin))
+    winner = best().run
     if effort is Effort.FULL or winner is not first:
         winner.run(schedule)
-    return winner
+    return winner, list(_flip_flop_warnings(scouted(winner), runs))
+
+
+def _flip_flop_warnings(winner: _Scouted, runs: list[_Scouted]) -> Iterator[str]:
+    swapped = min((one.minus_2_log_likelihood for one in runs if one.flip_flopped), default=np.inf)
+    if winner.flip_flopped:
+        yield "In this fit absorption is slower than elimination (flip-flop). If that is wrong for this drug, fix ka."
+    elif (gain := winner.minus_2_log_likelihood - swapped) > _FLIP_FLOP_MARGIN:
+        yield (
+            f"A fit in which absorption is slower than elimination (flip-flop) has a -2 log-likelihood lower by "
+            f"{gain:.0f}. If that is right for this drug, give initial values that say so. If not, try correlated "
+            "random effects or a covariate."
+        )

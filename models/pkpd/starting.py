@@ -7,10 +7,10 @@ import numpy as np
 
 from models.arrays import Array
 from models.pkpd import scoring
+from models.pkpd.chains import Start
 from models.pkpd.cohort import Cohort
 from models.pkpd.coordinates import Coordinates
 from models.pkpd.likelihood import log_scale_regression
-from models.pkpd.saem import Start
 from models.pkpd.specification import PopulationModel
 
 STARTING_OMEGA = 0.4
@@ -74,7 +74,9 @@ def rough_fit(coordinates: Coordinates, cohort: Cohort, initial: Mapping[str, fl
     value = np.maximum(np.where(samples.censored, 0.5, 1.0) * samples.value, 0.0)
     offset = np.full(2, 1.0)
     for analyte, error in enumerate(model.errors.values()):
-        offset[analyte] = (1e-3 if error == "proportional" else 0.1) * _typical_level(cohort, analyte)
+        # Under proportional error the smallest values count in full. Otherwise they are mostly noise.
+        level, own = _typical_level(cohort, analyte), value[samples.analyte == analyte]
+        offset[analyte] = 0.1 * (own.min(initial=0.01 * level) if error == "proportional" else level)
     target = np.log(value + offset[samples.analyte])
     counts = np.maximum(np.bincount(samples.analyte, minlength=2), 1)
 

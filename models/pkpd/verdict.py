@@ -6,7 +6,6 @@ import numpy as np
 
 from models.pkpd.cohort import Cohort
 from models.pkpd.saem import Saem
-from models.pkpd.starting import absorption_is_slowest
 from models.pkpd.uncertainty import Uncertainty
 
 _LEAST_PATIENTS = 3
@@ -30,7 +29,9 @@ def failures(run: Saem, cohort: Cohort) -> Iterator[str]:
         yield f"Variability between patients cannot be estimated from {len(cohort.subjects)} with samples."
     if len(samples.value) <= coordinates.free.sum():
         yield f"{len(samples.value)} samples are too few for {coordinates.free.sum()} population values."
-    if impossible := [cohort.subjects[patient].id for patient in np.flatnonzero(run.log_posterior.max(axis=1) < -1e8)]:
+    if impossible := [
+        cohort.subjects[patient].id for patient in np.flatnonzero(run.chains.log_posterior.max(axis=1) < -1e8)
+    ]:
         yield (
             f"The model cannot produce the samples of patient {', '.join(impossible[:5])}. Check their doses and "
             "times, or use a combined error model."
@@ -48,18 +49,13 @@ def failures(run: Saem, cohort: Cohort) -> Iterator[str]:
         )
 
 
-def cautions(run: Saem, cohort: Cohort, uncertainty: Uncertainty) -> Iterator[str]:
+def cautions(run: Saem, uncertainty: Uncertainty) -> Iterator[str]:
     """What a reader should know about a fit, converged or not."""
     values = run.coordinates.decode(run.theta)
     if names := uncertainty.unidentified:
         yield f"The data do not identify {', '.join(names)}. Fix such a value, or use a simpler model."
     if names := uncertainty.at_zero:
         yield f"Estimated at zero: {', '.join(names)}. The data show no variability between patients there."
-    if absorption_is_slowest(values, cohort):
-        yield (
-            "Absorption is slower than elimination in this fit (flip-flop kinetics). The fit with the two rates swapped "
-            "was no better. If that is not so for this drug, fix ka."
-        )
     for name, value in values.items():
         limit = _SUSPECT_OMEGA if name.startswith("omega_") else _SUSPECT_PROPORTIONAL_ERROR
         if (name.startswith("omega_") or name in ("pk_proportional", "pd_proportional")) and value > limit:
