@@ -1,3 +1,111 @@
+"""The service's commands: run it, manage its users, replay an analysis, and check the audit trail."""
+
+import logging
+import signal
+import threading
+from typing import TYPE_CHECKING, Annotated
+
 import typer
 
+from app.cli import audit, users
+from app.cli.installation import opened
+from app.cli.output import JsonFlag, err, out, print_json
+from app.problems import InvalidInputError, Problem
+
+if TYPE_CHECKING:
+    from app.service.core import Service
+
 commands = typer.Typer()
+commands.add_typer(users.commands, name="user")
+commands.add_typer(audit.commands, name="audit")
+
+
+@commands.command()
+def serve(
+    port: Annotated[int, typer.Option(min=0, max=65535)] = 8000,
+    host: Annotated[
+        str, typer.Option(help="The address to listen on. Put a TLS proxy before any but loopback.")
+    ] = "127.0.0.1",
+    worker: Annotated[bool, typer.Option(help="Also run a worker, whose fits have a process of their own.")] = True,
+) -> None:
+    """Run the service."""
+    import socket
+
+    import uvicorn
+
+    from app.api import create_app
+
+    _log_to_standard_error()
+    with opened() as service:
+        _check_that_reports_can_be_made(service)
+        try:
+            listener = socket.create_server(
+                (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=2048
+            )
+        except OSError as error:
+            raise InvalidInputError([Problem(f"cannot listen on {host}:{port}: {error.strerror}", "--port")]) from None
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        address = f"[{host}]" if ":" in host else host
+        err.print(f"Serving on http://{address}:{listener.getsockname()[1]}, with the API described at /docs")
+        # The stock access log prints addresses, which can hold patients' identifiers and reasons.
+        config = uvicorn.Config(
+            create_app(service, worker=worker), log_config=None, access_log=False, server_header=False
+        )
+        uvicorn.Server(config).run([listener])
+
+
+@commands.command()
+def worker() -> None:
+    """Run one more worker on the same database."""
+    from app.worker.loop import Worker
+
+    _log_to_standard_error()
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stop.set())
+    with opened() as service:
+        _check_that_reports_can_be_made(service)
+        with Worker(service) as running:
+            err.print(f"Worker {running.name} is waiting for work.")
+            stop.wait()
+
+
+@commands.command()
+def replay(
+    trial: Annotated[str, typer.Argument(help="The trial's id.")],
+    analysis: Annotated[int, typer.Argument(help="The analysis's number, from 1.")],
+    run: Annotated[int | None, typer.Option(help="An earlier run of it, by id.")] = None,
+    json: JsonFlag = False,
+) -> None:
+    """Recompute a past analysis from its snapshot. Exits 1 unless the result is the same."""
+    from app.service.access import Actor
+    from app.service.replay import replay
+
+    with opened() as service:
+        found = replay(service, Actor.operator(), trial, analysis, run)
+    if json:
+        print_json(found.model_dump(mode="json"))
+    else:
+        verdict = "matches the stored result" if found.matches else "DOES NOT MATCH the stored result"
+        out.print(f"Run {found.run_id} of {trial}, analysis {analysis}, {verdict}.")
+        if not found.matches:
+            out.print(f"The decisions are {'the same' if found.same_decisions else 'DIFFERENT'}.")
+        lines = [] if found.snapshot_intact else ["The snapshot no longer has the digest that the run recorded."]
+        lines += [f"{name} was {then} and is now {now}." for name, (then, now) in found.software_changes.items()]
+        for line in (*lines, *found.differences):
+            out.print(f"  {line}")
+    raise typer.Exit(not found.matches)
+
+
+def _log_to_standard_error() -> None:
+    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(name)s: %(message)s")
+    logging.getLogger("app").setLevel(logging.INFO)
+
+
+def _check_that_reports_can_be_made(service: "Service") -> None:
+    """A missing library or a bad key should stop the start, and not the first interim."""
+    from reports.rendering import require_libraries
+
+    require_libraries()
+    if service.signing_key.self_signed:
+        err.print("Reports are sealed with a self-signed key. Set PROP_SIGNING_KEY_FILE to use your own.")

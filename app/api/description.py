@@ -1,0 +1,48 @@
+"""The OpenAPI description, and a page that shows it with no script and nothing from another host."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from fastapi import FastAPI
+from fastapi.responses import HTMLResponse, JSONResponse
+from jinja2 import Environment, FileSystemLoader
+from pydantic import BaseModel
+
+from app.api.problems import ProblemDetails
+from rules.protocol import Protocol
+
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'"
+
+
+def install(app: FastAPI) -> None:
+    from_routes = app.openapi
+
+    @cache
+    def described() -> dict[str, Any]:
+        from app.simulation import SimulationRequest  # it brings in the models
+
+        document = from_routes()
+        components = document["components"]
+        components["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+        for model, prefix in ((ProblemDetails, ""), (Protocol, "Sent"), (SimulationRequest, "Sent")):
+            components["schemas"] |= _schemas(model, prefix)
+        return document
+
+    def openapi() -> JSONResponse:
+        return JSONResponse(described())
+
+    def page() -> HTMLResponse:
+        templates = Environment(loader=FileSystemLoader(Path(__file__).parent), autoescape=True)
+        html = templates.get_template("description.html").render(api=described())
+        return HTMLResponse(html, headers={"Content-Security-Policy": _POLICY})
+
+    app.openapi = described  # type: ignore[method-assign]
+    for prefix in ("", "/v1"):
+        app.add_api_route(f"{prefix}/openapi.json", openapi, include_in_schema=False)
+        app.add_api_route(f"{prefix}/docs", page, include_in_schema=False)
+
+
+def _schemas(model: type[BaseModel], prefix: str) -> dict[str, Any]:
+    schema = model.model_json_schema(ref_template=f"#/components/schemas/{prefix}{{model}}")
+    return {prefix + name: part for name, part in (schema.pop("$defs", {}) | {model.__name__: schema}).items()}

@@ -1,0 +1,122 @@
+"""Every error as RFC 9457 problem details, and none with a value that the caller should not have."""
+
+import errno
+import json
+import logging
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from http import HTTPStatus
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from pydantic import BaseModel
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from app.db.database import DatabaseUnavailableError, StorageFullError
+from app.failures import without_values
+from app.problems import InvalidInputError, Problem
+from app.service.errors import RefusedError, ThrottledError
+
+MEDIA_TYPE = "application/problem+json"
+_log = logging.getLogger(__name__)
+_PROBLEMS_IN_DETAIL = 5
+_CODES = {400: "malformed", 404: "not_found", 405: "method_not_allowed", 413: "too_large"}
+
+
+class ProblemDetails(BaseModel):
+    """`code` is a stable word for programs. `errors` lists every fault of bad input, with its place."""
+
+    type: str
+    title: str
+    status: int
+    detail: str
+    code: str
+    errors: list[Problem]
+
+
+def problem_response(
+    status: int, code: str, detail: str, errors: Iterable[Problem] = (), headers: Mapping[str, str] | None = None
+) -> Response:
+    body = {"type": "about:blank", "title": HTTPStatus(status).phrase, "status": status, "detail": detail, "code": code}
+    text = json.dumps(body | {"errors": [asdict(error) for error in errors]}, ensure_ascii=False)
+    # A message may quote input that is not Unicode.
+    return Response(text.encode(errors="replace"), status, headers, MEDIA_TYPE)
+
+
+def response_to(error: Exception) -> Response:
+    if isinstance(error, RequestValidationError):
+        error = InvalidInputError(_located(fault) for fault in error.errors())
+    if isinstance(error, InvalidInputError):
+        shown, more = error.problems[:_PROBLEMS_IN_DETAIL], len(error.problems) - _PROBLEMS_IN_DETAIL
+        detail = "\n".join([*map(str, shown), *([f"and {more} more"] if more > 0 else [])])
+        return problem_response(422, "invalid_input", detail, error.problems)
+    if isinstance(error, RefusedError):
+        headers = {"WWW-Authenticate": "Bearer"} if error.status == 401 else {}
+        headers |= {"Retry-After": str(error.retry_after_s)} if isinstance(error, ThrottledError) else {}
+        return problem_response(error.status, error.code, str(error), headers=headers)
+    if isinstance(error, HTTPException):
+        cause = error.__cause__  # the framework calls any failure to take in a body malformed, even a full disk
+        if not (isinstance(cause, OSError) and cause.errno == errno.ENOSPC):
+            code = _CODES.get(error.status_code, "refused")
+            return problem_response(error.status_code, code, str(error.detail), headers=error.headers)
+        error = cause
+    if isinstance(error, ClientDisconnect):
+        return problem_response(400, "malformed", "The request ended before its body did.")
+    if isinstance(error, StorageFullError) or (isinstance(error, OSError) and error.errno == errno.ENOSPC):
+        _log.error("The disk is full.")
+        return problem_response(507, "storage_full", "The server's disk is full. Nothing was stored.")
+    if isinstance(error, DatabaseUnavailableError):
+        _log.error("The database is not answering: %s", type(getattr(error.__cause__, "orig", error)).__name__)
+        detail = "The database is not answering. Send the request again; a repeat stores nothing twice."
+        return problem_response(503, "unavailable", detail, headers={"Retry-After": "5"})
+    _log.error("A request failed: %s", without_values(error))
+    return problem_response(500, "server_error", "The server failed. Its log says where.")
+
+
+def install(app: FastAPI) -> None:
+    async def handle(_: Request, error: Exception) -> Response:
+        return response_to(error)
+
+    for kind in (HTTPException, RequestValidationError):
+        app.add_exception_handler(kind, handle)
+    app.add_middleware(_Answering)
+
+
+class _Answering:
+    """Catches whatever is raised, since the server would log its message, and keeps answers out of caches."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self.app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            return await self.app(scope, receive, send)
+        started = False
+
+        async def send_with_defaults(message: Message) -> None:
+            nonlocal started
+            if message["type"] == "http.response.start":
+                started, given = True, {name for name, _ in message["headers"]}
+                defaults = ((b"cache-control", b"no-store"), (b"x-content-type-options", b"nosniff"))
+                message["headers"] = [*message["headers"], *(pair for pair in defaults if pair[0] not in given)]
+            await send(message)
+
+        try:
+            await self.app(scope, receive, send_with_defaults)
+        except Exception as error:
+            response = response_to(error)
+            if not started:
+                await response(scope, receive, send_with_defaults)
+
+
+def _located(fault: Mapping) -> Problem:
+    """The value is not quoted, since it may be a password."""
+    part, *path = fault["loc"]
+    if fault["type"] == "json_invalid":
+        return Problem(f"is not JSON: {fault['ctx']['error']}, at character {path[0] if path else 0}", part)
+    if not path and isinstance(fault.get("input"), bytes):
+        return Problem("must be sent with Content-Type: application/json", part)
+    row = path.pop(0) + 1 if path and isinstance(path[0], int) else None
+    return Problem(fault["msg"], part, row, ".".join(str(step)[:80] for step in path) or None)

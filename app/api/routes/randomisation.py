@@ -1,0 +1,69 @@
+from typing import Annotated, Any, Self
+
+from fastapi import Header, Response
+from pydantic import Field, model_validator
+
+from app.api.bodies import Input
+from app.api.guard import LARGEST_NUMBER, Caller, Serving, guarded_router, opened_to, quickly
+from app.service import randomisation
+from app.service.access import Permission
+
+router = guarded_router("Randomisation", "/trials/{trial_id}")
+_READERS = opened_to(Permission.READ_ALLOCATION)
+_NOT_MODIFIED: dict[Any, Any] = {304: {"description": "The version in If-None-Match is still in force."}}
+
+
+class NewRandomisation(Input):
+    """With `patient_id` alone the service draws. The last three together report an outside system's draw."""
+
+    patient_id: str
+    site: str | None = None
+    arm: str | None = None
+    randomised_at: str | None = None
+    allocation_version: int | None = Field(None, ge=0, le=LARGEST_NUMBER)
+
+    @model_validator(mode="after")
+    def _all_or_none(self) -> Self:
+        if len({value is None for value in (self.arm, self.randomised_at, self.allocation_version)}) > 1:
+            raise ValueError("an outside draw needs all of arm, randomised_at and allocation_version")
+        return self
+
+
+@router.get("/allocation", response_model=randomisation.Allocation, responses=_NOT_MODIFIED, openapi_extra=_READERS)
+async def read_allocation(
+    service: Serving, actor: Caller, trial_id: str, if_none_match: Annotated[str, Header()] = ""
+) -> Response:
+    """The probabilities now in force. The ETag is their version."""
+    allocation = await quickly(randomisation.read_allocation, service, actor, trial_id)
+    headers = {"ETag": f'"{allocation.version}"', "Cache-Control": "private, no-cache"}
+    if {tag.strip().removeprefix("W/") for tag in if_none_match.split(",")} & {headers["ETag"], "*"}:
+        return Response(status_code=304, headers=headers)
+    return Response(allocation.model_dump_json(), headers=headers, media_type="application/json")
+
+
+@router.get("/allocations", openapi_extra=_READERS)
+def list_allocations(service: Serving, actor: Caller, trial_id: str) -> list[randomisation.PastAllocation]:
+    """Every version, oldest first."""
+    return randomisation.list_allocations(service, actor, trial_id)
+
+
+@router.post(
+    "/randomisations",
+    status_code=201,
+    responses={200: {"model": randomisation.Randomisation}},
+    openapi_extra=opened_to(Permission.RANDOMISE),
+)
+def randomise(
+    service: Serving, actor: Caller, trial_id: str, body: NewRandomisation, response: Response
+) -> randomisation.Randomisation:
+    """Draw a patient's arm, or record an outside draw. A retry answers 200 with the same arm."""
+    outside = None if body.arm is None else randomisation.OutsideDraw(**dict(body))
+    answer, is_new = randomisation.randomise(service, actor, trial_id, body.patient_id, body.site, outside)
+    response.status_code = 201 if is_new else 200
+    return answer
+
+
+@router.get("/randomisations", openapi_extra=_READERS)
+def list_draws(service: Serving, actor: Caller, trial_id: str) -> list[randomisation.Draw]:
+    """The log of draws, with the probabilities that each used."""
+    return randomisation.list_draws(service, actor, trial_id)

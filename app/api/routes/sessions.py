@@ -1,0 +1,39 @@
+from app.api.bodies import Input
+from app.api.guard import Caller, Serving, guarded_router, opened_to
+from app.service import accounts, credentials
+
+router = guarded_router("Sessions")
+
+
+class Login(Input):
+    name: str
+    password: str
+
+
+class PasswordChange(Input):
+    new_password: str
+    current_password: str | None = None
+
+
+@router.post("/login", openapi_extra=opened_to("anyone"))
+def log_in(service: Serving, body: Login) -> credentials.IssuedToken:
+    """Trade a password for a short-lived token. Wrong passwords are throttled."""
+    return credentials.log_in(service, body.name, body.password)
+
+
+@router.post("/logout", status_code=204, openapi_extra=opened_to("any user"))
+def log_out(service: Serving, actor: Caller) -> None:
+    """Revoke the token that this request carries."""
+    credentials.log_out(service, actor)
+
+
+@router.get("/me", openapi_extra=opened_to("any user"))
+def read_own_account(service: Serving, actor: Caller) -> accounts.User:
+    """Your own account and roles."""
+    return accounts.read_own_account(service, actor)
+
+
+@router.put("/me/password", status_code=204, openapi_extra=opened_to("any user"))
+def change_password(service: Serving, actor: Caller, body: PasswordChange) -> None:
+    """Set your own password. If you have one already, give that too."""
+    credentials.change_password(service, actor, body.new_password, body.current_password)

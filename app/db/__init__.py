@@ -1,0 +1,1 @@
+"""The tables, the transactions and the migrations, on SQLite and on PostgreSQL."""

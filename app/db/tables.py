@@ -1,0 +1,327 @@
+"""The schema. Everything that a trial consists of is here, so that any write is one transaction."""
+
+from datetime import datetime
+from typing import Any
+
+from sqlalchemy import JSON, BigInteger, Index, MetaData, UniqueConstraint
+from sqlmodel import Field, SQLModel, UTCDateTime
+
+metadata = MetaData(
+    naming_convention={
+        "pk": "pk_%(table_name)s",
+        "fk": "fk_%(table_name)s_%(column_0_name)s",
+        "uq": "uq_%(table_name)s_%(column_0_N_name)s",
+        "ix": "ix_%(table_name)s_%(column_0_N_name)s",
+    }
+)
+
+
+class Row(SQLModel):
+    metadata = metadata
+
+
+def _serial() -> Any:
+    return Field(default=None, primary_key=True)
+
+
+def _time(**options: Any) -> Any:
+    return Field(sa_type=UTCDateTime, **options)
+
+
+def _json(**options: Any) -> Any:
+    return Field(sa_type=JSON, **options)
+
+
+def _trial(**options: Any) -> Any:
+    return Field(foreign_key="trials.id", **options)
+
+
+class UserRow(Row, table=True):
+    """A password is temporary while someone other than its owner knows it."""
+
+    __tablename__ = "users"
+    id: int = _serial()
+    name: str = Field(unique=True)
+    full_name: str
+    email: str | None = None
+    password_hash: str | None = None
+    password_is_temporary: bool = False
+    disabled: bool = False
+    created_at: datetime = _time()
+
+
+class GrantRow(Row, table=True):
+    """A role in one trial, which need not be registered yet, or in all. Revoked grants stay, for the firewall."""
+
+    __tablename__ = "grants"
+    id: int = _serial()
+    user_id: int = Field(foreign_key="users.id", index=True)
+    role: str
+    trial_id: str | None = None
+    granted_at: datetime = _time()
+    revoked_at: datetime | None = _time(default=None)
+
+
+class TokenRow(Row, table=True):
+    """A bearer token's SHA-256. One of kind `session` comes from a login, and is also a web session."""
+
+    __tablename__ = "tokens"
+    id: int = _serial()
+    user_id: int = Field(foreign_key="users.id", index=True)
+    digest: str = Field(unique=True)
+    kind: str
+    label: str
+    issued_by_admin: bool
+    created_at: datetime = _time()
+    expires_at: datetime = _time()
+    revoked_at: datetime | None = _time(default=None)
+
+
+class PasswordAttemptRow(Row, table=True):
+    """Wrong passwords in a row. The name is hashed, since people type passwords into that field."""
+
+    __tablename__ = "password_attempts"
+    name_digest: str = Field(primary_key=True)
+    failures: int
+    last_at: datetime = _time(index=True)
+
+
+class TrialRow(Row, table=True):
+    """A trial's present state. `suspended` gives, by arm, the last analysis that found it unsafe."""
+
+    __tablename__ = "trials"
+    id: str = Field(primary_key=True)
+    registered_at: datetime = _time()
+    protocol_version: int
+    history: str
+    enrolled_by_arm: dict[str, int] = _json(default_factory=dict)
+    scheduled_through: int = 0
+    suspended: dict[str, int] = _json(default_factory=dict)
+    awaiting_activation: list[str] = _json(default_factory=list)
+    paused_by: list[str] = _json(default_factory=list)
+    ended_at: datetime | None = _time(default=None)
+
+
+class ProtocolRow(Row, table=True):
+    __tablename__ = "protocols"
+    trial_id: str = _trial(primary_key=True)
+    version: int = Field(primary_key=True)
+    content: str
+    author: str
+    reason: str | None
+    at: datetime = _time()
+
+
+class RecordRow(Row, table=True):
+    """One version of a record. A retraction has no content. Who, when and why are in the audit entry."""
+
+    __tablename__ = "records"
+    __table_args__ = (
+        UniqueConstraint("trial_id", "table_name", "key", "version"),
+        Index(None, "trial_id", "patient_id"),
+    )
+    id: int = _serial()
+    trial_id: str = _trial()
+    table_name: str
+    key: str
+    version: int
+    patient_id: str
+    content: str | None
+    audit_sequence: int
+
+
+class AllocationRow(Row, table=True):
+    __tablename__ = "allocations"
+    trial_id: str = _trial(primary_key=True)
+    version: int = Field(primary_key=True)
+    at: datetime = _time()
+    enrolled: int
+    enrolment: str
+    probabilities: dict[str, float] = _json()
+
+
+class DrawRow(Row, table=True):
+    """`uniform` is the random number behind a draw of the service's own, and None for an outside system's."""
+
+    __tablename__ = "draws"
+    trial_id: str = _trial(primary_key=True)
+    patient_id: str = Field(primary_key=True)
+    arm: str
+    randomised_at: datetime = _time()
+    recorded_at: datetime = _time()
+    allocation_version: int
+    probabilities: dict[str, float] = _json()
+    uniform: float | None
+    flags: list[str] = _json()
+
+
+class AnalysisRow(Row, table=True):
+    """`run_id` is the run of record, if there is one now. `refit_after` is when a provisional run falls due."""
+
+    __tablename__ = "analyses"
+    __table_args__ = (UniqueConstraint("trial_id", "threshold"),)
+    trial_id: str = _trial(primary_key=True)
+    number: int = Field(primary_key=True)
+    kind: str
+    threshold: int | None = None
+    cut: datetime = _time()
+    seed: int = Field(sa_type=BigInteger)
+    status: str = Field(index=True)
+    status_since: datetime = _time()
+    protocol_version: int | None = None
+    run_id: int | None = None
+    provisional_run_id: int | None = None
+    adopted_run_id: int | None = None
+    amended_reason: str | None = None
+    data_changed: bool = False
+    refit_after: datetime | None = _time(default=None, index=True)
+    reminded_at: datetime | None = _time(default=None)
+
+
+class SnapshotRow(Row, table=True):
+    __tablename__ = "snapshots"
+    trial_id: str = _trial(primary_key=True)
+    digest: str = Field(primary_key=True)
+    content: str
+
+
+class QueuedRow(Row):
+    """Work under a lease. Each claim raises `attempt`, and only the latest attempt may write."""
+
+    id: int = _serial()
+    status: str = Field(default="queued", index=True)
+    stage: str | None = None
+    attempt: int = 0
+    worker: str | None = None
+    lease_until: datetime | None = _time(default=None)
+    queued_at: datetime = _time()
+
+
+class RunRow(QueuedRow, table=True):
+    """All that a run needs, and so all that is needed to recompute it."""
+
+    __tablename__ = "runs"
+    trial_id: str = _trial(index=True)
+    analysis_number: int
+    kind: str
+    cut: datetime = _time()
+    provisional: bool
+    input_digest: str
+    protocol_version: int
+    history: str
+    seed: int = Field(sa_type=BigInteger)
+    options: dict[str, Any] = _json()
+    amended_reason: str | None = None
+    open_queries: int | None = None
+
+
+class ResultRow(Row, table=True):
+    """How a run ended: with `content`, or with `failure`. The key lets it end once."""
+
+    __tablename__ = "results"
+    run_id: int = Field(primary_key=True, foreign_key="runs.id")
+    trial_id: str = _trial(index=True)
+    finished_at: datetime = _time()
+    content: str | None = None
+    diagnostics: str | None = None
+    failure: str | None = None
+    versions: dict[str, str] = _json()
+
+
+class DocumentRow(Row, table=True):
+    """A sealed PDF. Each signature adds a revision."""
+
+    __tablename__ = "documents"
+    run_id: int = Field(primary_key=True, foreign_key="runs.id")
+    kind: str = Field(primary_key=True)
+    revision: int = Field(primary_key=True)
+    trial_id: str = _trial(index=True)
+    pdf: bytes
+
+
+class SignatureRow(Row, table=True):
+    __tablename__ = "signatures"
+    run_id: int = Field(primary_key=True, foreign_key="runs.id")
+    document: str = Field(primary_key=True)
+    role: str = Field(primary_key=True)
+    trial_id: str = _trial(index=True)
+    user_name: str
+    full_name: str
+    meaning: str
+    reason: str | None
+    at: datetime = _time()
+
+
+class AdoptionRow(Row, table=True):
+    """`chair` is None when the protocol adopts automatically."""
+
+    __tablename__ = "adoptions"
+    run_id: int = Field(primary_key=True, foreign_key="runs.id")
+    trial_id: str = _trial(index=True)
+    chair: str | None
+    at: datetime = _time()
+    ruling: dict[str, Any] = _json()
+
+
+class AuditRow(Row, table=True):
+    """One link of a chain: a trial's, or the installation's. `data` and `closed` are hashed apart, with a salt."""
+
+    __tablename__ = "audit_entries"
+    chain: str = Field(primary_key=True)
+    sequence: int = Field(primary_key=True)
+    at: datetime = _time()
+    actor: str
+    action: str
+    details: str
+    data_digest: str
+    closed_digest: str
+    previous_hash: str
+    hash: str
+    closed: str
+    data: str
+
+
+class SimulationRow(QueuedRow, table=True):
+    __tablename__ = "simulations"
+    user_id: int = Field(foreign_key="users.id", index=True)
+    request: str
+    trials_done: int = 0
+    finished_at: datetime | None = _time(default=None)
+    failure: str | None = None
+    result: str | None = None
+    report: bytes | None = None
+
+
+class EmailRow(Row, table=True):
+    """Written in the transaction that it tells of, and deleted once it is sent."""
+
+    __tablename__ = "emails"
+    id: int = _serial()
+    recipient: str
+    subject: str
+    body: str
+    attempts: int = 0
+    send_after: datetime = _time(index=True)
+
+
+class WorkerRow(Row, table=True):
+    __tablename__ = "workers"
+    name: str = Field(primary_key=True)
+    started_at: datetime = _time()
+    seen_at: datetime = _time()
+
+
+# Triggers refuse to update or empty these. From the kept ones, rows may change but never go.
+APPEND_ONLY = (
+    "protocols",
+    "records",
+    "allocations",
+    "draws",
+    "snapshots",
+    "results",
+    "documents",
+    "signatures",
+    "adoptions",
+    "audit_entries",
+)
+KEPT = ("users", "grants", "tokens", "trials", "analyses", "runs")

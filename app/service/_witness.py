@@ -1,0 +1,60 @@
+"""Digests of stored rows. The audit trail keeps them, so that a row edited behind the service's back is found."""
+
+from collections.abc import Iterator, Mapping
+from datetime import datetime
+from typing import Any
+
+from sqlalchemy import inspect
+from sqlmodel import Session, select
+
+from app.db import tables as t
+from app.service.chain import INSTALLATION, canonical, sha256, timestamp
+
+# Named one by one, so that a column added later changes no earlier digest. Leases and reminders are left out.
+_COLUMNS: Mapping[type[t.Row], str] = {
+    t.UserRow: "name full_name email password_hash password_is_temporary disabled created_at",
+    t.GrantRow: "user_id role trial_id granted_at revoked_at",
+    t.TokenRow: "user_id digest kind label issued_by_admin created_at expires_at revoked_at",
+    t.TrialRow: "registered_at protocol_version history enrolled_by_arm scheduled_through suspended "
+    "awaiting_activation paused_by ended_at",
+    t.ProtocolRow: "content author reason at",
+    t.AllocationRow: "at enrolled enrolment probabilities",
+    t.DrawRow: "arm randomised_at recorded_at allocation_version probabilities uniform flags",
+    t.AnalysisRow: "kind threshold cut seed status protocol_version run_id adopted_run_id amended_reason data_changed",
+    t.SnapshotRow: "content",
+    t.RunRow: "analysis_number kind cut provisional input_digest protocol_version history seed options amended_reason",
+    t.ResultRow: "finished_at content diagnostics failure versions",
+    t.DocumentRow: "pdf",
+    t.SignatureRow: "user_name full_name meaning reason at",
+    t.AdoptionRow: "chair at ruling",
+}
+_OF_THE_INSTALLATION = (t.UserRow, t.GrantRow, t.TokenRow)
+
+
+def needs_witness(row: Any) -> bool:
+    """Whether a row is new, or has unflushed changes to columns that the audit trail answers for."""
+    state = inspect(row)
+    columns = _COLUMNS.get(type(row), "").split()
+    return any(state.pending or state.attrs[name].history.has_changes() for name in columns)
+
+
+def witness(row: Any) -> tuple[str, str]:
+    """The row's name and digest."""
+    name = "/".join([row.__tablename__, *(str(getattr(row, key.name)) for key in row.__table__.primary_key)])
+    return name, sha256(canonical([_plain(getattr(row, column)) for column in _COLUMNS[type(row)].split()]))
+
+
+def stored_witnesses(session: Session, chain: str) -> Iterator[tuple[str, str]]:
+    for table in _COLUMNS:
+        if (table in _OF_THE_INSTALLATION) != (chain == INSTALLATION):
+            continue
+        query = select(table)
+        if chain != INSTALLATION:
+            query = query.filter_by(**{"id" if table is t.TrialRow else "trial_id": chain})
+        yield from map(witness, session.exec(query.execution_options(yield_per=20)))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, datetime):
+        return timestamp(value)
+    return sha256(value) if isinstance(value, bytes) else value

@@ -1,0 +1,89 @@
+"""Who may do what. The use cases and the routes both read this one table."""
+
+import getpass
+from dataclasses import dataclass
+from enum import Enum
+
+from app.service.errors import ForbiddenError
+from app.service.roles import READS_RESULTS, Role
+
+
+class Permission(Enum):
+    """Each is what it allows, in words that fit after "may", and the roles that hold it."""
+
+    REGISTER = "register a protocol", Role.SPONSOR, Role.STATISTICIAN
+    AMEND = "amend the protocol once a patient is in", Role.SPONSOR
+    READ_TRIAL = "read the trial", *(role for role in Role if role is not Role.ADMIN)
+    WRITE_RECORDS = "enter data", Role.DATA_MANAGER
+    READ_RECORDS = "read patients' records", Role.DATA_MANAGER, *READS_RESULTS
+    LOCK = "lock the data", Role.DATA_MANAGER
+    READ_RESULTS = "read closed results", *READS_RESULTS
+    READ_PROVISIONAL = "read provisional results", Role.STATISTICIAN
+    READ_OPEN_REPORT = "read the open report", Role.SPONSOR, Role.DATA_MANAGER, *READS_RESULTS
+    READ_LETTER = "read the chair's letter", Role.SPONSOR, *READS_RESULTS
+    ORDER_SAFETY_REVIEW = "order a safety review", Role.STATISTICIAN, Role.DSMB_CHAIR
+    SIGN = "sign", Role.STATISTICIAN, Role.DSMB_CHAIR
+    REISSUE = "reissue an analysis", Role.STATISTICIAN
+    ADOPT = "adopt or overrule recommendations", Role.DSMB_CHAIR
+    HALT = "pause or end enrolment, or close an arm", Role.DSMB_CHAIR, Role.SPONSOR
+    ACTIVATE_ARM = "activate an added arm", Role.SPONSOR
+    READ_ALLOCATION = "read the allocation", Role.RANDOMISER, *READS_RESULTS
+    RANDOMISE = "randomise", Role.RANDOMISER
+    READ_AUDIT = "read the audit trail", Role.SPONSOR, Role.DATA_MANAGER, *READS_RESULTS
+    SIMULATE = "run simulations", Role.STATISTICIAN
+    MANAGE_USERS = "manage users", Role.ADMIN
+
+    def __init__(self, words: str, *roles: Role) -> None:
+        self.words = words
+        self.roles = frozenset(roles)
+
+
+@dataclass(frozen=True)
+class Actor:
+    """Whoever is acting. `grants` are (role, trial), with None for all trials.
+
+    The operator is someone at the server's command line. They hold the database itself, so no role limits them.
+    """
+
+    name: str
+    full_name: str
+    user_id: int | None = None
+    grants: frozenset[tuple[Role, str | None]] = frozenset()
+    token_id: int | None = None
+    must_change_password: bool = False
+    is_operator: bool = False
+
+    @classmethod
+    def operator(cls) -> "Actor":
+        try:
+            account = getpass.getuser()
+        except (KeyError, OSError):  # a container's user may have no name
+            account = "unknown"
+        return cls(f"operator:{account}", "Operator", is_operator=True)
+
+    def roles(self, trial_id: str | None) -> frozenset[Role]:
+        """The roles held in a trial. None asks for those held in all trials."""
+        if self.must_change_password:
+            return frozenset()
+        return frozenset(role for role, scope in self.grants if scope is None or scope == trial_id)
+
+    def may(self, permission: Permission, trial_id: str | None) -> bool:
+        return self.is_operator or bool(self.roles(trial_id) & permission.roles)
+
+    def require(self, permission: Permission, trial_id: str | None) -> None:
+        if not self.may(permission, trial_id):
+            raise self._refusal(permission, " in all trials" if trial_id is None else " in this trial")
+
+    def require_somewhere(self, permission: Permission) -> None:
+        """For what belongs to no one trial."""
+        if not any(self.may(permission, scope) for scope in (None, *(scope for _, scope in self.grants))):
+            raise self._refusal(permission, "")
+
+    def _refusal(self, permission: Permission, where: str) -> ForbiddenError:
+        if self.must_change_password:
+            return ForbiddenError("Your password is temporary. Change it first.", "password_change_required")
+        return ForbiddenError(f"Only {' or '.join(sorted(permission.roles))}{where} may {permission.words}.")
+
+
+# The author of what the service does by itself. No user's name can hold a colon.
+SYSTEM = Actor("service:worker", "The service")

@@ -1,0 +1,198 @@
+"""Exporting the audit trail, and holding the database against it."""
+
+from collections.abc import Iterator, Mapping
+from itertools import islice
+from typing import Any
+
+from pydantic import BaseModel
+from sqlalchemy import select as select_columns
+from sqlmodel import Session, col, select
+
+from app.db.tables import AuditRow, DocumentRow, TrialRow
+from app.service._ledger import entry_of, head_of
+from app.service._record_store import RECORDS, audited_versions
+from app.service._text import LARGEST_ID, is_trial_id
+from app.service._trial import no_such_trial, reading, writing
+from app.service._witness import stored_witnesses
+from app.service.access import Actor, Permission
+from app.service.chain import INSTALLATION, Entry, Export, Head, broken_links, missing_heads
+from app.service.core import Service
+from reports.errors import SigningError
+
+_MOST_FINDINGS = 200
+
+
+class Verdict(BaseModel):
+    """`reports` is the number of sealed reports whose heads the chain was held against."""
+
+    chain: str
+    intact: bool
+    head: Head
+    reports: int
+    findings: list[str]
+
+
+def export_trail(
+    service: Service,
+    actor: Actor,
+    trial_id: str | None,
+    after: int = 0,
+    limit: int | None = None,
+    *,
+    blind: bool = False,
+) -> Export:
+    """A trial's entries, with the parts that the actor may see. Without a trial, those about users and logins.
+
+    `blind` leaves out the closed parts even so, for an export that will be handed on.
+    """
+    if trial_id is None:
+        actor.require(Permission.MANAGE_USERS, None)
+        with service.database.reading() as session:
+            return _export(session, INSTALLATION, after, limit, data=False, closed=False)
+    actor.require(Permission.READ_AUDIT, trial_id)
+    if closed := actor.may(Permission.READ_RESULTS, trial_id) and not blind:
+        with writing(service, actor, trial_id) as held:
+            held.audit("closed.read", {"what": "audit trail"})
+    with reading(service, trial_id) as trial:
+        data = actor.may(Permission.READ_RECORDS, trial_id)
+        return _export(trial.session, trial_id, after, limit, data=data, closed=closed)
+
+
+def verify_trail(
+    service: Service, actor: Actor, trial_id: str | None, reports: Mapping[str, bytes] | None = None
+) -> Verdict:
+    """Check the chain, every stored row against it, and it against the heads in sealed reports.
+
+    Whoever can rewrite the chain can also remove the stored reports, so pass `reports` that were kept elsewhere, by
+    name. The findings name rows and entries, never their values.
+    """
+    actor.require(Permission.READ_AUDIT if trial_id else Permission.MANAGE_USERS, trial_id)
+    if trial_id and not is_trial_id(trial_id):
+        raise no_such_trial()
+    chain = trial_id or INSTALLATION
+    with service.database.reading() as session:
+        head = head_of(session, chain)
+        if trial_id and not (head.sequence or reports or session.get(TrialRow, trial_id)):
+            raise no_such_trial()
+        walk = _Walk()
+        findings = list(broken_links(chain, walk.entries(session, chain))) + walk.unreadable
+        findings += _unlike(dict(stored_witnesses(session, chain)), walk.rows)
+        kept = dict(reports or {})
+        if trial_id:
+            edited = _unlike(_stored_versions(session, trial_id), walk.versions)
+            # A record's key names its patient.
+            may_name = actor.may(Permission.READ_RECORDS, trial_id)
+            findings += edited if may_name or not edited else ["Patients' records differ from their audit entries."]
+            stored = select(DocumentRow).filter_by(trial_id=trial_id, kind="open")
+            kept |= {f"the stored open report of run {row.run_id}": row.pdf for row in session.exec(stored)}
+            findings += missing_heads(_hashes(session, INSTALLATION), walk.installation_heads)
+    heads, faults = _stated_heads(service, kept)
+    findings += [*faults, *missing_heads(walk.hashes, heads)]
+    return Verdict(chain=chain, intact=not findings, head=head, reports=len(heads), findings=findings[:_MOST_FINDINGS])
+
+
+def verify_export(export: Export, reports: Mapping[str, bytes] | None = None) -> Verdict:
+    """Check a whole export, redacted or not. A report's seal is checked here, but not whose it is."""
+    heads, faults = _stated_heads(None, reports or {})
+    hashes = {entry.sequence: entry.hash for entry in export.entries}
+    anchors = [("the export's own head", export.head)] if export.head.sequence else []
+    findings = [*broken_links(export.chain, export.entries), *faults, *missing_heads(hashes, anchors + heads)]
+    return Verdict(
+        chain=export.chain,
+        intact=not findings,
+        head=export.head,
+        reports=len(heads),
+        findings=findings[:_MOST_FINDINGS],
+    )
+
+
+def list_chains(service: Service, actor: Actor) -> list[str]:
+    """The id of every trial that has a row or an entry, for the operator's check of them all."""
+    actor.require(Permission.READ_AUDIT, None)
+    with service.database.reading() as session:
+        found = {*session.exec(select(TrialRow.id)), *session.exec(select(AuditRow.chain).distinct())}
+    return sorted(found - {INSTALLATION})
+
+
+class _Walk:
+    """Gathers, while a chain is read once, what it says the database should hold."""
+
+    def __init__(self) -> None:
+        self.hashes: dict[int, str] = {}
+        self.rows: dict[str, str] = {}
+        self.versions: dict[str, Any] = {}
+        self.installation_heads: list[tuple[str, Head]] = []
+        self.unreadable: list[str] = []
+
+    def entries(self, session: Session, chain: str) -> Iterator[Entry]:
+        query = select(AuditRow).filter_by(chain=chain).order_by(col(AuditRow.sequence))
+        for row in session.exec(query.execution_options(yield_per=50)):
+            try:
+                entry = entry_of(row, data=True, closed=True)
+                self._note(entry)
+            except (ValueError, KeyError, TypeError):
+                self.unreadable.append(f"Entry {row.sequence} cannot be read.")
+            else:
+                yield entry
+
+    def _note(self, entry: Entry) -> None:
+        self.hashes[entry.sequence] = entry.hash
+        self.rows |= (entry.closed or {}).get("rows", {})
+        for place, held in audited_versions(entry.details, entry.data or {}):
+            self.versions[_version_name(*place, entry.sequence)] = held
+        if (head := entry.details.get("installation")) and head["sequence"]:
+            source = f"this trial's entry {entry.sequence}, of the installation's chain,"
+            self.installation_heads.append((source, Head(**head)))
+
+
+def _export(session: Session, chain: str, after: int, limit: int | None, *, data: bool, closed: bool) -> Export:
+    query = select(AuditRow).where(AuditRow.chain == chain, AuditRow.sequence > min(max(after, 0), LARGEST_ID))
+    query = query.order_by(col(AuditRow.sequence)).limit(None if limit is None else min(max(limit, 0), LARGEST_ID))
+    entries = [entry_of(row, data=data, closed=closed) for row in session.exec(query.execution_options(yield_per=50))]
+    return Export(chain=chain, head=head_of(session, chain), entries=entries)
+
+
+def _hashes(session: Session, chain: str) -> dict[int, str]:
+    return dict(session.exec(select(AuditRow.sequence, AuditRow.hash).filter_by(chain=chain)).all())
+
+
+def _version_name(table: str, key: str, version: int, sequence: int) -> str:
+    return f"{table}/{key}/version {version} (entry {sequence})".replace("\t", " ")
+
+
+def _stored_versions(session: Session, trial_id: str) -> dict[str, Any]:
+    rows = session.connection().execute(select_columns(RECORDS).where(RECORDS.c.trial_id == trial_id))
+    return {_version_name(r.table_name, r.key, r.version, r.audit_sequence): (r.patient_id, r.content) for r in rows}
+
+
+def _unlike(stored: Mapping[str, Any], audited: Mapping[str, Any]) -> list[str]:
+    def findings() -> Iterator[str]:
+        yield from (f"The row {name} was removed." for name in audited if name not in stored)
+        for name, held in stored.items():
+            if name not in audited:
+                yield f"The row {name} has no audit entry."
+            elif held != audited[name]:
+                yield f"The row {name} was edited: it differs from its audit entry."
+
+    return list(islice(findings(), _MOST_FINDINGS))
+
+
+def _stated_heads(service: Service | None, reports: Mapping[str, bytes]) -> tuple[list[tuple[str, Head]], list[str]]:
+    heads: list[tuple[str, Head]] = []
+    faults: list[str] = []
+    if not reports:
+        return heads, faults
+    from app.keys import trusted_certificates
+    from reports.signing import stated_hashes, verify
+
+    trusted = trusted_certificates(service.settings) if service else []
+    for name, pdf in reports.items():
+        try:
+            if service and not (found := verify(pdf, trusted)).trusted:
+                raise SigningError(found.verdict)
+            if (head := stated_hashes(pdf).audit_head) is None:
+                raise SigningError("It carries no audit head.")
+            heads.append((name, Head(sequence=head.sequence, hash=head.hash)))
+        except SigningError as error:
+            faults.append(f"Cannot rely on {name}. {error}")
+    return heads, faults

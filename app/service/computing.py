@@ -1,0 +1,46 @@
+"""The slow half of a run. These functions touch no database, so a worker can hand them to a child process."""
+
+from pydantic import TypeAdapter
+
+from app.service._documents import DocumentKind
+from app.service.core import Toolkit
+from app.service.runs import Computed, Inputs
+from app.settings import Settings
+from app.versions import software_versions
+from models.pkpd.results import FitDiagnostics
+from reports.context import ReportContext
+from rules.analysis.result import Analysis
+from rules.cut import DataAtCut
+
+_DIAGNOSTICS = TypeAdapter(FitDiagnostics)
+
+
+def compute(toolkit: Toolkit, inputs: Inputs) -> Computed:
+    data = DataAtCut.from_json(inputs.snapshot)
+    result = toolkit.analyse(inputs.protocol, data, inputs.history, inputs.kind, inputs.seed, inputs.options)
+    content = result.model_dump_json(exclude={"diagnostics"})
+    Analysis.model_validate_json(content)  # a number that JSON cannot hold must fail the run, not its readers
+    diagnostics = _DIAGNOSTICS.dump_json(result.diagnostics).decode() if result.diagnostics else None
+    return Computed(content, diagnostics, software_versions())
+
+
+def render(
+    toolkit: Toolkit,
+    settings: Settings,
+    inputs: Inputs,
+    computed: Computed,
+    closed: ReportContext,
+    open_: ReportContext,
+) -> dict[DocumentKind, bytes]:
+    """Both reports, sealed. The closed one is made from the JSON that is stored, so the two cannot differ."""
+    from app.keys import signing_key
+    from reports.signing import seal
+
+    data, key = DataAtCut.from_json(inputs.snapshot), signing_key(settings)
+    diagnostics = _DIAGNOSTICS.validate_json(computed.diagnostics) if computed.diagnostics else None
+    result = Analysis.model_validate_json(computed.content).model_copy(update={"diagnostics": diagnostics})
+    pdfs: dict[DocumentKind, bytes] = {
+        "closed": toolkit.closed_report(inputs.protocol, data, result, closed),
+        "open": toolkit.open_report(inputs.protocol, data, inputs.kind, open_),
+    }
+    return {kind: seal(pdf, key, closed.generated_at, settings.timestamp_url) for kind, pdf in pdfs.items()}

@@ -1,0 +1,105 @@
+"""What every use case works with: the database, the settings, and the things that tests replace."""
+
+import secrets
+import typing
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from functools import cached_property
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any
+
+from sqlalchemy.exc import ArgumentError
+
+from app.db.database import Database
+from app.db.schema import ForeignSchemaError, migrate
+from app.problems import InvalidInputError, Problem
+from app.settings import Settings
+from rules.analysis.evidence import Options
+
+if TYPE_CHECKING:
+    from reports.signing import SigningKey
+
+Clock = Callable[[], datetime]
+
+
+def system_clock() -> datetime:
+    return datetime.now(UTC)
+
+
+class Randomness(typing.Protocol):
+    def uniform(self) -> float:
+        """The number in [0, 1) that decides one patient's arm."""
+
+    def analysis_seed(self, trial_id: str, number: int) -> int:
+        """Asked once, when an analysis opens, so that nobody can try seeds until they like the result."""
+
+
+class SystemRandomness:
+    """The operating system's generator, which has no seed to learn."""
+
+    def uniform(self) -> float:
+        return secrets.SystemRandom().random()
+
+    def analysis_seed(self, trial_id: str, number: int) -> int:
+        return secrets.randbits(31)
+
+
+@dataclass(frozen=True)
+class Imported:
+    """A function that is imported when first called, so that the API's process never loads the heavy libraries."""
+
+    name: str
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return resolve_name(self.name)(*arguments, **keywords)
+
+
+@dataclass(frozen=True)
+class Toolkit:
+    """The slow steps. A replacement must be importable by name, to reach the worker's child process."""
+
+    analyse: Callable[..., Any] = Imported("rules.analysis.run:analyse")
+    closed_report: Callable[..., bytes] = Imported("reports.closed:closed_report")
+    open_report: Callable[..., bytes] = Imported("reports.open:open_report")
+    chair_letter: Callable[..., bytes] = Imported("reports.letter:chair_letter")
+
+
+@dataclass(eq=False)
+class Service:
+    """One installation. Making it creates the data folder and brings the database to this version's schema."""
+
+    settings: Settings
+    clock: Clock = system_clock
+    randomness: Randomness = field(default_factory=SystemRandomness)
+    options: Options = field(default_factory=Options)
+    toolkit: Toolkit = field(default_factory=Toolkit)
+
+    def __post_init__(self) -> None:
+        try:
+            self.settings.data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except OSError as error:
+            cause = f"cannot be made a folder: {error.strerror}"
+            raise InvalidInputError([Problem(cause, "PROP_DATA_DIR", value=str(self.settings.data_dir))]) from None
+        try:
+            self.database = Database(self.settings.database)
+            migrate(self.database)
+        except (ArgumentError, ValueError):
+            cause = "must be an address such as postgresql://user:password@host/database"
+            raise InvalidInputError([Problem(cause, "PROP_DATABASE_URL")]) from None
+        except ForeignSchemaError as error:
+            self.database.close()
+            raise InvalidInputError([Problem(f"The database {error}")]) from None
+        self.allocation_read_audited_at: dict[tuple[str, str], datetime] = {}
+
+    def now(self) -> datetime:
+        return self.clock().astimezone(UTC)
+
+    @cached_property
+    def signing_key(self) -> "SigningKey":
+        from app.keys import signing_key
+
+        return signing_key(self.settings)
+
+    def close(self) -> None:
+        self.database.close()

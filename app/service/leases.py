@@ -1,0 +1,53 @@
+"""Queued work is held under a lease, so that it passes to another worker when one dies, and still ends once."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Any
+
+from sqlalchemy import ColumnElement, update
+from sqlmodel import col
+
+from app.db.tables import QueuedRow
+from app.service.core import Service
+from app.service.states import WorkStatus
+
+LEASE = timedelta(seconds=20)
+
+
+@dataclass(frozen=True)
+class Lease:
+    """`attempt` is the fence: a worker whose work was taken over, or cancelled, holds an old one."""
+
+    table: type[QueuedRow]
+    id: int
+    attempt: int
+
+    def holds(self, row: QueuedRow) -> bool:
+        return (row.status, row.attempt) == (WorkStatus.RUNNING, self.attempt)
+
+
+def claimable(table: type[QueuedRow], now: datetime) -> ColumnElement[bool]:
+    lapsed = (col(table.status) == WorkStatus.RUNNING) & (col(table.lease_until) < now)
+    return (col(table.status) == WorkStatus.QUEUED) | lapsed
+
+
+def take(row: QueuedRow, worker: str, stage: str, now: datetime) -> Lease:
+    row.status, row.stage, row.worker = WorkStatus.RUNNING, stage, worker
+    row.attempt, row.lease_until = row.attempt + 1, now + LEASE
+    return Lease(type(row), row.id, row.attempt)
+
+
+def renew(service: Service, lease: Lease, **progress: Any) -> bool:
+    """Returns whether the work is still this worker's."""
+    return _update(service, lease, lease_until=service.now() + LEASE, **progress)
+
+
+def release(service: Service, lease: Lease) -> None:
+    """Hand the work back at once, as a worker does that is asked to stop."""
+    _update(service, lease, status=WorkStatus.QUEUED, stage=None)
+
+
+def _update(service: Service, lease: Lease, **values: Any) -> bool:
+    statement = update(lease.table).filter_by(id=lease.id, attempt=lease.attempt, status=WorkStatus.RUNNING)
+    with service.database.writing("#leases") as session:
+        return session.connection().execute(statement.values(**values)).rowcount == 1

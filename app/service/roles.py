@@ -1,0 +1,19 @@
+"""The seven roles, and which side of the firewall each is on."""
+
+from enum import StrEnum
+
+
+class Role(StrEnum):
+    DATA_MANAGER = "data_manager"
+    SPONSOR = "sponsor"
+    ADMIN = "admin"
+    STATISTICIAN = "statistician"
+    DSMB = "dsmb"
+    DSMB_CHAIR = "dsmb_chair"
+    RANDOMISER = "randomiser"
+
+
+BLIND = frozenset({Role.DATA_MANAGER, Role.SPONSOR, Role.ADMIN})
+READS_RESULTS = frozenset({Role.STATISTICIAN, Role.DSMB, Role.DSMB_CHAIR})
+# The allocation probabilities tell how the arms are doing, so whoever holds the machine's token is not blind.
+UNBLINDED = READS_RESULTS | {Role.RANDOMISER}

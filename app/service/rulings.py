@@ -1,0 +1,180 @@
+"""From an analysis's recommendations, and what the chair overrules, to the arms that are really left open."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import datetime
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from app.db.tables import AdoptionRow, AnalysisRow, RunRow
+from app.problems import InvalidInputError, Problem
+from app.service._lifecycle import (
+    is_pending,
+    precedes,
+    refit_open_analyses,
+    set_status,
+    settle,
+    start_run_of_record,
+)
+from app.service._notices import Notice, notify
+from app.service._trial import Trial, TrialInHand, parse_history
+from app.service.access import SYSTEM
+from app.service.states import Status
+from rules.analysis.result import Analysis
+from rules.arms import ArmHistory, Decision
+from rules.protocol import Name
+from rules.schedule import Kind, enrolment_has_ended
+
+
+class Overruling(BaseModel):
+    """What the chair decides otherwise. Left empty, it adopts every recommendation."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    decisions: dict[Name, Decision] = Field({}, description="By arm, the decision that replaces the recommended one.")
+    add_arm: Name | None = Field(None, description="A regimen to add, in place of the recommended one if there is one.")
+    add_no_arm: bool = False
+    equal_allocation: bool = Field(False, description="Allocate equally until the next interim.")
+
+
+class Ruling(BaseModel):
+    """What an adoption did. `not_carried_out` names the recommendations that events had overtaken."""
+
+    decisions: dict[str, Decision]
+    closes: list[str]
+    opens: list[str]
+    stays_open: list[str]
+    enrolment_ends: bool
+    overruled: list[str]
+    not_carried_out: list[str]
+    reason: str | None = None
+
+
+def unsafe_arms(result: Analysis) -> list[str]:
+    return [arm for arm, decision in result.decisions.items() if decision is Decision.STOP_SAFETY]
+
+
+def is_overtaken(trial: Trial, analysis: AnalysisRow) -> bool:
+    """A reissue that a later analysis has followed mends the record, and no longer steers the trial."""
+    return any(later.adopted_run_id and precedes(analysis, later) for later in trial.analyses)
+
+
+def rule(
+    trial: Trial, analysis: AnalysisRow, result: Analysis, overruling: Overruling, now: datetime
+) -> tuple[Ruling, ArmHistory]:
+    """Work out an adoption without making it."""
+    before, earlier = trial.history, trial.session.get(AdoptionRow, analysis.adopted_run_id or 0)
+    first = Ruling.model_validate(earlier.ruling) if earlier else None
+    if problems := list(_faults(trial, analysis, result, overruling, first)):
+        raise InvalidInputError(problems)
+    wanted = result.decisions | overruling.decisions
+    addition = None if overruling.add_no_arm else overruling.add_arm or result.add_arm
+    overruled = [f"{arm}: {result.decisions[arm]} to {d}" for arm, d in wanted.items() if d != result.decisions[arm]]
+    overruled += [f"added arm: {result.add_arm or 'none'} to {addition or 'none'}"] * (addition != result.add_arm)
+    overruled += ["allocation: adaptive to equal"] * bool(overruling.equal_allocation and result.adaptation)
+
+    overtaken = is_overtaken(trial, analysis)
+    decisions, skipped = {}, []
+    for arm in before.arms:
+        decision = wanted.get(arm.arm)
+        if decision is None or decision == (arm.decision or Decision.CONTINUE):
+            continue
+        unsafe_graduate = (arm.decision, decision) == (Decision.GRADUATE, Decision.STOP_SAFETY)
+        closed_by_original = first and arm.arm in first.closes and decision is not Decision.CONTINUE
+        if not overtaken and (arm.decision is None or unsafe_graduate or closed_by_original):
+            decisions[arm.arm] = decision
+        else:
+            skipped.append(f"{arm.arm}: {decision}")
+    if addition in (arm.arm for arm in before.arms):
+        addition = None
+    elif addition and (_why_not_added(trial, analysis, addition, first) or _was_redefined(trial, analysis, addition)):
+        skipped.append(f"added arm: {addition}")
+        addition = None
+
+    after = before.after(decisions, now, addition, None if overtaken else result.adaptation)
+    # A ranking that leaves out an open arm would give it nobody.
+    ranked = {arm for ranking in after.adaptation.rankings for arm in ranking.order} if after.adaptation else set()
+    if (overruling.equal_allocation and not overtaken) or not ranked.issuperset(after.open_arms):
+        after = replace(after, adaptation=None)
+    ruling = Ruling(
+        decisions={arm.arm: arm.decision or Decision.CONTINUE for arm in after.arms if arm.arm != addition},
+        closes=[arm for arm in before.open_arms if arm not in after.open_arms],
+        opens=[addition] if addition else [],
+        stays_open=[arm for arm in before.open_arms if arm in after.open_arms],
+        enrolment_ends=bool(trial.row.ended_at) or enrolment_has_ended(trial.protocol, after, trial.enrolled),
+        overruled=overruled,
+        not_carried_out=skipped,
+    )
+    return ruling, after
+
+
+def carry_out(
+    trial: TrialInHand, analysis: AnalysisRow, run: RunRow, ruling: Ruling, history: ArmHistory, *, automatic: bool
+) -> None:
+    """The entry reads the same to blind roles whether or not anything was overruled."""
+    trial.row.suspended = {
+        arm: number for arm, number in trial.row.suspended.items() if not _lifts(trial, analysis, number)
+    }
+    trial.row.awaiting_activation = [*trial.row.awaiting_activation, *(() if automatic else ruling.opens)]
+    trial.set_history(history)
+    chair = None if automatic else trial.actor.name
+    stored = ruling.model_dump(mode="json")
+    trial.session.add(AdoptionRow(run_id=run.id, trial_id=trial.id, chair=chair, at=trial.now, ruling=stored))
+    analysis.adopted_run_id = run.id
+    set_status(trial, analysis, Status.ADOPTED)
+    details = {"analysis": analysis.number, "run_id": run.id}
+    trial.audit("analysis.adopted", details, closed={"ruling": stored}, by=SYSTEM if automatic else None)
+    notify(trial, analysis.number, Notice.ADOPTED)
+    _rerun_what_saw_other_arms(trial, analysis)
+    refit_open_analyses(trial)
+    settle(trial)
+
+
+def _lifts(trial: Trial, adopted: AnalysisRow, suspended_by: int) -> bool:
+    """A ruling on older data than those that suspended an arm is no ruling on the suspension."""
+    return trial.analysis(suspended_by).cut <= adopted.cut
+
+
+def _rerun_what_saw_other_arms(trial: TrialInHand, adopted: AnalysisRow) -> None:
+    """An unsigned run that started before this adoption would decide on closed arms, or add one twice."""
+    for other in trial.analyses:
+        if other.status in (Status.RUNNING, Status.READY) and other.run_id and is_pending(other):
+            run = trial.run(other.number, other.run_id)
+            was_held_up = trial.protocol.adoption == "automatic" and precedes(adopted, other)
+            if was_held_up or parse_history(run.history).arms != trial.history.arms:
+                start_run_of_record(trial, other, trial.data(), run.open_queries)
+
+
+def _why_not_added(trial: Trial, analysis: AnalysisRow, regimen: str, first: Ruling | None) -> str | None:
+    if regimen not in trial.protocol.regimens or regimen in (arm.arm for arm in trial.history.arms):
+        return "is not one of the regimens that have never been tried"
+    if analysis.kind != Kind.INTERIM or is_overtaken(trial, analysis) or (first and first.opens):
+        return "cannot be added: only the latest interim adds an arm, and only one"
+    if not trial.has_room_for_an_arm:
+        return "cannot be added: enrolment has ended, or the protocol allows no more arms"
+    return None
+
+
+def _was_redefined(trial: Trial, analysis: AnalysisRow, regimen: str) -> bool:
+    """An amendment since the run has changed the doses that it judged."""
+    judged = trial.protocol_at(analysis.protocol_version or trial.row.protocol_version).regimens.get(regimen)
+    return judged != trial.protocol.regimens[regimen]
+
+
+def _faults(
+    trial: Trial, analysis: AnalysisRow, result: Analysis, overruling: Overruling, first: Ruling | None
+) -> Iterator[Problem]:
+    closed = {arm.arm for arm in trial.history.arms if arm.decision}
+    unfitting = Decision.CONTINUE if analysis.kind == Kind.FINAL else Decision.INCONCLUSIVE
+    for arm, decision in overruling.decisions.items():
+        column = f"decisions.{arm}"
+        if arm not in result.decisions:
+            yield Problem("is not an experimental arm of this analysis", column=column)
+        elif decision is unfitting:
+            yield Problem(f"is not a decision of an analysis of kind {analysis.kind}", column=column, value=decision)
+        elif decision is Decision.CONTINUE and arm in closed:
+            yield Problem("is closed, and a closed arm never reopens", column=column)
+    if overruling.add_arm and overruling.add_no_arm:
+        yield Problem("contradicts add_arm", column="add_no_arm")
+    elif overruling.add_arm and (cause := _why_not_added(trial, analysis, overruling.add_arm, first)):
+        yield Problem(cause, column="add_arm", value=overruling.add_arm)

@@ -1,0 +1,35 @@
+"""The words for where a trial, an analysis and a piece of queued work stand."""
+
+from enum import StrEnum
+
+
+class Enrolment(StrEnum):
+    OPEN = "open"
+    PAUSED = "paused"
+    WAITING = "waiting"  # every open arm is suspended, or not yet activated
+    FULL = "full"
+    ENDED = "ended"
+
+
+class Status(StrEnum):
+    OPEN = "open"
+    RUNNING = "running"
+    READY = "ready"
+    SIGNED = "signed"
+    ADOPTED = "adopted"
+    FAILED = "failed"
+    SUPERSEDED = "superseded"
+
+
+UNSIGNED = frozenset({Status.OPEN, Status.RUNNING, Status.READY, Status.FAILED})
+
+
+class WorkStatus(StrEnum):
+    QUEUED = "queued"
+    RUNNING = "running"
+    DONE = "done"
+    FAILED = "failed"
+    CANCELLED = "cancelled"
+
+
+UNFINISHED = (WorkStatus.QUEUED, WorkStatus.RUNNING)
