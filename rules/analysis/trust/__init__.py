@@ -19,7 +19,7 @@ def assess_trust(review: Review, with_forecast: bool) -> Trust:
         randomised_pooled=pooled,
         support_threshold=observed.SUPPORT_THRESHOLD,
         support_rule=observed.SUPPORT_RULE,
-        unsupported_graduations=observed.unsupported_graduations(review.advice.decisions, by_arm, pooled),
+        unsupported_graduations=observed.unsupported_graduations(review.advice.decisions, pooled),
         sensitivity=sensitivity(review),
         forecast=forecast(review) if with_forecast else None,
     )

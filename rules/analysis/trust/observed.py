@@ -12,10 +12,12 @@ from rules.arms import Decision
 from rules.follow_up import Course
 from rules.protocol import CONTROL
 
-SUPPORT_THRESHOLD = 0.80
+# Chosen from the trade-off in docs/validation/trust.md. One arm alone is too small to judge by, so they are pooled.
+SUPPORT_THRESHOLD = 0.70
 SUPPORT_RULE = (
-    "A graduation counts as supported when, by randomised comparison alone, the chance of more discharges than on "
-    f"control is at least {SUPPORT_THRESHOLD:.0%} for that arm."
+    "A graduation counts as supported when, by randomised comparison alone, the chance that all regimens together "
+    f"give more discharges than control is at least {SUPPORT_THRESHOLD:.0%}. In a small trial this check is blunt: it "
+    "flags some true effects, and misses most graduations that come by chance."
 )
 
 _CURVE_POINTS = 25
@@ -65,11 +67,7 @@ def _discharge_probability(courses: Sequence[Course]) -> Beta:
     return event_probability(np.array([r.time_h for r in at_risk]), np.array([r.event for r in at_risk]))
 
 
-def unsupported_graduations(
-    decisions: Mapping[str, Decision], by_arm: Mapping[str, RandomisedComparison], pooled: RandomisedComparison | None
-) -> list[str]:
-    return [
-        arm
-        for arm, decision in decisions.items()
-        if decision is Decision.GRADUATE and not (arm in by_arm and by_arm[arm].p_better >= SUPPORT_THRESHOLD)
-    ]
+def unsupported_graduations(decisions: Mapping[str, Decision], pooled: RandomisedComparison | None) -> list[str]:
+    if pooled and pooled.p_better >= SUPPORT_THRESHOLD:
+        return []
+    return [arm for arm, decision in decisions.items() if decision is Decision.GRADUATE]
