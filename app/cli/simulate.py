@@ -231,6 +231,8 @@ def _progress(out_dir: Path | None) -> Iterator[Callable[[str, int, int], None]]
     """A bar for each stage. A log file gets a line at each tenth instead."""
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeRemainingColumn
 
+    from app.simulation.pool import ClusterError
+
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
     bars: dict[str, TaskID] = {}
     tenths: dict[str, int] = {}
@@ -253,3 +255,6 @@ def _progress(out_dir: Path | None) -> Iterator[Callable[[str, int, int], None]]
                 "Interrupted. " + ("The same command resumes." if out_dir else "Only a run with --out can resume.")
             )
             raise typer.Exit(_INTERRUPTED) from None
+        except ClusterError as error:
+            err.print(str(error))
+            raise typer.Exit(1) from None

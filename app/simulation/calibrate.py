@@ -135,7 +135,8 @@ class _Stage:
             log.fill(SweepJob(self.simulation(scenario, trials), list(found)), trials, self.pool, show)
             measured = rates(log.entries(Sweep), list(found), self.should_graduate[scenario.name])
             if not measured[candidates[0]].trials:
-                raise RuntimeError(f"every trial of scenario {scenario.name} failed: {next(log.entries(Sweep)).error}")
+                cause = f"made every trial fail; the first error was: {next(log.entries(Sweep)).error}"
+                raise InvalidInputError([Problem(cause, column=role, value=scenario.name)])
             for candidate, result in measured.items():
                 found[candidate][scenario.name] = result
         return found

@@ -3,6 +3,7 @@
 import logging
 import os
 import tempfile
+import threading
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
@@ -23,7 +24,23 @@ _MOST_TRIALS_PER_TASK = 8
 _TASKS_PER_THREAD = 3
 _CONNECT_TIMEOUT_S = 15
 _LOOPBACK = "127.0.0.1"
+_LOCAL_SETTINGS = {
+    # Dask opens an HTTP port for each node even with no dashboard. With no routes, those serve nothing.
+    "scheduler.http.routes": [],
+    "worker.http.routes": [],
+    # Its monitoring would take a few percent of the cores that the trials need.
+    "worker.profile.enabled": False,
+    "worker.memory.monitor-interval": "5s",
+    "admin.tick.interval": "1s",
+    "admin.system-monitor.interval": "5s",
+    "admin.system-monitor.gil.enabled": False,
+}
 _log = logging.getLogger(__name__)
+_warm = threading.Event()
+
+
+class ClusterError(RuntimeError):
+    """The cluster was lost, or cannot run trials."""
 
 
 def available_cores() -> int:
@@ -50,15 +67,25 @@ class Pool:
         """The trials' entries as they finish, in any order."""
         if self._scheduler is None and (self._workers == 1 or len(indices) < 2):
             with threadpool_limits(1):
+                _warm_up(job, indices)
                 yield from ([attempt(job, index)] for index in indices)
         elif indices:
-            yield from self._distribute(job, indices)
+            self._client = self._client or self._connect(len(indices))
+            try:
+                yield from self._distribute(self._client, job, indices)
+            except InvalidInputError:
+                raise
+            except Exception as error:  # a trial's own errors are results, so this one is the cluster's
+                cause = (
+                    f"Dask stopped running trials ({type(error).__name__}: {error}). The scheduler and every worker "
+                    "need the same prop-trial installed. Finished trials are kept, and a rerun resumes."
+                )
+                raise ClusterError(cause) from error
 
-    def _distribute(self, job: Job, indices: Sequence[int]) -> Iterator[list[str]]:
+    def _distribute(self, client: "Client", job: Job, indices: Sequence[int]) -> Iterator[list[str]]:
         """Only a few tasks are out at a time, so the scheduler's memory does not grow with the run."""
         from distributed import KilledWorker, as_completed
 
-        client = self._client = self._client or self._connect(len(indices))
         waiting, alone = deque(indices), deque[int]()
         running = as_completed(loop=client.loop)
         tasks: dict[Future, list[int]] = {}
@@ -96,9 +123,7 @@ class Pool:
             return client
 
         # Dask runs whatever it is sent, so even on loopback only the holder of a throwaway TLS key may connect.
-        # It always opens an HTTP port for each node; with no routes, those serve nothing.
-        quiet = {"scheduler.http.routes": [], "worker.http.routes": [], "worker.profile.enabled": False}
-        self._resources.enter_context(dask.config.set({f"distributed.{key}": value for key, value in quiet.items()}))
+        self._resources.enter_context(dask.config.set({f"distributed.{key}": v for key, v in _LOCAL_SETTINGS.items()}))
         scratch = self._resources.enter_context(tempfile.TemporaryDirectory(prefix="prop-dask-"))
         cluster = LocalCluster(
             n_workers=min(self._workers, trials),
@@ -117,7 +142,15 @@ class Pool:
 def _run_batch(job: Job, indices: Sequence[int], expected: Sequence[tuple[str, str]]) -> list[str]:
     _require_software(dict(expected))
     _use_one_blas_thread()
+    _warm_up(job, indices)
     return [attempt(job, index) for index in indices]
+
+
+def _warm_up(job: Job, indices: Sequence[int]) -> None:
+    """A process's first trial loads or compiles the kernels. That is no part of a trial's cost, so it goes untimed."""
+    if indices and not _warm.is_set():
+        attempt(job, indices[0])
+        _warm.set()
 
 
 def _require_software(expected: Mapping[str, str]) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from models.arrays import Array
 from models.efficacy import cumulative_hazard, time_grid
 from models.effort import Effort
+from models.hazards import bounded_exp
 from models.pkpd.data import Dosing
 from models.pkpd.population import Population, to_phi
 from models.toxicity import hazard_per_day
@@ -72,7 +73,7 @@ class Nature:
     def discharge_hazard(self, z: Array, prognosis: Array) -> Array:
         """The cumulative hazard as [patients, the grid's edges], from z at its nodes."""
         true = self.scenario.efficacy
-        return np.exp(prognosis)[:, None] * cumulative_hazard(self.grid, z, true.scale_h, true.shape, true.beta)
+        return bounded_exp(prognosis)[:, None] * cumulative_hazard(self.grid, z, true.scale_h, true.shape, true.beta)
 
 
 def as_reported(values: Array) -> Array:
