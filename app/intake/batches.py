@@ -124,7 +124,7 @@ def _tables_in(
         header = None
         if table is None and not sheet.hidden:
             table, header = _table_by_header(sheet, layouts)
-            if table in filter(None, named):
+            if table and table in named:
                 cause = f"has the columns of {table}, but so has the sheet of that name; join them, or remove one"
                 problems.append(Problem(cause, sheet.file))
                 continue

@@ -113,7 +113,7 @@ def _answer(content: bytes) -> dict[str, Any]:
         return {"error": "is too large to open; save its sheets as CSV"}
     except Exception:
         kind = "SAS transport file" if transport else "workbook"
-        return {"error": f"is not a {kind} that can be read: it may be damaged, or protected by a password"}
+        return {"error": f"is not a {kind} that can be read: it may be damaged, too large, or protected by a password"}
 
 
 def _cap_memory() -> None:

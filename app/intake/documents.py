@@ -67,7 +67,7 @@ class _YamlReader:
         except yaml.MarkedYAMLError as error:
             row = error.problem_mark.line + 1 if error.problem_mark else None
             cause = f"is not valid YAML: {error.problem}; look at the indentation (no tabs), colons and quotes"
-            raise refusal(cause, self._source, row) from None
+            raise refusal(_TOO_DEEP if "nesting depth" in cause else cause, self._source, row) from None
         except (yaml.YAMLError, ValueError):
             raise refusal("is not valid YAML: it holds a control character", self._source) from None
         documents = [document for document in documents if document is not None]

@@ -92,7 +92,7 @@ def _sources(paths: Sequence[Path], problems: list[Problem]) -> dict[Path, Table
     sources: dict[Path, Table | None] = {}
     for file in paths:
         table = table_named(file.stem)
-        if table in filter(None, sources.values()):
+        if table and table in sources.values():
             problems.append(Problem(f"is a second file for the {table} table; keep one", shown(file.name)))
         elif table:
             sources[file] = table

@@ -19,6 +19,8 @@ from app.problems import InvalidInputError, Problem
 
 _NOTE = re.compile(r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]\W*")
 _UNIT_CELL = re.compile(r"(?i)([kmµμunp]|mc)?(g|mol)(/\w+)?")
+# No Western word has this many accented letters in a row.
+_OTHER_SCRIPT = re.compile(r"[^\x00-\x7f]{4}")
 _LONGEST_HEADING = 200
 _WIDEST_HEADER = 20_000
 
@@ -181,7 +183,7 @@ def read_frame(sheet: Sheet, layout: Layout, header: Header | None = None) -> Fr
             if heading or place in body.first_cells:
                 report_unused(frame, layout, heading or f"column {place + 1}", body.first_cells.get(place, ""))
     if sheet.encoding == WINDOWS:
-        _warn_of_code_page(frame)
+        _check_code_page(frame)
     return frame
 
 
@@ -242,12 +244,16 @@ def report_unused(frame: Frame, layout: Layout, heading: str, first_cell: str) -
     frame.column_warning(shown(heading), f"is not a column that the trial uses, so it is not stored{hint}")
 
 
-def _warn_of_code_page(frame: Frame) -> None:
-    for column, cells in frame.cells.items():
-        index = next((i for i, cell in enumerate(cells) if not cell.replace("µ", "").isascii()), None)
-        if index is not None:
-            frame.warn(index, column, "was read as Windows-1252; if its letters look wrong, save the file as UTF-8")
-            return
+def _check_code_page(frame: Frame) -> None:
+    accented = [(i, c) for c, cells in frame.cells.items() for i, cell in enumerate(cells) if not cell.isascii()]
+    accented = [
+        (index, column) for index, column in accented if not frame.cells[column][index].replace("µ", "").isascii()
+    ]
+    foreign = [(index, column) for index, column in accented if _OTHER_SCRIPT.search(frame.cells[column][index])]
+    for index, column in foreign:
+        frame.error(index, column, "seems to be in a code page other than Windows-1252; save the file as UTF-8")
+    if accented and not foreign:
+        frame.warn(*accented[0], "was read as Windows-1252; if its letters look wrong, save the file as UTF-8")
 
 
 class _Body:
@@ -281,7 +287,7 @@ class _Body:
             for row, cells in enumerate(rows, row + 1):  # noqa: B020
                 if not "".join(cells).strip(" \t\x1a\u00a0\ufeff"):
                     continue
-                if cells[0].lstrip().startswith("#") and not "".join(cells[1:]).strip():
+                if cells[0].startswith("# " if len(cells) > 1 else "#") and not "".join(cells[1:]).strip():
                     self.warnings.append(Problem("was passed over as a comment", self._file, row, severity="warning"))
                     continue
                 if len(cells) != width and not self._fits(row, cells):

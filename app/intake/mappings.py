@@ -70,14 +70,12 @@ class Redcap(Section):
     outcomes: Forms
 
     def _conflicts(self) -> Iterator[Conflict]:
-        for table in ("doses", "samples", "adverse_events"):
-            for form in self.forms(table):
-                if lacking := [c for c in REQUIRED[table][1:] if c not in form.fields | form.constants]:
-                    yield table, f"has a form with no field or constant for {', '.join(lacking)}"
-        for table in ("patients", "outcomes"):
-            given = {column for form in self.forms(table) for column in form.fields | form.constants}
-            if lacking := [column for column in REQUIRED[table][1:] if column not in given]:
-                yield table, f"has no field or constant for {', '.join(lacking)}"
+        for table, required in REQUIRED.items():
+            given = [{*form.fields, *form.constants} for form in self.forms(table)]
+            # A patient's one row is put together from all the forms; elsewhere each form gives whole rows.
+            for columns in [set().union(*given)] if table in ("patients", "outcomes") else given:
+                if lacking := [column for column in required[1:] if column not in columns]:
+                    yield table, f"has no field or constant for {', '.join(lacking)}"
 
     def forms(self, table: Table) -> tuple[Form, ...]:
         return getattr(self, table)

@@ -1,6 +1,7 @@
 """NONMEM and Monolix style files: one row per dose or observation. Values stay in the file's units, times in hours."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -32,7 +33,7 @@ _ANALYTES = vocabulary({"pk": "1, pk, cp, conc, y1", "pd": "2, pd, pca, effect, 
 # 101 is RxODE's code for a dose into the first compartment.
 _DOSE_EVENTS = (1, 101)
 _RESETS = (3, 4)
-_NOT_MODELLED = "which is not modelled"
+_PRINTED_WHOLE = re.compile(r"[0-9]{1,15}\.0+|[0-9]\.[0-9]+[eE]\+0[0-9]")
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,11 @@ def _without_comments(frame: Frame) -> Frame:
     return frame.only([index for index, kept in enumerate(keep) if kept])
 
 
+def _code(cell: str) -> str:
+    """NONMEM's tables and pandas print subject 7 as 7.0000E+00 and 7.0. Other spellings, such as 007, stay as typed."""
+    return f"{float(cell):.0f}" if _PRINTED_WHOLE.fullmatch(cell) and float(cell).is_integer() else cell
+
+
 def _more(rows: int) -> str:
     return f" (the first of {rows:,} such rows)" if rows > 1 else ""
 
@@ -124,11 +130,11 @@ class _Reader:
 
     def _refuse(self, index: int, role: str, feature: str) -> None:
         remedy = f"; if the column only labels rows, read the file with --ignore {self._frame.headings[role]}"
-        self._note(index, role, f"asks for {feature}, {_NOT_MODELLED}{remedy * (role != 'EVID')}", error=True)
+        self._note(index, role, f"asks for {feature}, which is not modelled{remedy * (role != 'EVID')}", error=True)
 
     def subjects(self, covariates: Sequence[str]) -> list[Subject]:
         frame = self._frame
-        ids, labels = read_names(frame, "ID"), read_names(frame, "PATIENT_ID")
+        ids, labels = list(map(_code, read_names(frame, "ID"))), read_names(frame, "PATIENT_ID")
         everyone: dict[str, _Events] = {}
         for index, subject in enumerate(ids):
             if subject in ("", "."):
@@ -271,7 +277,7 @@ class _Reader:
     def _second_value(self, role: str, rows: Sequence[int]) -> int | None:
         """The first of `rows` whose cell differs from those before it. 0 is NONMEM's word for the default."""
         cells = self._frame.cells.get(role)
-        named = [(i, cells[i]) for i in rows if not is_missing(cells[i]) and cells[i] != "0"] if cells else []
+        named = [(i, code) for i in rows if not is_missing(code := _code(cells[i])) and code != "0"] if cells else []
         return next((index for index, cell in named if cell != named[0][1]), None)
 
     def _check_layout(self, everyone: Mapping[str, _Events]) -> None:

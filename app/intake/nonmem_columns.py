@@ -66,7 +66,12 @@ def read_columns(
     absent |= {role: f'; no column is named "{shown(column)}"' for role, column in chosen.items()}
     absent |= {covariate_column(name): "" for name in covariates}
     problems = [
-        Problem(f"is a required column, and is missing{hint}", sheet.file, header.row, column)
+        Problem(
+            f"is a required column, and is missing{hint}",
+            sheet.file,
+            header.row,
+            column.removeprefix(covariate_column("")),
+        )
         for column, hint in absent.items()
         if column not in frame.cells
     ]

@@ -29,7 +29,7 @@ def split_units(cells: Sequence[str]) -> tuple[list[str], dict[int, str]]:
     """Take `300 mg` apart. Returns the numbers' text, and the units by index."""
     texts, units = list(cells), {}
     for index, cell in enumerate(cells):
-        if cell and not cell[-1].isdigit() and len(cell) < 60 and (match := _WITH_UNIT.fullmatch(cell)):
+        if not cell[-2:].replace(".", "").isdigit() and 1 < len(cell) < 60 and (match := _WITH_UNIT.fullmatch(cell)):
             texts[index], units[index] = match[1], match[2]
     return texts, units
 
@@ -122,8 +122,13 @@ def _read_doubtful(
             values[index] = decimal
         elif mark and sign != declared and large:
             values[index] = thousands
+            if not (grouped or declared):
+                frame.warn(
+                    index, column, f"is read as {thousands:.0f}, by the decimal mark of the column's other cells"
+                )
+                grouped = True
         else:
-            remedy = "write it as one of those" if mark else "set data.decimal_mark in the protocol"
+            remedy = "write it as one of those" + ", or set data.decimal_mark in a trial's protocol" * (not mark)
             spelt = f"{text}0 (a decimal) or {thousands:.0f}"
             frame.error(index, column, f"could be {spelt}, and the column does not settle the decimal mark; {remedy}")
 

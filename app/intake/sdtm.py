@@ -1,12 +1,14 @@
 """CDISC SDTM domains as the trial's tables."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from hashlib import sha256
 
 from app.intake import limits
 from app.intake.extracts import Extraction, Moment, project, set_times
 from app.intake.frames import Frame, Layout, read_frame
+from app.intake.layouts import REQUIRED
 from app.intake.mappings import Sdtm
 from app.intake.sheets import Sheet, StoredNumber
 from app.intake.text import is_missing, shown, simplified
@@ -81,6 +83,13 @@ def _among(frame: Frame, indices: Iterable[int], variable: str, codes: Iterable[
 def _first_given(frame: Frame, indices: Sequence[int], *variables: str) -> list[str]:
     columns = [frame.column(variable) for variable in variables]
     return [next((cells[i] for cells in columns if not is_missing(cells[i])), "") for i in indices]
+
+
+def _ids_for_regradings(frame: Frame) -> list[str]:
+    """SDTM gives an event a new row when its grade changes. All are kept, under identifiers made from their content."""
+    rows = list(zip(*map(frame.column, REQUIRED["adverse_events"]), strict=True))
+    gradings = Counter(row[:3] for row in set(rows))
+    return [f"AE-{sha256(repr(row).encode()).hexdigest()[:16]}" if gradings[row[:3]] > 1 else "" for row in rows]
 
 
 class _Study:
@@ -238,6 +247,7 @@ class _Study:
         meanings = {"NONE": "no"} | {code.upper(): "no" for code in self._mapping.unrelated}
         meanings |= {code.upper(): "yes" for code in self._mapping.related}
         frame.cells["related"] = [meanings.get(code.upper(), code) for code in frame.cells["related"]]
+        frame.cells["record_id"] = _ids_for_regradings(frame)
         self._found.frames.append(("adverse_events", frame))
 
     def _discharges(self, randomised: Mapping[str, list[Moment]]) -> dict[str, list[Moment]]:

@@ -43,7 +43,7 @@ _DATES = [
 ]
 _CLOCK = re.compile(
     r"(?:(?P<hour>\d\d?)(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?|(?= ?[ap]\.?m))"
-    r"|(?P<compact>\d{4}|\d{6})) ?(?:(?P<half>[ap])\.?m\b\.?|h\b|uhr\b)? ?(?P<zone>.*)"
+    r"|(?P<compact>\d{6}|\d{4})) ?(?:(?P<half>[ap])\.?m\b\.?|h\b|uhr\b)? ?(?P<zone>.*)"
 )
 _OFFSET = re.compile(r"(?:utc|gmt)? ?([+-])(\d\d?)(?::?([0-5]\d))?")
 _DAY_COUNT = re.compile(r"\d{5}([.,]\d+)?|\d{10}(\d{3})?")

@@ -27,7 +27,7 @@ YES_NO = vocabulary(
 
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffd]")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|REF!|VALUE!|NAME\?|DIV/0!|NUM!|NULL!|SPILL!|UNCALCULATED!|#+)")
-_WHOLE = re.compile(r"([0-9]+)(?:[.,]0+)?")
+_WHOLE = re.compile(r"([0-9]+)(?:[.,]0{1,2})?(?:0*[eE]\+?0+)?")
 
 
 def require(frame: Frame, column: str, expected: str) -> None:

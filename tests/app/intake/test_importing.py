@@ -1,0 +1,123 @@
+import pytest
+
+from app.intake.folders import load_folder
+from app.intake.importing import import_trial
+from app.intake.protocols import protocol_yaml
+from tests.app.intake.exports import REDCAP_MAPPING, SDTM_MAPPING, redcap_export, sdtm_domains, write_sdtm
+from tests.app.intake.forms import write, zipped
+from tests.app.intake.uploads import NOW, PROTOCOL, TOXIC_ARMS, amended, errors, in_order
+
+DATA = load_folder(TOXIC_ARMS, NOW).data
+
+
+@pytest.fixture
+def run(tmp_path):
+    """Imports a source, and gives the written folder's records and the errors."""
+
+    def run(source, mapping, protocol=PROTOCOL):
+        if isinstance(source, dict):
+            source = write_sdtm(tmp_path / "sdtm", source)
+        elif isinstance(source, list):
+            (tmp_path / "export.csv").write_text(write(source))
+            source = tmp_path / "export.csv"
+        (tmp_path / "map.yaml").write_text(mapping)
+        (tmp_path / "p.yaml").write_text(protocol_yaml(protocol))
+        _, found = import_trial(source, tmp_path / "map.yaml", tmp_path / "p.yaml", tmp_path / "out", NOW)
+        assert (tmp_path / "out").exists() != bool(found)
+        return None if found else in_order(load_folder(tmp_path / "out", NOW).data), errors(found)
+
+    return run
+
+
+def test_a_trial_written_as_sdtm_comes_back(run, tmp_path):
+    source = write_sdtm(tmp_path / "mixed", sdtm_domains(DATA), transport=("ex", "pc"))
+    assert run(source, SDTM_MAPPING) == (in_order(DATA), [])
+
+
+def test_so_does_a_zip_of_the_domains(run, tmp_path):
+    (tmp_path / "a.zip").write_bytes(
+        zipped({f"x/{n.upper()}.csv": write(rows) for n, rows in sdtm_domains(DATA).items()})
+    )
+    assert run(tmp_path / "a.zip", SDTM_MAPPING) == (in_order(DATA), [])
+
+
+def test_a_trial_written_as_a_redcap_export_comes_back(run):
+    assert run(redcap_export(DATA), REDCAP_MAPPING) == (in_order(DATA), [])
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("  treatment: ANTIVIRAL\n", "", "ex.csv, EXTRT: has ANTIVIRAL, OSELTAMIVIR; set sdtm.treatment"),
+        ("MARKER", "MRKER", "lb.csv, LBTESTCD: has CREAT, MARKER; set sdtm.pd_test"),
+        ("  pk_specimen: PLASMA\n", "", "pc.csv, PCSPEC: has PLASMA, URINE; set sdtm.pk_specimen"),
+        ("sdtm:", "sdtm:\n  icu_stay: ITU", "has no stay named ITU"),
+        ("treatment", "treatmnt", "did you mean treatment?"),
+    ],
+)
+def test_a_choice_that_the_mapping_leaves_open_is_never_guessed(run, old, new, cause):
+    _, (error,) = run(sdtm_domains(DATA), SDTM_MAPPING.replace(old, new))
+    assert cause in error
+
+
+def test_a_run_of_doses_in_one_row_is_not_read_as_one_dose(run):
+    domains = sdtm_domains(DATA)
+    domains["ex"].append(["101-004", "ANTIVIRAL", 300, "mg", "QD", "2026-01-11T07:00", "2026-01-13T07:00"])
+    _, (error,) = run(domains, SDTM_MAPPING)
+    assert f'row {len(domains["ex"])}, EXENDTC: "2026-01-13T07:00" ends a run of doses' in error
+
+
+def test_an_event_whose_grade_changes_keeps_both_rows(run):
+    domains = sdtm_domains(DATA)
+    first = domains["ae"][1]
+    domains["ae"][2:] = [[*first[:3], "4", *first[4:]], first]
+    data, _ = run(domains, SDTM_MAPPING)
+    assert [event.grade for event in data.adverse_events] == [2, 4]
+
+
+def test_an_infusion_lasts_from_its_start_to_its_end(run):
+    regimens = {name: {"dose_mg": 100, "at_h": [0], "duration_h": 1} for name in PROTOCOL.regimens}
+    initial = {name: value for name, value in PROTOCOL.pkpd.initial.items() if name != "ka"}
+    domains = sdtm_domains(DATA)
+    domains["ex"][1:] = [["101-004", "ANTIVIRAL", 300, "mg", "QD", "2026-01-11T23:00", "2026-01-12T00:30"]]
+    data, _ = run(domains, SDTM_MAPPING, amended(regimens=regimens, pkpd={"route": "infusion", "initial": initial}))
+    assert [dose.duration_h for dose in data.doses] == [1.5]
+
+
+def test_two_values_for_one_patient_in_redcap_are_an_error_at_the_second(run):
+    rows = redcap_export(DATA)
+    rows.append([{"study_id": "101-001", "icu_out": "2026-01-09 10:00"}.get(name, "") for name in rows[0]])
+    _, (error,) = run(rows, REDCAP_MAPPING)
+    assert f'row {len(rows)}, icu_out: "2026-01-09 10:00" differs from this patient\'s other value' in error
+
+
+def test_a_redcap_code_that_the_mapping_lacks_is_an_error(run):
+    _, found = run(redcap_export(DATA), REDCAP_MAPPING.replace(", 8: r8", ""))
+    assert len(found) == sum(patient.arm == "r8" for patient in DATA.patients)
+    assert all('rand_arm: "8" is not one of the mapping\'s codes' in error for error in found)
+
+
+def test_the_public_sdtm_study_is_read_and_what_it_lacks_is_named(run, shared, tmp_path):
+    public = shared / "data/public/sdtm"
+    files = {name: (public / name).read_bytes() for name in ("dm.xpt", "ds.csv", "ex.csv", "pc.csv", "ae.csv")}
+    (tmp_path / "pilot.zip").write_bytes(zipped(files))
+    mapping = "sdtm: {arms: {Pbo: control, Xan_Lo: r2, Xan_Hi: r8}, pk_specimen: PLASMA, unrelated: REMOTE}"
+    _, found = run(tmp_path / "pilot.zip", mapping, amended(data={"assumed_hour": 12}))
+    lacks = (
+        "no LB domain",
+        "no HO domain",
+        "DSSTDTC",
+        "EXSTDTC",
+        "ends a run of doses",
+        "only part of a date",
+        "AEREL",
+    )
+    assert [sum(lack in error for error in found) for lack in lacks] == [1, 1, 254, 365, 360, 26, 4]
+    assert all(any(lack in error for lack in lacks) for error in found)
+
+
+def test_the_public_redcap_export_is_read_and_what_it_lacks_is_named(run, shared):
+    mapping = REDCAP_MAPPING.replace("rand_at", "date_enrolled").replace("icu_out", "discharge_date_4")
+    _, found = run(shared / "data/public/redcap/longitudinal_data.csv", mapping)
+    assert "dose_given: is not a field of the export; an analysis needs it for doses.amount_mg" in "".join(found)
+    assert not any("date_enrolled" in error or "discharge_date_4" in error for error in found)
