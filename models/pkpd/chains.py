@@ -10,7 +10,7 @@ from models.pkpd import importance, information, scoring
 from models.pkpd.coordinates import Coordinates
 from models.pkpd.lanes import WIDTH
 from models.pkpd.likelihood import Study
-from models.pkpd.sampler import Proposals, advance_chains
+from models.pkpd.sampler import Bend, Proposals, advance_chains, no_bend
 from models.pkpd.scoring import average
 
 # Each move is a (persistence, scale) of `Proposals`.
@@ -66,6 +66,17 @@ class Chains:
         centre = self._mean_phi + np.matvec(covariance, slope)
         return centre, covariance + prior.covariance @ self._variance[:, :p, :p] @ prior.covariance
 
+    def _bend(self, covariance: Array) -> Bend:
+        """Along log a = log(b + C) + constant, with slope s in log b, the second derivative is s·(1 - s)."""
+        structure = self._coordinates.model.structure
+        if not structure.curved_ridge:
+            return no_bend(len(covariance))
+        row, along = map(structure.parameters.index, structure.curved_ridge)
+        own, shared = self._by_error_term[:, :, row, [row, along]].sum(axis=1).T
+        slope = np.clip(-shared / np.maximum(own, 1e-12), 0, 1)
+        set_by_data = own / (own + self.prior.precision[row, row])
+        return Bend(row, along, 0.5 * slope * (1 - slope) * set_by_data, covariance[:, along, along].copy())
+
     def _mixture(self) -> importance.Mixture:
         return importance.mixture_of(self.posterior(), self._other_modes, self.prior)
 
@@ -77,7 +88,8 @@ class Chains:
         persistence, scale = np.array(moves).T.copy()
         normals = self._rng.standard_normal((patients, len(moves), p, WIDTH))
         exponentials = self._rng.standard_exponential((patients, len(moves), WIDTH))
-        proposals = Proposals(centre, np.linalg.cholesky(covariance), persistence, scale, normals, exponentials)
+        root, bend = np.linalg.cholesky(covariance), self._bend(covariance)
+        proposals = Proposals(centre, root, bend, persistence, scale, normals, exponentials)
         self.log_posterior, gradient, by_error_term = advance_chains(
             self._study, self._error, prior.mean, prior.precision, proposals, self.phi
         )
@@ -106,6 +118,10 @@ class Chains:
     def information(self, skew: Array | None = None) -> Array:
         averages = self._by_error_term, self._lost, self.skew if skew is None else skew
         return information.assemble(self._coordinates, self.prior, self._slopes, self._linear, *averages)
+
+    def score_variance(self) -> Array:
+        """The Monte Carlo variance of one iteration's score for the location, were its draws independent."""
+        return self._coordinates.location_information(self._variance) / WIDTH
 
     def visibility(self) -> Array:
         return information.visibility(self.prior, self._linear)

@@ -25,15 +25,15 @@ from models.pkpd.scoring import best_step
 
 @dataclass(frozen=True)
 class Schedule:
-    """Exploring ends once a step gains little. Smoothing goes on past its least while over `tolerance` is left to gain.
-
-    Gains are in -2 log-likelihood.
+    """Exploring ends once a step gains little. Smoothing goes on until the Monte Carlo error of each typical value is
+    under `precision` of its standard error, and less than `tolerance` of -2 log-likelihood is left to gain.
     """
 
     least_exploring: int
     most_exploring: int
     least_smoothing: int
     most_smoothing: int
+    precision: float
     tolerance: float
     moves: Moves
     seeks_other_modes: bool = False
@@ -105,10 +105,20 @@ class Saem:
             linear_term += gamma * (scores[-1] + damped @ self.theta - linear_term)
             curvature += gamma * (damped - curvature)
             self._maximise(linear_term - curvature @ self.theta, curvature)
-            if k >= schedule.least_smoothing:
+            if k < schedule.least_smoothing:
+                continue
+            if k == schedule.most_smoothing or self._noise(curvature) < k * schedule.precision**2:
                 self.remaining_gain = self._gain_left(scores[-max(k // 3, 2) :])
                 if self.remaining_gain < schedule.tolerance:
                     break
+
+    def _noise(self, curvature: Array) -> float:
+        """The largest ratio of one iteration's Monte Carlo variance to the variance of an estimate."""
+        free = self.coordinates.free
+        inverse = np.linalg.inv(np.where(free & free[:, None], curvature, np.eye(len(free)))) * free
+        by_location = inverse[: self.coordinates.betas.stop, self.coordinates.location]
+        noise = np.vecdot(by_location @ self.chains.score_variance(), by_location)
+        return float((noise / np.maximum(by_location.diagonal(), 1e-300)).max())
 
     def _gain_left(self, scores: list[Array]) -> float:
         """How much a Newton step from the estimate would lower -2 log-likelihood, judged by the latest scores alone."""

@@ -10,8 +10,21 @@ from models.pkpd.lanes import WIDTH, Lanes, full, load, store, total, where
 from models.pkpd.likelihood import DIFFERENCE_STEP, Study, derivatives, log_likelihood, predict_samples, scratch_for
 
 
+class Bend(NamedTuple):
+    """Adds curvature·((φ[along] - centre[along])² - variance) to φ[row]. That is a shear, so it preserves volume."""
+
+    row: int
+    along: int
+    curvature: Array
+    variance: Array
+
+
+def no_bend(patients: int) -> Bend:
+    return Bend(0, 0, np.zeros(patients), np.zeros(patients))
+
+
 class Proposals(NamedTuple):
-    """With φ = centre + root·z, move m proposes z' = persistence[m]·z + scale[m]·ε.
+    """With φ = centre + root·z + bend, move m proposes z' = persistence[m]·z + scale[m]·ε.
 
     Persistence 0 is an independent draw from an approximation of the patient's posterior, and 1 is a random walk.
     `root` is lower triangular. `normals` is [patient, move, parameter, lane]; `exponentials`, [patient, move, lane].
@@ -19,6 +32,7 @@ class Proposals(NamedTuple):
 
     centre: Array
     root: Array
+    bend: Bend
     persistence: Array
     scale: Array
     normals: Array
@@ -34,6 +48,12 @@ def _log_prior(phi: Array, mean: Array, precision: Array, patient: int) -> Lanes
             if precision[row, column] != 0:
                 result -= 0.5 * precision[row, column] * eta * (load(phi, column) - mean[patient, column])
     return result
+
+
+@inline
+def _bent(bend: Bend, centre: Array, patient: int, phi: Array) -> Lanes:
+    distance = load(phi, bend.along) - centre[patient, bend.along]
+    return bend.curvature[patient] * (distance * distance - bend.variance[patient])
 
 
 @inline
@@ -59,13 +79,15 @@ def advance_chains(
     scratch, slopes = scratch_for(study, p), np.empty((p, study.most_samples, WIDTH))
     f, new_f = np.empty((study.most_samples, WIDTH)), np.empty((study.most_samples, WIDTH))
     z, new_z, new_phi = np.empty((p, WIDTH)), np.empty((p, WIDTH)), np.empty((p, WIDTH))
-    centre, root = proposals.centre, proposals.root
+    centre, root, bend = proposals.centre, proposals.root, proposals.bend
 
     for patient in range(patients):
         phi = chains[patient]
         samples = study.samples.start[patient + 1] - study.samples.start[patient]
         for row in range(p):
             remainder = load(phi, row) - centre[patient, row]
+            if row == bend.row:
+                remainder -= _bent(bend, centre, patient, phi)
             for column in range(row):
                 remainder -= root[patient, row, column] * load(z, column)
             store(z, row, remainder * (1 / root[patient, row, row]))
@@ -84,6 +106,7 @@ def advance_chains(
                 for column in range(row + 1):
                     value += root[patient, row, column] * load(new_z, column)
                 store(new_phi, row, value)
+            store(new_phi, bend.row, load(new_phi, bend.row) + _bent(bend, centre, patient, new_phi))
             predict_samples(study, patient, new_phi, scratch, new_f)
             proposed = log_likelihood(study, error, patient, new_f) + _log_prior(new_phi, mean, precision, patient)
             log_ratio = proposed - current + growth * (0.5 * (1 - persistence * persistence) / (scale * scale))
@@ -115,6 +138,6 @@ def information_at(study: Study, error: Array, phi: Array) -> Array:
     patients, p = phi.shape
     identity, none = np.eye(p), np.empty(0)
     no_draws = np.empty((patients, 0, p, WIDTH)), np.empty((patients, 0, WIDTH))
-    no_moves = Proposals(phi, np.tile(identity, (patients, 1, 1)), none, none, *no_draws)
+    no_moves = Proposals(phi, np.tile(identity, (patients, 1, 1)), no_bend(patients), none, none, *no_draws)
     by_error_term = advance_chains(study, error, phi, identity, no_moves, np.repeat(phi[:, :, None], WIDTH, axis=2))[2]
     return by_error_term.sum(axis=1)[:, :p, :p]

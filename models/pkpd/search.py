@@ -19,12 +19,30 @@ from models.pkpd.coordinates import Coordinates
 from models.pkpd.saem import Saem, Schedule
 from models.pkpd.starting import absorption_is_slowest, flip_flop_twins, guess, rough_fit
 
-_INDEPENDENT, _NEARBY, _WIDE, _WALK = (0.0, 1.0), (0.8, 0.6), (0.0, 1.6), (1.0, 0.4)
+# The wider proposals reach the tails, which an exact normal approximation would visit too seldom.
+_INDEPENDENT, _WIDE, _WIDEST, _NEARBY, _WALK = (0.0, 1.05), (0.0, 1.3), (0.0, 1.7), (0.8, 0.85), (1.0, 0.4)
 SCHEDULES = {
-    Effort.QUICK: Schedule(2, 25, 6, 45, 0.5, (_INDEPENDENT, _NEARBY, _INDEPENDENT)),
-    Effort.FULL: Schedule(5, 40, 36, 300, 0.03, (_INDEPENDENT, _NEARBY, _WIDE, _WALK, _INDEPENDENT), True),
+    Effort.QUICK: Schedule(
+        least_exploring=2,
+        most_exploring=25,
+        least_smoothing=4,
+        most_smoothing=30,
+        precision=0.12,
+        tolerance=0.7,
+        moves=(_WIDE, _NEARBY, _INDEPENDENT),
+    ),
+    Effort.FULL: Schedule(
+        least_exploring=5,
+        most_exploring=40,
+        least_smoothing=24,
+        most_smoothing=200,
+        precision=0.05,
+        tolerance=0.05,
+        moves=(_WIDEST, _WALK, _WIDE, _NEARBY, _INDEPENDENT),
+        seeks_other_modes=True,
+    ),
 }
-_SCOUTING = replace(SCHEDULES[Effort.QUICK], least_smoothing=3, most_smoothing=9)
+_SCOUTING = replace(SCHEDULES[Effort.QUICK], most_smoothing=4)
 _SCOUTING_DRAWS = 128
 # Rough fits whose typical values all lie this close, on the log scale, are one start.
 _SAME_START = 0.3
@@ -46,6 +64,8 @@ def maximise(
     model, schedule, scouting = coordinates.model, SCHEDULES[effort], _SCOUTING
     if model.structure.lag:
         schedule, scouting = replace(schedule, seeks_other_modes=True), replace(scouting, seeks_other_modes=True)
+    if model.structure.curved_ridge and effort is Effort.QUICK:
+        schedule = replace(schedule, moves=2 * schedule.moves)
     values = {**initial, **model.held}
     if not values.keys() >= set(model.structure.parameters):
         values = guess(model, cohort) | values

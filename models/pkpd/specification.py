@@ -59,6 +59,11 @@ class Structure:
         return tuple(names)
 
     @property
+    def curved_ridge(self) -> tuple[str, str] | None:
+        """Parameters (a, b) of which a patient's data mostly fix a / (b + C), for some concentration C."""
+        return ("vmax", "km") if self.elimination == "michaelis_menten" else None
+
+    @property
     def fraction_column(self) -> int | None:
         """The column of an estimated inhibitory imax. It cannot pass 1, so it is logit-normal, not log-normal."""
         if self.turnover and self.turnover.inhibits and self.turnover.imax is None:
