@@ -4,8 +4,10 @@ Patients follow the paper's nine regimens and its oral one-compartment model. Th
 fine time grid, and discharges are drawn from that grid, so they do not depend on the models' own.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cache
+from typing import TypeVar
 
 import numpy as np
 from scipy.special import ndtri
@@ -16,6 +18,8 @@ from models.distributions import Normal
 from models.efficacy import EfficacyData, EfficacyModel, EfficacyPriors, EfficacyProblem, time_grid
 from models.effort import Effort
 from models.toxicity import ToxicityData, ToxicityPriors, ToxicityProblem
+
+Priors = TypeVar("Priors", ToxicityPriors, EfficacyPriors)
 
 FOLLOW_UP_H = 144.0
 REGIMENS = [(dose_mg, doses) for dose_mg in (100, 200, 300) for doses in (2, 4, 6)]
@@ -39,6 +43,24 @@ class Truth:
     shape: float = 1.3
     beta: float = 0.8
     model: str = "pd"
+
+
+NO_EVENTS = Truth(alpha0=-40, alpha2=-40, scale_h=1e9)
+# Patients, the truth, and the SD of every prior if it is not the paper's.
+AWKWARD: dict[str, tuple[int, Truth, float | None]] = {
+    "80 patients": (80, Truth(), None),
+    "40 patients, steep toxicity": (40, Truth(-1.82, 5.92, -1.86, beta=1.1), None),
+    "40 patients, inert drug": (40, Truth(beta=0), None),
+    "8 patients": (8, Truth(), None),
+    "no patients": (0, Truth(), None),
+    "no events": (40, NO_EVENTS, None),
+    "all events": (40, Truth(alpha0=5, scale_h=10), None),
+    "1,000 patients": (1000, Truth(beta=0.4), None),
+    "narrow priors": (40, Truth(), 0.001),
+    "flat priors": (80, Truth(), 100),
+    "wide priors, 8 patients": (8, Truth(), 10),
+    "wide priors, no events": (40, NO_EVENTS, 10),
+}
 
 
 def simulate_problems(
@@ -130,3 +152,25 @@ def _by_day(auc: Array) -> Array:
 def _at(values: Array, time_h: Array) -> Array:
     step, share = np.divmod(time_h / _STEP_H, 1)
     return values[:, step.astype(int)] * (1 - share) + values[:, step.astype(int) + 1] * share
+
+
+def with_priors(
+    problems: tuple[ToxicityProblem, EfficacyProblem], change: Callable[[Normal], Normal]
+) -> tuple[ToxicityProblem, EfficacyProblem]:
+    """The same problems, with every prior changed."""
+    toxicity, efficacy = problems
+
+    def changed(priors: Priors) -> Priors:
+        return replace(priors, **{name: change(prior) for name, prior in vars(priors).items()})
+
+    models = tuple(replace(model, priors=changed(model.priors)) for model in efficacy.models)
+    return replace(toxicity, priors=changed(toxicity.priors)), replace(efficacy, models=models)
+
+
+def awkward_problems(name: str, seed: int = 1) -> tuple[ToxicityProblem, EfficacyProblem]:
+    """One of `AWKWARD`, with three regimens and 16 population members, which is few enough for brute force."""
+    patients, truth, prior_sd = AWKWARD[name]
+    toxicity, efficacy = simulate_problems(patients, seed, truth, members=16)
+    models = tuple(replace(model, regimen_z=model.regimen_z[list(_STARTING)]) for model in efficacy.models)
+    problems = replace(toxicity, regimen_auc=toxicity.regimen_auc[list(_STARTING)]), replace(efficacy, models=models)
+    return with_priors(problems, lambda prior: Normal(prior.mean, prior_sd or prior.sd))

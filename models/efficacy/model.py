@@ -20,7 +20,7 @@ from models.quadrature.errors import require_array
 # At time 0 a Weibull hazard is zero or infinite, so a discharge in the first minute counts as at its end.
 EARLIEST_DISCHARGE_H = 1 / 60
 # The usual width of a cell in hours, and the share of the elapsed time to which it grows in a long follow-up.
-_CELLS = {Effort.QUICK: (4.0, 1 / 60), Effort.FULL: (1.5, 1 / 120)}
+_CELLS = {Effort.QUICK: (3.0, 1 / 60), Effort.FULL: (1.5, 1 / 120)}
 
 
 @dataclass(frozen=True)

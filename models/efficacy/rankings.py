@@ -51,6 +51,8 @@ def _distinct(orders: Indices, weights: Array) -> Iterator[tuple[list[int], floa
 
 def _fair_shuffles(groups: list[Order]) -> list[tuple[list[Order], float]]:
     """Ways to arrange every group of equal regimens, with shares that make each group's arrangements equally likely."""
+    if max(map(len, groups)) == 1:
+        return [(groups, 1.0)]
     options = [_arrangements(group) for group in groups]
     cuts = sorted({Fraction(k, count) for count in set(map(len, options)) for k in range(count + 1)})
     return [

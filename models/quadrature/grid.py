@@ -6,11 +6,11 @@ refined until its ends carry no mass and its estimated error is small.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from models.arrays import Array
 from models.effort import Effort
@@ -18,6 +18,10 @@ from models.quadrature.cubic import resample_rows, tricubic
 from models.quadrature.errors import QuadratureError
 from models.quadrature.lines import integrate_lines, move_nodes
 
+_TOO_IRREGULAR = (
+    "A posterior is too irregular to integrate accurately. "
+    "Look for a prior that is extremely wide, or far from what the data say."
+)
 _MOST_PASSES = 80
 _MOST_NODES_ON_A_LINE = 600
 _MOST_NODES = 4_000_000
@@ -50,6 +54,9 @@ class _Precision:
     cell_limit: float
     tolerance: float
 
+    def finer(self) -> "_Precision":
+        return replace(self, nodes=int(1.7 * self.nodes), quantiles=int(1.7 * self.quantiles))
+
     @cached_property
     def scores(self) -> Array:
         return np.linspace(-self.reach, self.reach, self.quantiles)
@@ -70,6 +77,12 @@ _PRECISION = {
 }
 
 
+_Precisions = tuple[_Precision, _Precision]
+# The mean gap, in conditional SDs, between cubic and quadratic interpolation of the quantiles from line to line.
+_BEND_LIMIT = {Effort.QUICK: 0.02, Effort.FULL: 0.004}
+_PROBES = ndtri(np.outer([0.8191725134, 0.6710436067, 0.5497004779], np.arange(1, 65)) % 1)
+
+
 @dataclass(frozen=True)
 class Grid:
     """A posterior as its conditional quantiles, by normal score. `log_evidence` is the log of its integral."""
@@ -77,7 +90,7 @@ class Grid:
     log_evidence: float
     _first_nodes: Array
     _quantiles: tuple[Array, ...]
-    _effort: Effort
+    _precisions: _Precisions
 
     @property
     def dimensions(self) -> int:
@@ -85,20 +98,33 @@ class Grid:
 
     def transport(self, scores: Array) -> Array:
         """Turn independent standard normal scores [d, N] into points [d, N] that follow the posterior."""
-        outer, inner = _PRECISION[self._effort]
-        first = np.interp(scores[0], outer.scores, self._quantiles[0])
-        points = [first]
-        if self.dimensions > 1:
+        first = np.interp(scores[0], self._precisions[0].scores, self._quantiles[0])
+        return np.array([first, *(self._later(k, first, scores) for k in range(1, self.dimensions))])
+
+    def bend(self) -> float:
+        """How poorly the conditional quantiles interpolate from line to line, in conditional SDs."""
+        first = np.interp(_PROBES[0], self._precisions[0].scores, self._quantiles[0])
+        worst = 0.0
+        for k in range(1, self.dimensions):
+            smooth = self._later(k, first, _PROBES)
+            spread = 2 * np.abs(self._later(k, first, _PROBES + 0.5 * (np.arange(3) == k)[:, None]) - smooth) + 1e-300
+            for axis in range(2 - k, 2):
+                gap = np.minimum(np.abs(self._later(k, first, _PROBES, axis) - smooth), spread)
+                worst = max(worst, (gap / spread).mean())
+        return worst
+
+    def _later(self, k: int, first: Array, scores: Array, rough_axis: int = -1) -> Array:
+        """Parameter k, from the first parameter's value and the others' scores."""
+        known = self._precisions[1].scores
+        if k == 1:
             table, at = self._quantiles[1][None, :, :, None], np.array([first, first, scores[1]])
-            points.append(tricubic(table, np.zeros(1), self._first_nodes, inner.scores, at, -1)[0])
-        if self.dimensions > 2:
-            table, at = self._quantiles[2][..., None], np.array([first, scores[1], scores[2]])
-            points.append(tricubic(table, self._first_nodes, inner.scores, inner.scores, at, -1)[0])
-        return np.array(points)
+            return tricubic(table, np.zeros(1), self._first_nodes, known, at, rough_axis)[0]
+        table, at = self._quantiles[2][..., None], np.array([first, scores[1], scores[2]])
+        return tricubic(table, self._first_nodes, known, known, at, rough_axis)[0]
 
     def score_of(self, value: float) -> float:
         """The normal score of a value of the first parameter. Past the grid, the tail is continued as a normal one."""
-        scores, quantiles = _PRECISION[self._effort][0].scores, self._quantiles[0]
+        scores, quantiles = self._precisions[0].scores, self._quantiles[0]
         # The outermost quantiles are squeezed by the mass that lies beyond the nodes.
         trusted = np.abs(scores) <= 5.5
         scores, quantiles = scores[trusted], quantiles[trusted]
@@ -111,25 +137,33 @@ class Grid:
 
 def place_grid(axis: Axis, effort: Effort) -> Grid:
     """Integrate a posterior of one to three parameters, or raise `QuadratureError`."""
-    log_mass, nodes, quantiles = _integrate_axis(axis, np.zeros(()), effort)
-    if not abs(log_mass) < 1e10:
-        raise QuadratureError("The data are impossible under every parameter value that the priors allow.")
-    return Grid(float(log_mass), nodes, quantiles, effort)
+    precisions = _PRECISION[effort]
+    while True:
+        log_mass, nodes, quantiles = _integrate_axis(axis, np.zeros(()), precisions)
+        if not abs(log_mass) < 1e10:
+            raise QuadratureError("The data are impossible under every parameter value that the priors allow.")
+        grid = Grid(float(log_mass), nodes, quantiles, precisions)
+        last_try = precisions[0].nodes > 100
+        if grid.bend() <= _BEND_LIMIT[Effort.QUICK if last_try else effort]:
+            return grid
+        if last_try:
+            raise QuadratureError(_TOO_IRREGULAR)
+        precisions = precisions[0].finer(), precisions[1].finer()
 
 
-def _integrate_axis(axis: Axis, log_volume: Array, effort: Effort) -> tuple[Array, Array, tuple[Array, ...]]:
+def _integrate_axis(axis: Axis, log_volume: Array, precisions: _Precisions) -> tuple[Array, Array, tuple[Array, ...]]:
     """The log integral along each line, the lines' nodes, and the quantiles of this parameter and the later ones.
 
     `log_volume` is the size of the cell that each line stands for.
     """
     shape = log_volume.shape
-    precision = _PRECISION[effort][bool(shape)]
+    precision = precisions[bool(shape)]
     nodes = np.empty((*shape, precision.nodes))
     nodes[:] = np.asarray(axis.centre)[..., None] + np.asarray(axis.spread)[..., None] * precision.first_nodes
     refinements = 0
     for passes in range(_MOST_PASSES):
         count = nodes.shape[-1]
-        log_density, later = _evaluate(axis, nodes, log_volume, effort)
+        log_density, later = _evaluate(axis, nodes, log_volume, precisions)
         lines, heights = nodes.reshape(-1, count), log_density.reshape(-1, count)
         log_mass, quantiles, error, heaviest, tails, lost = integrate_lines(lines, heights, precision.levels)
         if not lost.any():
@@ -152,20 +186,17 @@ def _integrate_axis(axis: Axis, log_volume: Array, effort: Effort) -> tuple[Arra
             # Otherwise lines could take turns at being lost.
             moved[~lost] = lines[~lost]
         nodes = moved.reshape(*shape, count)
-    raise QuadratureError(
-        "A posterior is too irregular to integrate accurately. "
-        "Look for a prior that is extremely wide, or far from what the data say."
-    )
+    raise QuadratureError(_TOO_IRREGULAR)
 
 
-def _evaluate(axis: Axis, nodes: Array, log_volume: Array, effort: Effort) -> tuple[Array, tuple[Array, ...]]:
+def _evaluate(axis: Axis, nodes: Array, log_volume: Array, precisions: _Precisions) -> tuple[Array, tuple[Array, ...]]:
     """The log density at the nodes, with later parameters integrated out, and those parameters' quantiles."""
     found = axis.given(nodes)
     if isinstance(found, Axis):
         widths = np.empty_like(nodes)
         widths[..., 1:-1] = nodes[..., 2:] - nodes[..., :-2]
         widths[..., 0], widths[..., -1] = widths[..., 1], widths[..., -2]
-        log_mass, _, quantiles = _integrate_axis(found, log_volume[..., None] + np.log(widths), effort)
+        log_mass, _, quantiles = _integrate_axis(found, log_volume[..., None] + np.log(widths), precisions)
         return log_mass, quantiles
     if not found.max() < np.inf:
         raise QuadratureError("A log posterior density is not a finite number.")

@@ -1,5 +1,6 @@
 """A smooth function at many points, from a small table that is refined until it is accurate enough."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -14,10 +15,12 @@ from models.quadrature.errors import QuadratureError
 
 # Limits on the mean gap, in probability, between cubic and quadratic interpolation. The cubic's error is well below.
 _TOLERANCE = {Effort.QUICK: 1e-3, Effort.FULL: 2e-4}
-_LAST_RESORT_TOLERANCE = 0.01
-_MOST_NODES = 30_000
+_LAST_RESORT_TOLERANCE = 3e-3
+_MOST_NODES = 20_000
+# The functions bend on a scale of 1. Past this SD, a bend can hide between nodes, and both interpolants miss it alike.
+_WIDE_SD = 3.0
 _BATCH_NUMBERS = 120_000
-_PROBES = {Effort.QUICK: 64, Effort.FULL: 512}
+_PROBES = {Effort.QUICK: 64, Effort.FULL: 256}
 
 
 @dataclass(frozen=True)
@@ -46,27 +49,38 @@ def interpolate(
     probes = np.ascontiguousarray(padded[:, which])
     ordered = np.sort(probes[padding:], axis=1)
     ordered[:, 0], ordered[:, -1] = points.min(axis=1), points.max(axis=1)
+    exact = probability(_one_by_one(tabulate, points[:, which]), which) if probes.std(axis=1).max() > _WIDE_SD else None
     while True:
         nodes = [_nodes(values, count) for values, count in zip(ordered, counts, strict=True)]
-        table = np.ascontiguousarray(tabulate(*nodes))
-        if not np.isfinite(table).all():
-            raise QuadratureError("A population average is not a finite number.")
         x, y, z = [np.zeros(1)] * padding + nodes
-        table = table.reshape(len(x), len(y), len(z), -1)
-        tried = probability(
-            np.array([tricubic(table, x, y, z, probes, axis) for axis in (-1, *range(padding, 3))]), which
-        )
+        table = _finite(tabulate(*nodes)).reshape(len(x), len(y), len(z), -1)
+        tried = np.array([tricubic(table, x, y, z, probes, axis) for axis in (-1, *range(padding, 3))])
+        tried = probability(tried, which)
         errors = np.abs(tried[1:] - tried[0]).mean(axis=2).max(axis=1)
+        true_error = np.inf if exact is None else np.abs(exact - tried[0]).mean(axis=1).max()
+        if exact is not None:
+            errors = np.maximum(errors, true_error)
         enough = max(_TOLERANCE[effort], errors.max() / 4)
         counts = [int(1.6 * count) if error > enough else count for count, error in zip(counts, errors, strict=True)]
-        exhausted = np.prod(counts) > _MOST_NODES or max(counts) > 300
-        if errors.max() <= (_LAST_RESORT_TOLERANCE if exhausted else _TOLERANCE[effort]):
+        exhausted = math.prod(counts) > _MOST_NODES
+        if errors.max() <= _TOLERANCE[effort] or (
+            exhausted and min(true_error, errors.max()) <= _LAST_RESORT_TOLERANCE
+        ):
             return Interpolated(tricubic(table, x, y, z, padded, -1), table.reshape(-1, table.shape[-1]))
         if exhausted:
-            raise QuadratureError(
-                "The regimens' probabilities vary too sharply over the posterior to be computed accurately. "
-                "The priors are too wide for so little data."
-            )
+            values = _one_by_one(tabulate, points)
+            return Interpolated(values, values.T)
+
+
+def _one_by_one(tabulate: Callable[..., Array], points: Array) -> Array:
+    """The exact values [Q, N]. This is slow, and only very wide priors with next to no data need it at every point."""
+    return _finite(np.column_stack([tabulate(*point[:, None]).ravel() for point in points.T]))
+
+
+def _finite(values: Array) -> Array:
+    if not np.isfinite(values).all():
+        raise QuadratureError("A population average is not a finite number.")
+    return np.ascontiguousarray(values)
 
 
 def in_batches(count: int, numbers_each: int) -> Iterator[slice]:
