@@ -12,10 +12,10 @@ from functools import lru_cache
 import numpy as np
 
 from models.arrays import Array, Mask
+from models.checks import require_array
 from models.distributions import Normal
 from models.effort import Effort
 from models.hazards import bounded_exp, safe_log
-from models.quadrature.errors import require_array
 
 # At time 0 a Weibull hazard is zero or infinite, so a discharge in the first minute counts as at its end.
 EARLIEST_DISCHARGE_H = 1 / 60

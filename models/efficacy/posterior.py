@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from models.arrays import Array, Indices, Mask
+from models.batches import in_batches
 from models.distributions import Summary
 from models.efficacy.model import EfficacyProblem, TimeGrid, baseline_shares
 from models.efficacy.rankings import Order, order_probabilities
 from models.effort import Effort
 from models.hazards import bounded_exp, event_probability, log_population_hazard, safe_log
 from models.quadrature import Cloud, Interpolated, interpolate, summarise, summarise_exp
-from models.quadrature.interpolation import in_batches
 
 # The table's first size, along β, log ν and the log baseline hazard.
 _NODES = {Effort.QUICK: (5, 4, 4), Effort.FULL: (8, 7, 7)}

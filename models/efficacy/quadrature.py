@@ -14,13 +14,13 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from models.arrays import Array
+from models.batches import in_batches
 from models.distributions import Normal
 from models.efficacy.model import EfficacyData, EfficacyPriors, EfficacyProblem, baseline_shares
 from models.efficacy.posterior import EfficacyPosterior, shape_from_log
 from models.effort import Effort
 from models.hazards import bounded_exp, log_prior, log_rate_guess, safe_log
 from models.quadrature import Axis, fill, place_grid
-from models.quadrature.interpolation import in_batches
 
 
 def efficacy_by_quadrature(problem: EfficacyProblem, effort: Effort = Effort.FULL) -> EfficacyPosterior:

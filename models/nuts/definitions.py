@@ -78,7 +78,7 @@ def efficacy_inputs(model: EfficacyModel) -> Inputs:
     data, priors = model.data, model.priors
     edges_h, exit_h, discharged = data.grid.edges_h, data.at_risk_h, data.discharged.astype(bool)
     treated = data.z.any(axis=1)
-    whole = (edges_h[1:] < exit_h[:, None]) & treated[:, None]
+    whole = (edges_h[1:] < exit_h[:, None]) & np.reshape(treated, (-1, 1))
     last_cell = whole.sum(axis=1)
 
     def log_share(time_h: Array) -> Array:
@@ -88,7 +88,7 @@ def efficacy_inputs(model: EfficacyModel) -> Inputs:
         "priors": np.array([[p.mean, p.sd] for p in (priors.beta, priors.shape, priors.log_scale_h)]),
         "cells": np.array([log_share(edges_h[:-1]), log_share(edges_h[1:])]),
         "z": (data.z * whole)[treated],
-        "whole": whole[treated],
+        "whole": whole[treated].astype(float),
         "last": np.array([log_share(edges_h[last_cell]), log_share(exit_h), data.z[np.arange(len(exit_h)), last_cell]]),
         "totals": np.array(
             [discharged.sum(), np.log(exit_h[discharged]).sum(), data.z_at_exit[discharged].sum(), np.log(edges_h[-1])]

@@ -59,7 +59,8 @@ def _compiled(build: Callable[[], pm.Model]) -> tuple[Any, list[str]]:
         log_density = model.logp()
         (parameters,) = model.replace_rvs_by_values([model["parameters"]])
         arguments = {data: data.type(data.name) for data in model.data_vars}
-        outputs = pytensor.clone_replace([log_density, pytensor.grad(log_density, coordinates), parameters], arguments)
+        gradient: Any = pytensor.grad(log_density, coordinates)
+        outputs = pytensor.clone_replace([log_density, gradient, parameters], arguments)
         function = pm.compile([coordinates, *arguments.values()], outputs, mode="NUMBA")
         function.trust_input = True
         # Numba compiles at the first call.

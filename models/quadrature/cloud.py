@@ -10,6 +10,7 @@ from functools import cache
 
 import numpy as np
 from numba import njit
+from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
 from models.arrays import Array, Mask
@@ -154,7 +155,7 @@ def _weighted_quantiles(values: Array, weights: Array, levels: Array) -> Array:
 
 
 @njit(cache=True, error_model="numpy", fastmath={"nnan", "nsz", "reassoc"})
-def _histogram(x: Array, weights: Array, bins: Array, mass: Array) -> None:
+def _histogram(x: Array, weights: Array, bins: NDArray[np.uint32], mass: Array) -> None:
     low = high = x[0]
     for i in range(len(x)):
         low, high = min(low, x[i]), max(high, x[i])

@@ -1,7 +1,7 @@
 """A smooth function at many points, from a small table that is refined until it is accurate enough."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -19,7 +19,6 @@ _LAST_RESORT_TOLERANCE = 3e-3
 _MOST_NODES = 20_000
 # The functions bend on a scale of 1. Past this SD, a bend can hide between nodes, and both interpolants miss it alike.
 _WIDE_SD = 3.0
-_BATCH_NUMBERS = 120_000
 _PROBES = {Effort.QUICK: 64, Effort.FULL: 256}
 
 
@@ -81,12 +80,6 @@ def _finite(values: Array) -> Array:
     if not np.isfinite(values).all():
         raise QuadratureError("A population average is not a finite number.")
     return np.ascontiguousarray(values)
-
-
-def in_batches(count: int, numbers_each: int) -> Iterator[slice]:
-    """Slices of `count` items that are small enough to work on at once, when each takes `numbers_each` of memory."""
-    step = max(_BATCH_NUMBERS // max(numbers_each, 1), 1)
-    return (slice(start, start + step) for start in range(0, count, step))
 
 
 @cache

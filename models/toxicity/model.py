@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from models.arrays import Array, Indices, Mask
+from models.checks import require_array
 from models.distributions import Normal
 from models.hazards import bounded_exp, safe_log
-from models.quadrature.errors import require_array
 
 # A difference of two cumulative AUCs can round to just below zero.
 _AUC_ROUNDING = -1e-6

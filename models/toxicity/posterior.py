@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from models.arrays import Array, Indices
+from models.batches import in_batches
 from models.distributions import Summary
 from models.effort import Effort
 from models.hazards import bounded_exp, log_population_hazard, safe_log
 from models.quadrature import Cloud, interpolate, summarise, summarise_exp
-from models.quadrature.interpolation import in_batches
 from models.toxicity.model import ToxicityProblem, alpha1_from_log, relative_exposure
 
 # The tables' first sizes, along log α1, α0 and α2.
@@ -75,7 +75,7 @@ class ToxicityPosterior:
         log_alpha1, alpha0, alpha2 = self.cloud.points
         points = np.array([np.clip(log_alpha1, -15, 15), alpha0 + np.log(data.interval_days[0]), alpha2])
         alpha1, later_rate = alpha1_from_log(log_alpha1), bounded_exp(alpha2)
-        exposed = (regimen_auc[..., 0] > 0).any(axis=1)[:, None]
+        exposed = regimen_auc[..., 0].max(axis=1, keepdims=True) > 0
         log_ratio *= exposed
 
         def first_hazard(exposure: Array, which: Indices | slice) -> Array:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from models.arrays import Array
+from models.batches import in_batches
 from models.effort import Effort
 from models.hazards import bounded_exp, log_event_probability, log_prior, log_rate_guess, log_sum_exp, safe_log
 from models.quadrature import Axis, fill, place_grid
@@ -55,8 +56,6 @@ def _later(data: ToxicityData, relative: Array, priors: ToxicityPriors) -> Axis:
 def _log_likelihood(log_rate: Array, log_survived: Array, log_at_events: Array) -> Array:
     """At log_rate[..., K], from the logs of the exposure survived [...] and of each event's interval [..., events]."""
     total = -bounded_exp(log_rate + log_survived[..., None])
-    step = max(500_000 // log_rate.size, 1)
-    for start in range(0, log_at_events.shape[-1], step):
-        some = log_at_events[..., start : start + step, None]
-        total += log_event_probability(log_rate[..., None, :] + some).sum(axis=-2)
+    for batch in in_batches(log_at_events.shape[-1], log_rate.size):
+        total += log_event_probability(log_rate[..., None, :] + log_at_events[..., batch, None]).sum(axis=-2)
     return total
