@@ -129,6 +129,8 @@ def _tables_in(
                 problems.append(Problem(cause, sheet.file))
                 continue
         if table and wanted in (None, table):
+            if first := next((other for kind, other, _ in found if kind == table), None):
+                problems.append(Problem(f"is read together with {first.file}", sheet.file, severity="warning"))
             found.append((table, sheet, header))
         elif sheet.most_rows and len(sheets) > 1:
             cause = f"is not {f'the {wanted} table' if wanted else 'one of the tables'}, and was not read"

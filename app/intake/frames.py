@@ -27,12 +27,16 @@ _WIDEST_HEADER = 20_000
 
 @dataclass(frozen=True)
 class Layout:
-    """The columns wanted from a sheet. `names` maps each accepted heading, simplified, to its column."""
+    """The columns wanted from a sheet. `names` maps each accepted heading, simplified, to its column.
+
+    `with_unit` are headings that count only with a unit in brackets. With `whole_rows`, no row may stop short.
+    """
 
     names: Mapping[str, str]
     required: Sequence[str]
     warn_of_unused: bool = True
     whole_rows: bool = False
+    with_unit: Mapping[str, str] = field(default_factory=dict)
 
     def match(self, heading: str) -> tuple[str, str] | None:
         """The column, and the heading's note in brackets, such as a unit."""
@@ -41,7 +45,7 @@ class Layout:
         noted = _NOTE.fullmatch(heading)
         if column := self.names.get(simplified(heading)):
             return column, ""
-        if noted and (column := self.names.get(simplified(noted[1]))):
+        if noted and (column := self.names.get(stem := simplified(noted[1])) or self.with_unit.get(stem)):
             return column, noted[2].strip()
         return None
 
@@ -128,7 +132,7 @@ class Frame:
 
 
 def find_headers(sheet: Sheet, layouts: Sequence[Layout]) -> list[Header | None]:
-    """For each layout, the row and separator that name most of its columns, if any names two."""
+    """The first row that is a whole header; failing that, for each layout, the row that names most of its columns."""
     best: list[Header | None] = [None] * len(layouts)
     for separator, reading in sheet.readings.items():
         for row, cells in enumerate(_top_rows(reading()), 1):
@@ -139,9 +143,8 @@ def find_headers(sheet: Sheet, layouts: Sequence[Layout]) -> list[Header | None]
                 columns = frozenset(match[0] for heading in headings if (match := layout.match(heading)))
                 if len(columns) > (len(found.columns) if (found := best[place]) else 1):
                     best[place] = Header(separator, row, headings, columns)
-        # The other separators cannot do better than one that gives a whole table.
-        if any(h and h.columns >= set(layout.required) for h, layout in zip(best, layouts, strict=True)):
-            break
+            if any(h and h.columns >= set(layout.required) for h, layout in zip(best, layouts, strict=True)):
+                return best
     return best
 
 
@@ -256,6 +259,11 @@ def _check_code_page(frame: Frame) -> None:
         frame.warn(*accented[0], "was read as Windows-1252; if its letters look wrong, save the file as UTF-8")
 
 
+def _shape(cells: Sequence[str]) -> list[str]:
+    """Each cell with its runs of letters as a, and its numbers as 9."""
+    return [re.sub(r"\d[\d.,]*", "9", re.sub(r"[^\W\d]+", "a", cell[:40].strip())) for cell in cells[:50]]
+
+
 class _Body:
     """The rows under a header. One whose cells may have slid under the wrong headings is an error."""
 
@@ -269,6 +277,7 @@ class _Body:
         self._named = max(place for place, heading in enumerate(header.headings, 1) if heading)
         self._needed = self._named if layout.whole_rows else max(places[column] + 1 for column in layout.required)
         self._lengths: Counter[int] = Counter()
+        self._titles: list[list[str]] = []
         self._overlong: list[tuple[int, int]] = []
         self._read(sheet.readings[separator](), header.row, list(places.values()))
         usual = max(self._lengths, key=lambda length: (self._lengths[length], -length), default=0)
@@ -277,8 +286,7 @@ class _Body:
                 self._misfit(row, length)
 
     def _read(self, rows: Iterator[list[str]], row: int, places: list[int]) -> None:
-        for _ in islice(_top_rows(rows), row):
-            pass
+        self._titles = list(islice(_top_rows(rows), row))[:-1]
         width = len(self._headings)
         unseen = [place for place in range(width) if place not in places]
         keep = [(cells.append, place) for cells, place in zip(self.cells, places, strict=True)]
@@ -296,6 +304,8 @@ class _Body:
                 cells += [""] * (width - len(cells))
                 if first_heading in cells[first] and list(map(trimmed, cells[:width])) == self._headings:
                     continue
+                if self._titles and len(self.rows) < limits.MAX_TITLE_ROWS:
+                    self._refuse_titles_like(cells)
                 self.rows.append(row)
                 for append, place in keep:
                     append(cells[place])
@@ -305,6 +315,14 @@ class _Body:
         except csv.Error as error:
             cause = "has a cell that is too long" if "limit" in str(error) else 'has a stray or unclosed quote (")'
             self.problems.append(Problem(f"{cause}, so the file cannot be read from here on", self._file, row + 1))
+
+    def _refuse_titles_like(self, cells: list[str]) -> None:
+        """Sorting a sheet with its header leaves data above it, which must not pass for a title."""
+        shape = _shape(cells)
+        for row, title in enumerate(self._titles, 1):
+            if len(title) == len(cells) and _shape(title) == shape and sum("9" in part for part in shape) > 1:
+                self.problems.append(Problem("looks like data, but stands above the header", self._file, row))
+                title.clear()
 
     def _fits(self, row: int, cells: list[str]) -> bool:
         too_long = len(cells) > len(self._headings)

@@ -49,12 +49,10 @@ TABLE_NAMES: Mapping[str, Table] = {
 def layout(table: Table, protocol: Protocol) -> Layout:
     columns = (*REQUIRED[table], *OPTIONAL[table], "record_id", "time_zone")
     names = vocabulary({column: f"{column}, {_OTHER_NAMES.get(column, column)}" for column in columns})
-    if table == "patients":
-        covariates = protocol.covariate_names
-        # `Weight (lb)` is weight_kg in another unit. A bare `weight` says no unit, and is reported.
-        stems = {simplified(match[1]): name for name in covariates if (match := _UNIT_SUFFIX.fullmatch(name))}
-        names = stems | {simplified(name): name for name in covariates} | names
-    return Layout(names, REQUIRED[table])
+    covariates = protocol.covariate_names if table == "patients" else ()
+    # `Weight (lb)` is weight_kg in another unit.
+    stems = {simplified(match[1]): name for name in covariates if (match := _UNIT_SUFFIX.fullmatch(name))}
+    return Layout({simplified(name): name for name in covariates} | names, REQUIRED[table], with_unit=stems)
 
 
 def unit_in_name(column: str) -> str | None:

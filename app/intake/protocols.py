@@ -101,6 +101,8 @@ def _path(error: ErrorDetails, tree: Any) -> _Path:
     """An error's place in the document, without the names that Pydantic gives to a union's branches."""
     path: list[str | int] = []
     for place, part in enumerate(error["loc"], 1):
+        if isinstance(tree, list) and isinstance(part, str) and part.isdigit():
+            part = int(part)
         names_absent_key = error["type"] == "conflict" or (error["type"] == "missing" and place == len(error["loc"]))
         if _holds(tree, part) or names_absent_key:
             path.append(part)

@@ -70,11 +70,11 @@ def _part(export: Frame, mapping: Redcap, table: Table, form: Form, found: Extra
     typed = [export.cells[name] for name in own if "___" not in name]
     rows = [i for i, event in enumerate(events) if not form.events or event in form.events]
     rows = [index for index in rows if not typed or any(not is_missing(cells[index]) for cells in typed)]
-    if table == "samples" and "value" in form.fields and "blq" not in form.fields:
-        values = export.cells[form.fields["value"][0]]
-        results = [index for index in rows if not is_missing(values[index])]
-        found.left_out(export, len(rows) - len(results), f"a sample with no result in {form.fields['value'][0]}")
-        rows = results
+    if table == "samples":
+        # Analytes often share a time field, so a row with another form's result is no empty sample.
+        empty = sum(not any(_has_result(export, other, index) for other in mapping.samples) for index in rows)
+        found.left_out(export, empty, "samples with no result")
+        rows = [index for index in rows if _has_result(export, form, index)]
     frame = project(export, rows, {"patient_id": mapping.patient_id} | {c: n[0] for c, n in form.fields.items()})
     for column, (first, *clock) in form.fields.items():
         if clock:
@@ -90,6 +90,11 @@ def _part(export: Frame, mapping: Redcap, table: Table, form: Form, found: Extra
     frame.cells |= {column: [constant] * len(rows) for column, constant in form.constants.items()}
     frame.named_by_mapping = "unit" not in frame.cells
     return frame
+
+
+def _has_result(export: Frame, form: Form, index: int) -> bool:
+    value, flag = (export.cells[form.fields[c][0]][index] if c in form.fields else "" for c in ("value", "blq"))
+    return not is_missing(value) or not (is_missing(flag) or flag == "0")
 
 
 def _merged(export: Frame, table: Table, parts: Sequence[Frame], found: Extraction) -> Frame:

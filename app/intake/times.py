@@ -49,6 +49,7 @@ _OFFSET = re.compile(r"(?:utc|gmt)? ?([+-])(\d\d?)(?::?([0-5]\d))?")
 _DAY_COUNT = re.compile(r"\d{5}([.,]\d+)?|\d{10}(\d{3})?")
 _FORMAT_NOTE = re.compile(r"(?i)[ymdhs:/. t-]+|iso ?(8601)?|local( time)?|24 ?h")
 _EXPECTED = "is not a date and time, such as 2026-03-14 09:30"
+_NOTED_ORDERS = {"dd": "day_first", "mm": "month_first"}
 _ORDER_WORDS = {"day_first": "the day first", "month_first": "the month first"}
 
 
@@ -93,6 +94,11 @@ def read_times(frame: Frame, column: str, protocol: Protocol, *, may_assume_hour
         except _TimeError as error:
             frame.error(index, column, str(error))
     order = protocol.data.date_order or _column_order(written)
+    noted = _NOTED_ORDERS.get(frame.notes.get(column, "")[:2].lower())
+    if noted and order in _ORDER_WORDS and noted != order and not all(parts.ordered for parts in written.values()):
+        frame.column_error(
+            column, f"is headed with {_ORDER_WORDS[noted]}, but would be read with {_ORDER_WORDS[order]}"
+        )
     year_first = not protocol.data.date_order and _could_be_year_first(list(written.values()), order)
     for index, parts in written.items():
         try:

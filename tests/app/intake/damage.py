@@ -43,7 +43,7 @@ SEEDS = {table: partial(_head, f"{table}.csv") for table in HEADERS} | {
 
 
 def _damage(content, rng):
-    for _ in range(rng.randint(1, 4)):
+    for _ in range(rng.choice([1, 1, 2, 4])):
         start = rng.randrange(len(content) + 1)
         end = start + rng.choice([0, 0, 1, 2, 10, len(content)])
         if rng.random() < 0.5 and (cells := list(re.finditer(rb"[^,\n <>]+", content))):

@@ -179,6 +179,7 @@ FORMS = {
     "columns reversed": Form(lambda rows: [row[::-1] for row in rows]),
     "rows reversed": Form(lambda rows: [rows[0], *rows[:0:-1]]),
     "totals row": Form(lambda rows: [*rows, ["Total"]], "a note or a total"),
+    "header sorted into the data": Form(lambda rows: [*rows[1:4], rows[0], *rows[4:]], "above the header"),
     "no header": Form(lambda rows: rows[1:], "no header"),
     "unclosed quote": Form(lambda rows: write(rows[:3]) + '"' + write(rows[3:]), "unclosed quote"),
     **{f"missing as {word}": Form(lambda rows, w=word: words(rows, {"": w})) for word in ("NA", ".", "n/a", "NULL")},

@@ -53,7 +53,8 @@ def test_a_sound_trial_has_no_problems():
 
 def test_a_discharge_before_randomisation_reads_as_a_data_manager_needs():
     assert errors(check(outcomes="\nA,2026-01-03 09:15,,,")) == [
-        'outcomes.csv, row 2, discharged_at: "2026-01-03 09:15" is before patient A was randomised (2026-01-05 08:00 UTC)'
+        'outcomes.csv, row 2, discharged_at: "2026-01-03 09:15" is before patient A was randomised '
+        "(2026-01-05 08:00 UTC)"
     ]
 
 

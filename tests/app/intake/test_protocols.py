@@ -37,6 +37,12 @@ def test_yaml_never_changes_a_name(name):
     assert read_protocol(protocol_yaml(protocol)) == protocol
 
 
+def test_list_entries_count_from_one_in_every_kind_of_error():
+    text = TEXT.replace("  route:", "  covariates: [{parameter: cl, covariate: age, reference: REF}]\n  route:")
+    for reference in ("x", "-1"):
+        assert faults(text.replace("REF", reference))[0].startswith("pkpd.covariates.1.reference: ")
+
+
 def test_numbers_are_never_octal_or_sexagesimal():
     assert read_protocol(TEXT.replace("maximum: 80", "maximum: 070")).enrolment.maximum == 70
     assert faults(TEXT.replace("follow_up_h: 144", "follow_up_h: 1:30", 1)) == [

@@ -105,8 +105,10 @@ def test_a_flag_column_censors_too():
         ("MG/L", 250),
         ("ng.mL-1", 0.25),
         ("mg/dL", 2500),
-    ]
-    + [("nmol/L", 0.1), ("µM", 100), ("nM", 0.1)],
+        ("nmol/L", 0.1),
+        ("µM", 100),
+        ("nM", 0.1),
+    ],
 )
 def test_concentrations_become_mg_per_litre(unit, mg_per_l):
     protocol = amended(pkpd={"molar_mass_g_mol": 400})
@@ -149,6 +151,17 @@ def test_an_unused_column_is_named_and_its_values_are_not():
     assert batch.data.patients[0].covariates == {"weight_kg": 70}
     assert [problem.column for problem in batch.problems] == ["surname", "height_cm"]
     assert "Müller" not in repr((batch, batch.rows["patients"][0].frame))
+
+
+def test_a_weight_with_no_unit_is_left_out_with_a_hint():
+    batch = upload(patients=f",weight\n1,r2,{AT},154")
+    assert batch.data.patients[0].covariates == {}
+    assert "if it is meant as weight_kg" in warnings(batch.problems)[0]
+
+
+def test_rows_above_a_second_wider_header_are_not_taken_for_titles():
+    batch = upload(samples=f"\n1,{AT},pk,2\n{HEADERS['samples']},unit\n2,{AT},pk,2,ng/mL")
+    assert [problem.row for problem in batch.problems] == [3, 4]
 
 
 def test_every_error_is_listed_with_the_row_that_a_spreadsheet_shows():

@@ -91,6 +91,14 @@ def test_the_protocols_order_holds_and_a_date_against_it_is_an_error():
     assert "data.date_order" in error
 
 
+def test_a_heading_that_contradicts_the_protocols_order_is_an_error():
+    table = "patient_id,dosed_at (MM/DD/YYYY),amount_mg\n1,03/04/2026 08:00,1"
+    assert (
+        "is headed with the month first"
+        in errors(upload(amended(data={"date_order": "day_first"}), doses=table).problems)[0]
+    )
+
+
 def test_only_events_and_outcomes_take_the_assumed_hour():
     batch = upload(
         amended(time_zone="Europe/Paris", data={"assumed_hour": 12}),
