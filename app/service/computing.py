@@ -34,7 +34,6 @@ def render(
 ) -> dict[DocumentKind, bytes]:
     """Both reports, sealed. The closed one is made from the JSON that is stored, so the two cannot differ."""
     from app.keys import signing_key
-    from reports.signing import seal
 
     data, key = DataAtCut.from_json(inputs.snapshot), signing_key(settings)
     diagnostics = _DIAGNOSTICS.validate_json(computed.diagnostics) if computed.diagnostics else None
@@ -43,4 +42,4 @@ def render(
         "closed": toolkit.closed_report(inputs.protocol, data, result, closed),
         "open": toolkit.open_report(inputs.protocol, data, inputs.kind, open_),
     }
-    return {kind: seal(pdf, key, closed.generated_at, settings.timestamp_url) for kind, pdf in pdfs.items()}
+    return {kind: toolkit.seal(pdf, key, closed.generated_at, settings.timestamp_url) for kind, pdf in pdfs.items()}

@@ -63,6 +63,8 @@ class Toolkit:
     closed_report: Callable[..., bytes] = Imported("reports.closed:closed_report")
     open_report: Callable[..., bytes] = Imported("reports.open:open_report")
     chair_letter: Callable[..., bytes] = Imported("reports.letter:chair_letter")
+    seal: Callable[..., bytes] = Imported("reports.signing:seal")
+    sign_personally: Callable[..., bytes] = Imported("reports.signing:sign_personally")
 
 
 @dataclass(eq=False)

@@ -20,7 +20,7 @@ from app.service._text import optional_reason, required_reason
 from app.service._trial import Trial, TrialInHand, reading, writing
 from app.service.access import Actor, Permission
 from app.service.analyses import AnalysisDetail, detail
-from app.service.core import Imported, Service
+from app.service.core import Service
 from app.service.credentials import confirm_password
 from app.service.errors import ConflictError, NotFoundError, UnavailableError
 from app.service.roles import Role
@@ -36,8 +36,6 @@ MEANINGS: dict[tuple[_Signed, Role], str] = {
     ("closed", Role.DSMB_CHAIR): "I have reviewed this report on behalf of the DSMB.",
     ("letter", Role.DSMB_CHAIR): "I approve this letter as the DSMB's ruling.",
 }
-_seal = Imported("reports.signing:seal")
-_sign_personally = Imported("reports.signing:sign_personally")
 
 
 @dataclass(frozen=True)
@@ -134,7 +132,7 @@ def adopt(
     with _making_documents():
         changes = (ruling.closes, ruling.opens, ruling.stays_open, ruling.enrolment_ends)
         letter = service.toolkit.chair_letter(protocol, context, run.cut, actor.full_name, *changes)
-        letter = _seal(letter, service.signing_key, at, service.settings.timestamp_url)
+        letter = service.toolkit.seal(letter, service.signing_key, at, service.settings.timestamp_url)
     places = [unsigned, None if password is None else _Place("letter", 1, Role.DSMB_CHAIR, letter)]
     signed = [(place, _with_signature(service, actor, place, at)) for place in places if place]
 
@@ -202,7 +200,7 @@ def _making_documents() -> Iterator[None]:
 def _with_signature(service: Service, actor: Actor, place: _Place, at: datetime) -> bytes:
     meaning, key = MEANINGS[place.document, place.role], service.signing_key
     with _making_documents():
-        return _sign_personally(
+        return service.toolkit.sign_personally(
             place.pdf, key, place.role.value, actor.full_name, meaning, at, service.settings.timestamp_url
         )
 
