@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from reports.design import figures, tables
 from reports.design.figures import Runs
@@ -24,6 +25,12 @@ class _Chapter:
 
 
 def render(simulations: Sequence[Results]) -> tuple[str, bytes]:
+    values = design_values(simulations)
+    return render_html("design.html", **values | {"on_screen": True}), html_to_pdf(render_html("design.html", **values))
+
+
+def design_values(simulations: Sequence[Results]) -> dict[str, Any]:
+    """All that design.html needs. `on_screen` puts the stylesheet in the page itself."""
     groups: dict[str, dict[int, Results]] = {}
     for run, results in enumerate(simulations, 1):
         shared = [results[key] for key in ("scenario", "truth", "targets", "unsafe_regimens")]
@@ -34,7 +41,7 @@ def render(simulations: Sequence[Results]) -> tuple[str, bytes]:
         for note in results["notes"]:
             notes.setdefault(note, []).append(run)
     ids = list(dict.fromkeys(protocol.id for protocol in protocols))
-    values = {
+    return {
         "trial_id": ids[0] + f" and {len(ids) - 1} more" * (len(ids) > 1),
         "session": "DESIGN",
         "cut": None,
@@ -43,9 +50,8 @@ def render(simulations: Sequence[Results]) -> tuple[str, bytes]:
         "notes": notes,
         "chapters": [_chapter(runs, protocols[min(runs) - 1]) for runs in groups.values()],
         "tables": tables,
+        "on_screen": False,
     }
-    pdf = html_to_pdf(render_html("design.html", on_screen=False, **values))
-    return render_html("design.html", on_screen=True, **values), pdf
 
 
 def _chapter(runs: Runs, protocol: Protocol) -> _Chapter:

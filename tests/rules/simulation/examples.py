@@ -7,7 +7,7 @@ from rules.simulation.catalogue import changed
 PAPER = default_protocol(builtin_scenario("1"))
 
 
-def scenario(name="1", **changes):
+def scenario(name="1", /, **changes):
     return Scenario.model_validate(changed(builtin_scenario(name).model_dump(), changes))
 
 
