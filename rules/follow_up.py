@@ -17,6 +17,8 @@ from rules.records import AdverseEvent, Dose, Outcome, Patient, Sample, hours_be
 Row = TypeVar("Row", Dose, Sample, AdverseEvent)
 
 _NO_DOSES = Dosing()
+# A dose given this early, just before a death, is the planned one and must not count twice.
+_EARLY_DOSE_H = 2
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,11 +82,7 @@ class Course:
         if not (self.doses and self.died_in_icu and self.died_h is not None):
             return given
         planned = regimen_dosing(protocol.regimens[self.patient.arm])
-        cut_off = planned.time_h > self.died_h - self.first_dose_h
-        # A dose given a little early, just before the death, must not count twice.
-        nearest = np.abs(planned.time_h - given.time_h[-1]).argmin()
-        if nearest < len(self.doses):
-            cut_off[nearest] = False
+        cut_off = planned.time_h > max(self.died_h - self.first_dose_h, given.time_h[-1] + _EARLY_DOSE_H)
         return Dosing(
             np.concatenate([given.time_h, planned.time_h[cut_off]]),
             np.concatenate([given.amount_mg, planned.amount_mg[cut_off]]),

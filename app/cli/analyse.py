@@ -42,7 +42,11 @@ def analyse(
         err.print(f"Warning: {warning}")
     err.print(f"Running the {job.kind} analysis of {len(job.data.data.patients)} patients…")
     options = Options(effort, cross_check, forecast=out is not None if forecast is None else forecast)
-    analysis = job.run(seed, options)
+    try:
+        analysis = job.run(seed, options)
+    except (ArithmeticError, ValueError) as error:
+        err.print(f"The analysis failed, and gives no result: {error}")
+        raise typer.Exit(1) from None
     for warning in analysis.warnings:
         err.print(f"Warning: {warning}")
     written = writer.write(job, analysis) if writer else []

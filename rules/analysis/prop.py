@@ -56,24 +56,19 @@ def fit_models(protocol: Protocol, courses: Sequence[Course], kind: Kind, seed: 
     toxicity = toxicity_by_quadrature(toxicity_problem, options.effort)
     efficacy = efficacy_by_quadrature(efficacy_problem, options.effort)
 
-    cross_check = None
+    evidence = evidence_from(protocol, toxicity, efficacy)
     if options.cross_check or protocol.engine == "nuts":
         from models.nuts import sample  # PyMC takes seconds to import
 
         sampled = sample(toxicity_problem, efficacy_problem, seed)
-        cross_check = compare_engines(
-            evidence_from(protocol, toxicity, efficacy),
-            evidence_from(protocol, sampled.toxicity, sampled.efficacy),
-            sampled,
-        )
+        by_nuts = evidence_from(protocol, sampled.toxicity, sampled.efficacy)
+        cross_check = compare_engines(evidence, by_nuts, sampled)
         if protocol.engine == "nuts":
-            toxicity, efficacy = sampled.toxicity, sampled.efficacy
-    evidence = replace(
-        evidence_from(protocol, toxicity, efficacy),
-        pkpd=pkpd.summary,
-        cross_check=cross_check,
-        warnings=tuple(_unexplained_toxicities(courses, toxicity_problem.data)),
-    )
+            # Allocation turns on chances too small for a sample to show, so the ranking stays with quadrature.
+            toxicity, efficacy, evidence = sampled.toxicity, sampled.efficacy, replace(by_nuts, rank=evidence.rank)
+        evidence = replace(evidence, cross_check=cross_check)
+    warnings = tuple(_unexplained_toxicities(courses, toxicity_problem.data))
+    evidence = replace(evidence, pkpd=pkpd.summary, warnings=warnings)
     return Fitted(pkpd, patient_ids, setting, toxicity, efficacy, evidence)
 
 

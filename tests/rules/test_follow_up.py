@@ -72,6 +72,7 @@ def test_only_events_that_the_protocol_counts_are_toxicities():
         ((2, 26), outcome(died=30), [0, 24, 48, 72]),
         ((2,), outcome(died=60), [0, 72]),
         ((0, 23.5), outcome(died=23.8), [0, 23.5, 48, 72]),
+        ((0, 47.5), outcome(died=47.8), [0, 47.5, 72]),
         ((0, 40), outcome(died=41), [0, 40, 48, 72]),
         ((2, 26), outcome(discharged=28, died=30), [0, 24]),
         ((), outcome(died=1), []),

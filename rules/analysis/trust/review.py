@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime
 
 from rules.analysis.prop import Fitted
-from rules.arms import ArmHistory
+from rules.arms import Arm, ArmHistory
 from rules.decisions import Recommendation
 from rules.follow_up import Course
 from rules.protocol import CONTROL, Protocol
 from rules.schedule import Kind
 from rules.tally import Tally
+
+_ALWAYS_BEFORE, _ALWAYS_AFTER = datetime.min.replace(tzinfo=UTC), datetime.max.replace(tzinfo=UTC)
 
 
 @dataclass(frozen=True)
@@ -24,14 +26,15 @@ class Groups:
         return [course for course in self.courses if course.patient.arm in arms]
 
     def concurrent_controls(self, *arms: str) -> list[Course]:
-        """The controls randomised while any of `arms` was open. An arm with no dates on record was always open."""
-        periods = {arm.arm: (arm.opened_at, arm.closed_at) for arm in self.history.arms}
+        """The controls randomised while any of `arms` was open."""
+        periods = [self._period(arm) for arm in arms]
+        return [c for c in self.on(CONTROL) if any(start <= c.patient.randomised_at <= end for start, end in periods)]
 
-        def was_open(arm: str, at: datetime) -> bool:
-            opened_at, closed_at = periods.get(arm, (None, None))
-            return (opened_at or at) <= at <= (closed_at or at)
-
-        return [c for c in self.on(CONTROL) if any(was_open(arm, c.patient.randomised_at) for arm in arms)]
+    def _period(self, name: str) -> tuple[datetime, datetime]:
+        """An arm was open whenever it took a patient, even if its opening was recorded later."""
+        arm = next((arm for arm in self.history.arms if arm.arm == name), Arm(name))
+        times = [course.patient.randomised_at for course in self.on(name)]
+        return min([arm.opened_at or _ALWAYS_BEFORE, *times]), max([arm.closed_at or _ALWAYS_AFTER, *times])
 
 
 @dataclass(frozen=True)

@@ -54,9 +54,9 @@ def test_a_graduation_that_randomisation_does_not_support_is_flagged(example):
         update={"margin": 0.0, "graduate_probability": 0.01, "futility_probability": 0.0}
     )
     protocol, cut = folder.protocol.model_copy(update={"efficacy": lax}), cut + timedelta(days=9)
-    everyone = trust_of(folder, cut, with_discharges(folder.data, lambda p: True), protocol=protocol)
-    assert everyone.trust.unsupported_graduations == ["r2", "r8"]
-    assert any("does not support the graduation of r2 and r8" in warning for warning in everyone.warnings)
+    no_gain = trust_of(folder, cut, with_discharges(folder.data, lambda p: p.arm != "r2"), protocol=protocol)
+    assert no_gain.trust.unsupported_graduations == ["r2", "r8"]
+    assert any("does not support the graduation of r2 and r8" in warning for warning in no_gain.warnings)
     only_treated = trust_of(folder, cut, with_discharges(folder.data, lambda p: p.arm != "control"), protocol=protocol)
     assert only_treated.decisions["r8"] == "graduate"
     assert only_treated.trust.unsupported_graduations == []
@@ -73,10 +73,8 @@ def test_each_sensitivity_analysis_equals_an_analysis_under_that_assumption(exam
         protocol = folder.protocol.model_validate(document | {"efficacy": document["efficacy"] | efficacy})
         return trust_of(folder, cut, data, protocol=protocol, options=Options.bare()).arms["r2"].p_superior
 
-    sceptical = folder.protocol.efficacy.priors.model_dump() | dict.fromkeys(
-        ("beta_pd", "beta_exposure"),
-        {"mean": 0, "sd": 0.5},  # noqa: RUF024
-    )
+    no_effect = {"mean": 0, "sd": 0.5}
+    sceptical = folder.protocol.efficacy.priors.model_dump() | {"beta_pd": no_effect, "beta_exposure": no_effect}
     concurrent = tuple(p for p in folder.data.patients if p.arm != "control" or p.randomised_at >= opened_at)
     assert {name: row.p_superior["r2"] for name, row in rows.items() if name != "pkpd_uncertainty"} == pytest.approx(
         {

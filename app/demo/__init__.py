@@ -1,0 +1,1 @@
+"""A simulated trial, conducted through the real service over HTTP."""

@@ -1,0 +1,79 @@
+"""A service of the demo's own, with a user for every role."""
+
+import secrets
+import shutil
+import socket
+import tempfile
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+import uvicorn
+
+from app.api import create_app
+from app.keys import signing_key
+from app.problems import InvalidInputError, Problem
+from app.service.access import Actor
+from app.service.accounts import create_user
+from app.service.core import Service
+from app.service.credentials import issue_token
+from app.service.roles import Role
+from app.settings import Settings
+from rules.analysis.evidence import Options
+
+
+@dataclass(frozen=True)
+class Login:
+    name: str
+    password: str
+    token: str
+
+
+@dataclass(frozen=True)
+class Installation:
+    url: str
+    settings: Settings
+    logins: Mapping[Role, Login]
+
+
+@contextmanager
+def demo_installation(host: Settings, options: Options, port: int) -> Iterator[Installation]:
+    """Serves on loopback, from a new folder inside the host's data folder. The host's database is never opened."""
+    if host.environment == "production" or host.signing_key_file:
+        cause = "the demo must not sign with a real key; run it without PROP_SIGNING_KEY_FILE and PROP_ENVIRONMENT"
+        raise InvalidInputError([Problem(cause)])
+    try:
+        listener = socket.create_server(("127.0.0.1", port))
+    except OSError as error:
+        raise InvalidInputError([Problem(f"cannot listen on it: {error.strerror}", "--port")]) from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    with listener, closing(Service(_settings_inside(host), options=options)) as service:
+        logins = {role: _add_user(service, role) for role in Role}
+        server = uvicorn.Server(uvicorn.Config(create_app(service, worker=True), log_config=None, access_log=False))
+        thread = threading.Thread(target=server.run, args=([listener],))
+        thread.start()
+        try:
+            while not server.started and thread.is_alive():
+                time.sleep(0.05)
+            yield Installation(f"http://127.0.0.1:{listener.getsockname()[1]}", service.settings, logins)
+        finally:
+            server.should_exit = True
+            thread.join()
+
+
+def _settings_inside(host: Settings) -> Settings:
+    """It shares the host's self-signed key, so that `prop verify` knows the reports as this installation's."""
+    signing_key(host)
+    folder = Path(tempfile.mkdtemp(prefix=f"demo-{datetime.now(UTC):%Y%m%d}-", dir=host.data_dir)).resolve()
+    shutil.copytree(host.data_dir / "keys", folder / "keys")
+    return Settings.model_construct(data_dir=folder)
+
+
+def _add_user(service: Service, role: Role) -> Login:
+    operator, password = Actor.operator(), secrets.token_urlsafe(15)
+    create_user(service, operator, role.value, f"Demo {role.replace('_', ' ')}", None, password, [(role, None)])
+    return Login(role.value, password, issue_token(service, operator, role.value).token)

@@ -1,0 +1,126 @@
+"""Each role's part in the trial, played over HTTP."""
+
+import time
+from collections.abc import Callable, Iterator
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+import httpx
+
+from app.demo.installation import Installation
+from app.intake.folders import table_csv
+from app.service.roles import Role
+from rules.analysis.result import Analysis
+from rules.protocol import Protocol
+from rules.records import RECORD_TYPES
+from rules.simulation import Cohort, builtin_scenario, default_protocol
+
+# Two of its three arms are too toxic, and an untried regimen is safe and works.
+_SCENARIO = builtin_scenario("5")
+_POLL_S = 0.5
+
+
+class DemoError(Exception):
+    """The service did not do what the demo asked."""
+
+
+def demo_protocol() -> Protocol:
+    """The paper's, with the interim late enough to be the only one even if an arm is added."""
+    document = default_protocol(_SCENARIO).model_dump()
+    document["enrolment"] |= {"interim_every": 50, "planned_per_month": 10}
+    return Protocol.model_validate(
+        document | {"id": "DEMO", "title": "Antiviral regimens in the ICU (simulated patients)"}
+    )
+
+
+class DemoTrial:
+    def __init__(self, installation: Installation, http: httpx.Client, seed: int, say: Callable[[str], None]) -> None:
+        self.protocol = demo_protocol()
+        self._logins, self._http, self._say = installation.logins, http, say
+        self._cohort = _cohort_in_the_past(self.protocol, seed)
+
+    def run(self) -> Iterator[Analysis]:
+        """Yields each analysis as it is adopted."""
+        self._call(Role.SPONSOR, "POST", "/v1/trials", json=self.protocol.model_dump(mode="json"))
+        self._say(f"The sponsor registered trial {self.protocol.id}.")
+        while True:
+            trial = self._call(Role.DATA_MANAGER, "GET", self._path())
+            waiting = [analysis for analysis in trial["analyses"] if analysis["status"] != "adopted"]
+            if waiting:
+                analysis = self._decide(waiting[0]["number"], waiting[0]["kind"])
+                yield analysis
+                if analysis.kind == "final":
+                    return
+            elif trial["enrolment"] == "open":
+                self._enrol(trial["enrolled"])
+            else:
+                raise DemoError(f"Enrolment is {trial['enrolment']}, but no analysis has opened.")
+
+    def _enrol(self, index: int) -> None:
+        """An outside system draws, since the service's own draws are dated now."""
+        allocation = self._call(Role.RANDOMISER, "GET", self._path("allocation"))
+        arm = self._cohort.draw_arm(index, allocation["probabilities"])
+        draw = {
+            "patient_id": self._cohort.patient_id(index),
+            "arm": arm,
+            "randomised_at": self._cohort.arrival(index).isoformat(),
+            "allocation_version": allocation["version"],
+        }
+        self._call(Role.RANDOMISER, "POST", self._path("randomisations"), json=draw)
+        data = self._cohort.records(index, arm)
+        files = {
+            table: (f"{table}.csv", table_csv(table, records, self.protocol))
+            for table in RECORD_TYPES
+            if table != "patients" and (records := getattr(data, table))
+        }
+        self._call(Role.DATA_MANAGER, "POST", self._path("uploads"), files=files)
+        if (index + 1) % 10 == 0:
+            self._say(f"{index + 1} patients are randomised, and their data entered.")
+
+    def _decide(self, number: int, kind: str) -> Analysis:
+        path = self._path("analyses", number)
+        self._call(Role.DATA_MANAGER, "POST", f"{path}/lock")
+        self._say(f"The data manager locked the {kind} analysis.")
+        if number == 1:
+            self._say("  The first analysis on a machine compiles the models, which takes a few minutes.")
+        ready = self._wait_for(path)
+        signature = {"run_id": ready["run_id"], "password": self._logins[Role.STATISTICIAN].password}
+        if ready["reservations"]:
+            signature["reason"] = "Simulated patients: signed despite the reservations, to show the next steps."
+        self._call(Role.STATISTICIAN, "POST", f"{path}/signatures", json=signature)
+        adoption = {"run_id": ready["run_id"], "password": self._logins[Role.DSMB_CHAIR].password}
+        self._call(Role.DSMB_CHAIR, "POST", f"{path}/adoption", json=adoption)
+        self._say("The statistician signed. The chair signed and adopted.")
+        analysis = Analysis.model_validate(ready["result"])
+        if analysis.add_arm:
+            self._call(Role.SPONSOR, "POST", self._path("arms", analysis.add_arm, "activation"))
+            self._say(f"The sponsor activated {analysis.add_arm}.")
+        return analysis
+
+    def _wait_for(self, path: str) -> Any:
+        stage = None
+        while (analysis := self._call(Role.STATISTICIAN, "GET", path))["status"] != "ready":
+            if analysis["status"] == "failed":
+                raise DemoError(f"The analysis failed: {analysis['failure']}")
+            if (now := (analysis["run"] or {}).get("stage")) and now != stage:
+                self._say(f"  {(stage := now)}…")
+            time.sleep(_POLL_S)
+        return analysis
+
+    def _path(self, *parts: object) -> str:
+        return "/".join(["/v1/trials", self.protocol.id, *map(str, parts)])
+
+    def _call(self, role: Role, method: str, path: str, **body: Any) -> Any:
+        headers = {"Authorization": f"Bearer {self._logins[role].token}"}
+        response = self._http.request(method, path, headers=headers, **body)
+        if response.is_error:
+            raise DemoError(f"{method} {path} answered {response.status_code}: {response.text}")
+        return response.json()
+
+
+def _cohort_in_the_past(protocol: Protocol, seed: int) -> Cohort:
+    """The last patient who could be enrolled finished follow-up weeks ago."""
+    now, enrolment = datetime.now(UTC), protocol.enrolment
+    most = enrolment.maximum + enrolment.max_added_arms * enrolment.extra_per_added_arm
+    enrolling = Cohort(protocol, _SCENARIO, seed, now).arrival(most) - now
+    return Cohort(protocol, _SCENARIO, seed, now - enrolling - timedelta(days=30))
