@@ -18,7 +18,7 @@ def signing_key(settings: Settings) -> SigningKey:
 
     Its certificate is kept for good, so that its reports still verify once another key has replaced it.
     """
-    if settings.signing_key_file is None and not _own_key_file(settings).exists():
+    if settings.signing_key_file is None and not os.access(_own_key_file(settings), os.F_OK):
         _write_once(_own_key_file(settings), SigningKey.generate().to_pkcs12())
     key = _current_key(settings)
     kept = _certificate_folder(settings) / f"{key.fingerprint}.pem"
@@ -30,7 +30,7 @@ def signing_key(settings: Settings) -> SigningKey:
 def trusted_certificates(settings: Settings) -> list[x509.Certificate]:
     """The certificates of this installation's keys, past and present. It creates nothing."""
     found = [c for path in sorted(_certificate_folder(settings).glob("*.pem")) for c in certificates_in(path)]
-    if settings.signing_key_file or _own_key_file(settings).exists():
+    if settings.signing_key_file or os.access(_own_key_file(settings), os.R_OK):
         found.append(_current_key(settings).certificate)
     return list(dict.fromkeys(found))
 

@@ -8,13 +8,20 @@ from xml.etree import ElementTree
 from markupsafe import Markup
 
 SVG = "http://www.w3.org/2000/svg"
-ElementTree.register_namespace("", SVG)
 
 _LINE = Markup(
     '<span class="lifted" style="left: {x}pt; top: {y}pt; font-size: {size}pt; font-weight: {weight}; color: {fill}; '
     'transform: rotate({angle}deg)"><span class="{anchor}">{text}</span></span>'
 )
 _FIRST_JOINING_SCRIPT, _AFTER_JOINING_SCRIPTS = "\u0590", "\u1d00"
+
+
+def svg_text(root: ElementTree.Element) -> str:
+    """With no prefix on any tag, as HTML needs. ElementTree's table of prefixes is global, and others rewrite it."""
+    for element in root.iter():
+        element.tag = element.tag.removeprefix(f"{{{SVG}}}")
+    root.set("xmlns", SVG)
+    return ElementTree.tostring(root, encoding="unicode")
 
 
 def image(svg: str, description: str = "") -> Markup:
@@ -34,7 +41,7 @@ def embedded_figure(svg: str, description: str = "") -> Markup:
         if text.text and _needs_shaping(text.text):
             lifted.append(_as_html(text))
             text.text = ""
-    picture = image(ElementTree.tostring(root, encoding="unicode") if lifted else svg, description)
+    picture = image(svg_text(root) if lifted else svg, description)
     return Markup('<div class="plot" style="width: {}">{}{}</div>').format(
         root.get("width"), picture, Markup().join(lifted)
     )

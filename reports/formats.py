@@ -43,11 +43,11 @@ def threshold(fraction: float) -> str:
 
 
 def estimate(summary: Summary | None, *thresholds: float) -> str:
-    """A probability with its 95% interval: 52.8% (37.2–68.2)."""
+    """A probability with its 95% interval: 52.8% (37.2 to 68.2)."""
     if summary is None:
         return ABSENT
     lower, upper = (probability(end).removesuffix("%") for end in (summary.lower, summary.upper))
-    return f"{probability(summary.mean, *thresholds)} ({lower}–{upper})"
+    return f"{probability(summary.mean, *thresholds)} ({lower} to {upper})"
 
 
 def points(difference: float, *thresholds: float) -> str:

@@ -64,13 +64,17 @@ def headline(analysis: Analysis, labels: Mapping[str, str]) -> str:
             if arm.decision is decision and arm.previous_decision is not decision
         ]
         if names:
-            sentences.append(advice.format(listed(names)))
+            sentences.append(advice.format(_arms(names)))
     sentences = sentences or ["No arm's status changes."]
     if analysis.add_arm:
-        sentences.append(f"Add {labels[analysis.add_arm]}.")
+        sentences.append(f"Add arm {labels[analysis.add_arm]}.")
     if analysis.kind is not Kind.FINAL and not analysis.allocation:
         sentences.append("No further patient is randomised.")
     return " ".join(sentences)
+
+
+def _arms(labels: Sequence[str]) -> str:
+    return f"{'arm' if len(labels) == 1 else 'arms'} {listed(labels)}"
 
 
 def last_analysis(analysis: Analysis, context: ReportContext) -> Analysis | None:
@@ -84,10 +88,10 @@ def allocations_so_far(analysis: Analysis, context: ReportContext) -> Sequence[A
 
 def new_observations(analysis: Analysis, last: Analysis) -> str:
     totals = [
-        f"{noun} {_total(last, key):,} to {_total(analysis, key):,}"
+        f"{noun} {_total(last, key):,} → {_total(analysis, key):,}"
         for key, noun in (("toxicities", "toxicities"), ("discharges", "discharges"), ("deaths", "deaths"))
     ]
-    return f"Patients went from {last.enrolled:,} to {analysis.enrolled:,}, {listed(totals)}."
+    return f"Then and now: patients {last.enrolled:,} → {analysis.enrolled:,}, {', '.join(totals)}."
 
 
 def _total(analysis: Analysis, key: str) -> int:
@@ -104,7 +108,7 @@ def changes_of_status(analysis: Analysis, last: Analysis, labels: Mapping[str, s
         elif before.decision is not (arm.previous_decision or Decision.CONTINUE):
             fate = "closed" if arm.previous_decision else "stayed open"
             groups[f"{fate}, though the recommendation was “{formats.decision(before.decision)}”"].append(label)
-    return [f"{listed(names)} {what}." for what, names in groups.items()]
+    return [f"A{_arms(names)[1:]} {what}." for what, names in groups.items()]
 
 
 def arm_changes(analysis: Analysis, last: Analysis) -> list[ArmChange]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -91,7 +92,7 @@ def _lanes(
     return figure
 
 
-def _block(plot: Axes, lane: int, start: int, stop: int, share: float | None, end: int, **look: object) -> None:
+def _block(plot: Axes, lane: int, start: int, stop: int, share: float | None, end: int, **look: Any) -> None:
     if share is None or stop <= start:
         return
     height = 0.78 * share

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,10 +16,11 @@ from rules.analysis.result import Analysis, DischargeCurves
 from rules.protocol import Protocol
 
 _LABEL_PT = 7.5
-_MARKERS = {
-    "Tried": {"marker": "o", "color": ACCENT, "markersize": 5.5},
-    "Not tried": {"marker": "s", "color": ACCENT, "markerfacecolor": "white", "markersize": 5},
-    "To be added": {"marker": "*", "color": INK, "markersize": 9},
+_NEAREST_PT = 6
+_MARKERS: dict[str, dict[str, Any]] = {
+    "Tried": {"marker": "o", "color": ACCENT, "markersize": 5, "zorder": 4},
+    "Not tried": {"marker": "s", "color": ACCENT, "markerfacecolor": "white", "markersize": 6.5, "zorder": 3},
+    "To be added": {"marker": "*", "color": INK, "markersize": 9, "zorder": 5},
 }
 Box = tuple[float, float, float, float]
 
@@ -36,7 +38,7 @@ def benefit_against_risk(protocol: Protocol, analysis: Analysis, labels: Mapping
         x, y = risk.mean, 100 * regimen.gain.mean
         kind = "To be added" if name == analysis.add_arm else "Not tried" if name in analysis.candidates else "Tried"
         plot.plot([risk.lower, risk.upper, np.nan, x, x], [y, y, np.nan, *gain], color=RULE, linewidth=0.8)
-        plot.plot(x, y, zorder=3, **_MARKERS[kind])  # type: ignore[arg-type]
+        plot.plot(x, y, **_MARKERS[kind])
         acute = " †" if regimen.acute_toxicity.mean >= protocol.toxicity.acute_limit else ""
         points[name] = (x, y, (labels or {}).get(name, name) + acute)
         kinds.add(kind)
@@ -51,21 +53,23 @@ def benefit_against_risk(protocol: Protocol, analysis: Analysis, labels: Mapping
     plot.set(xlim=(0, min(1.02, 1.1 * max(risks))), ylim=(bottom, top))
     plot.set(xlabel="Cumulative toxicity", ylabel="Gain in discharge over control (points)")
     percent_axis(plot.xaxis)
-    _label_points(plot, list(points.values()))
-    entries = [(Line2D([], [], linestyle="", **look), kind) for kind, look in _MARKERS.items() if kind in kinds]  # type: ignore[arg-type]
+    _label_points(plot, list(points.values()), corner=(limit, 100 * margin))
+    entries = [(Line2D([], [], linestyle="", **look), kind) for kind, look in _MARKERS.items() if kind in kinds]
     legend(figure, [*entries, (limits, "Toxicity limit and margin")], columns=4)
     return figure
 
 
-def _label_points(plot: Axes, points: list[tuple[float, float, str]]) -> None:
-    """Give each label the nearest free place, with a leader line if that is some way off."""
+def _label_points(plot: Axes, points: list[tuple[float, float, str]], corner: tuple[float, float]) -> None:
+    """Give each label the nearest place clear of others and of the lines through `corner`, with a leader if far."""
     points_per_pixel = 72 / plot.figure.dpi
     places = [plot.transData.transform((x, y)) * points_per_pixel for x, y, _ in points]
-    frame = plot.bbox.extents * points_per_pixel
+    frame = np.array(plot.bbox.extents) * points_per_pixel
     taken: list[Box] = [(x - 4, y - 4, x + 4, y + 4) for x, y in places]
+    line_x, line_y = plot.transData.transform(corner) * points_per_pixel
+    taken += [(line_x, frame[1], line_x, frame[3]), (frame[0], line_y, frame[2], line_y)]
     for (x, y, text), (at_x, at_y) in zip(points, places, strict=True):
         half_width, half_height = 0.33 * _LABEL_PT * len(text) + 1, 0.6 * _LABEL_PT
-        for distance, turn in ((d, t) for d in range(5, 150, 9) for t in (1, 3, 7, 5, 0, 4, 2, 6)):
+        for distance, turn in ((d, t) for d in range(_NEAREST_PT, 150, 8) for t in (1, 3, 7, 5, 0, 4, 2, 6)):
             across, up = math.cos(turn * math.pi / 4), math.sin(turn * math.pi / 4)
             dx, dy = across * distance + round(across) * half_width, up * distance + round(up) * half_height
             box = (at_x + dx - half_width, at_y + dy - half_height, at_x + dx + half_width, at_y + dy + half_height)
@@ -73,7 +77,7 @@ def _label_points(plot: Axes, points: list[tuple[float, float, str]]) -> None:
             if inside and not any(_overlap(box, other) for other in taken):
                 break
         taken.append(box)
-        leader = {"arrowstyle": "-", "color": MUTED, "linewidth": 0.4, "shrinkA": 0} if distance > 5 else None
+        leader = {"arrowstyle": "-", "color": MUTED, "linewidth": 0.4, "shrinkA": 0} if distance > _NEAREST_PT else None
         plot.annotate(text, (x, y), (dx, dy), textcoords="offset points", ha="center", va="center", arrowprops=leader)
 
 
@@ -95,7 +99,7 @@ def discharge_curves(curves: Mapping[str, DischargeCurves], titles: Mapping[str,
         (seen,) = plot.step(curve.observed_time_h, curve.observed_discharge, where="post", color=INK)
         (died,) = plot.step(curve.observed_time_h, curve.observed_death, where="post", color=ALERT, linestyle=":")
         if not curve.observed_time_h:
-            plot.text(0.04, 0.9, "No outcomes yet", transform=plot.transAxes, color=MUTED)
+            plot.text(0.04, 0.9, "No outcomes", transform=plot.transAxes, color=MUTED)
         plot.set(title=names[arm], xlim=(0, 1.02 * time_h[-1]), ylim=(-0.03, 1.02), xlabel="Hours from randomisation")
         percent_axis(plot.yaxis)
     entries = [(seen, "Discharged"), (died, "Died in the ICU"), (model, "Model"), (Patch(color=BAND), "95% interval")]

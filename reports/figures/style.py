@@ -18,7 +18,7 @@ from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from reports.embedding import SVG
+from reports.embedding import SVG, svg_text
 from reports.figures.palette import ACCENT, FONTS, INK, MUTED, RULE
 
 WIDTH_IN = 6.85  # the text width of a report's page
@@ -187,7 +187,7 @@ def _plain(svg: str) -> str:
             element.set("href", element.attrib.pop(_XLINK_HREF))
     _flatten(root)
     root.attrib.update({"font-family": FONTS, "stroke-linejoin": "round"})
-    return ElementTree.tostring(root, encoding="unicode")
+    return svg_text(root)
 
 
 def _flatten(parent: ElementTree.Element) -> None:

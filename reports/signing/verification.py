@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -13,11 +14,13 @@ from cryptography import x509
 from pyhanko.pdf_utils.reader import PdfFileReader
 from pyhanko.sign.diff_analysis import ModificationLevel
 from pyhanko.sign.validation import EmbeddedPdfSignature, KeyUsageConstraints, validate_pdf_signature
+from pyhanko.sign.validation.generic_cms import extract_tst_data_iter
 from pyhanko.sign.validation.status import SignatureCoverageLevel
 from pyhanko_certvalidator import ValidationContext
 
 from reports.signing.bridge import from_asn1, in_own_thread, to_asn1
 from reports.signing.keys import common_name, fingerprint, is_self_signed
+from rules.wording import listed
 
 SEAL = "seal"
 
@@ -92,7 +95,7 @@ def verify(pdf: bytes, trusted: Iterable[x509.Certificate]) -> Verification:
     if not ends and b"%PDF-" not in pdf[:1024]:
         return Verification("not_pdf")
     try:
-        embedded = PdfFileReader(io.BytesIO(pdf[: max(ends, default=len(pdf))])).embedded_signatures
+        embedded = PdfFileReader(io.BytesIO(pdf[: max(ends, default=len(pdf))])).embedded_regular_signatures
         if not embedded and not ends:
             return Verification("unsigned")
         checked = in_own_thread(lambda: [_check(signature, certificates) for signature in embedded])
@@ -107,19 +110,27 @@ def verify(pdf: bytes, trusted: Iterable[x509.Certificate]) -> Verification:
         if not signature.unbroken
     ]
     unsigned_update = any(later.signed_revision != earlier.signed_revision + 1 for earlier, later in pairwise(embedded))
-    if not changes and (unsigned_update or any(edited for _, edited in checked)):
+    hidden_signature = any(end < min(s.signed_bytes for s in signatures) for end in ends)
+    if not changes and (unsigned_update or hidden_signature or any(edited for _, edited in checked)):
         changes.append("It was edited after it was first signed.")
     if appended > 0:
         changes.append(f"{appended:,} bytes were appended after the last signature.")
     if changes:
         return Verification("altered", signatures, tuple(changes), max(appended, 0))
-    strangers = tuple(
-        f'The {signature.role} signature was made with the certificate "{signature.certificate_name}", which '
-        + ("is not a trusted one." if signature.certificate_in_date else "was not in date at that time.")
-        for signature in signatures
-        if not signature.trusted
-    )
+    strangers = _strangers(signatures)
     return Verification("untrusted" if strangers else "trusted", signatures, strangers)
+
+
+def _strangers(signatures: Sequence[SignatureCheck]) -> tuple[str, ...]:
+    roles = defaultdict(list)
+    for signature in signatures:
+        if not signature.trusted:
+            fault = "is not a trusted one" if signature.certificate_in_date else "was not in date"
+            roles[signature.certificate_name, fault].append(signature.role)
+    return tuple(
+        f'The certificate "{name}", which signed as {listed(signed)}, {fault}.'
+        for (name, fault), signed in roles.items()
+    )
 
 
 def _check(embedded: EmbeddedPdfSignature, trusted: Sequence[x509.Certificate]) -> tuple[SignatureCheck, bool]:
@@ -132,7 +143,7 @@ def _check(embedded: EmbeddedPdfSignature, trusted: Sequence[x509.Certificate]) 
     status = validate_pdf_signature(
         embedded,
         ValidationContext(trust_roots=authorities, moment=signed_at, allow_fetching=False),
-        ValidationContext(trust_roots=authorities, moment=signed_at, allow_fetching=False),
+        ValidationContext(trust_roots=authorities, moment=_timestamp_time(embedded), allow_fetching=False),
         key_usage_settings=_SIGNING_USAGE,
     )
     stamp = status.timestamp_validity
@@ -163,6 +174,11 @@ def _check(embedded: EmbeddedPdfSignature, trusted: Sequence[x509.Certificate]) 
     )
     level = status.modification_level
     return check, level is None or level > ModificationLevel.FORM_FILLING
+
+
+def _timestamp_time(embedded: EmbeddedPdfSignature) -> datetime | None:
+    tokens = extract_tst_data_iter(embedded.signer_info, signed=False)
+    return next((token["encap_content_info"]["content"].parsed["gen_time"].native for token in tokens), None)
 
 
 def _padding_is_blank(contents: bytes) -> bool:

@@ -33,6 +33,7 @@ SERVICE_CONTEXT = ReportContext(
     versions={"prop-trial": "1.0.0", "numpy": "9.8.7"},
 )
 WITH_TRUST = Options(Effort.QUICK, cross_check=False, forecast=False)
+NO_FIT_PLOTS = replace(WITH_TRUST, details=False)
 
 AWKWARD_TITLE = '<b>Bold</b> & {{ 7 * 7 }} {% raw %} $x^2$ "quoted" back\\slash Δοκιμή Испытание 試験'
 AWKWARD_TERM = '<img src="file:///nowhere.png"> $\\alpha$'
@@ -138,7 +139,7 @@ def eight_arms():
             )
         ],
     )
-    case = analysed(protocol, second, context=context)
+    case = analysed(protocol, second, options=NO_FIT_PLOTS, context=context)
     more = [f"Remark {n} concerns {', '.join(LONG_NAMES)}." for n in (1, 2)]
     return replace(case, analysis=case.analysis.model_copy(update={"warnings": [*case.analysis.warnings, *more]}))
 
@@ -150,7 +151,9 @@ def final():
     protocol, data = interim.protocol, interim.data.data
     history = interim.analysis.adopted(ArmHistory.at_start(protocol), interim.data.cut)
     context = replace(interim.context, analysis_number=2, previous=[interim.analysis], on_treatment={})
-    return analysed(protocol, at_cut(data, final_cut(protocol, data)), Kind.FINAL, history=history, context=context)
+    return analysed(
+        protocol, at_cut(data, final_cut(protocol, data)), Kind.FINAL, Options.bare(), history=history, context=context
+    )
 
 
 @cache
@@ -164,7 +167,9 @@ def safety_review():
 def no_events():
     protocol, data = toxic_arms_data()
     outcomes = tuple(replace(outcome, discharged_at=None) for outcome in data.data.outcomes)
-    return analysed(protocol, at_cut(replace(data.data, adverse_events=(), outcomes=outcomes), data.cut))
+    return analysed(
+        protocol, at_cut(replace(data.data, adverse_events=(), outcomes=outcomes), data.cut), options=NO_FIT_PLOTS
+    )
 
 
 @cache
