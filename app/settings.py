@@ -1,10 +1,13 @@
 """What an operator can set, through environment variables that start with PROP_."""
 
+from ipaddress import ip_network
 from pathlib import Path
 from typing import Literal
 
-from pydantic import Field, SecretStr
+from pydantic import Field, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from app.problems import InvalidInputError, Problem
 
 
 class Settings(BaseSettings):
@@ -34,7 +37,30 @@ class Settings(BaseSettings):
     analysis_timeout_s: float = Field(3600, gt=0)
     simulation_timeout_s: float = Field(86400, gt=0)
 
+    trusted_proxies: str = "127.0.0.1,::1"
+    requests_per_minute: int = Field(60_000, ge=1)
+    logins_per_minute: int = Field(120, ge=1)
+    metrics_token: SecretStr | None = None
+    log_requests: bool = True
+
+    @field_validator("trusted_proxies")
+    @classmethod
+    def _are_networks(cls, value: str) -> str:
+        """The server would take a misspelt address for a name, and silently trust nobody."""
+        for network in value.split(","):
+            ip_network(network.strip())
+        return value
+
     @property
     def database(self) -> str:
         """The database's address: `database_url`, or a SQLite file in the data folder."""
         return self.database_url or f"sqlite:///{self.data_dir.resolve() / 'prop.sqlite3'}"
+
+
+def read_settings() -> Settings:
+    """The environment's settings. Raises InvalidInputError, which names each bad variable."""
+    try:
+        return Settings()
+    except ValidationError as error:
+        faults = (Problem(fault["msg"], f"PROP_{fault['loc'][0]}".upper()) for fault in error.errors())
+        raise InvalidInputError(faults) from None

@@ -8,6 +8,7 @@ from fastapi import FastAPI
 
 from app.api import description, problems
 from app.api.routes import analyses, audit, conduct, randomisation, records, sessions, simulations, trials, users
+from app.operations import monitoring
 from app.service.core import Service
 from app.worker.loop import Worker
 
@@ -40,4 +41,5 @@ def create_app(service: Service, *, worker: bool = False) -> FastAPI:
     for resource in _RESOURCES:
         app.include_router(resource.router, prefix="/v1")
     description.install(app)
+    monitoring.install(app)  # last, so that it sees every request first
     return app

@@ -3,17 +3,23 @@
 import logging
 import signal
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from app.cli import audit, users
 from app.cli.installation import opened
-from app.cli.output import JsonFlag, err, out, print_json
+from app.cli.operate import plain_failures
+from app.cli.output import JsonFlag, out, print_json
 from app.problems import InvalidInputError, Problem
 
 if TYPE_CHECKING:
     from app.service.core import Service
+
+_log = logging.getLogger(__name__)
+_GRACE_S = 20
 
 commands = typer.Typer()
 commands.add_typer(users.commands, name="user")
@@ -35,9 +41,7 @@ def serve(
 
     from app.api import create_app
 
-    _log_to_standard_error()
-    with opened() as service:
-        _check_that_reports_can_be_made(service)
+    with _started() as service:
         try:
             listener = socket.create_server(
                 (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=2048
@@ -46,10 +50,15 @@ def serve(
             raise InvalidInputError([Problem(f"cannot listen on {host}:{port}: {error.strerror}", "--port")]) from None
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         address = f"[{host}]" if ":" in host else host
-        err.print(f"Serving on http://{address}:{listener.getsockname()[1]}, with the API described at /docs")
+        _log.info("Serving on http://%s:%d, with the API described at /docs", address, listener.getsockname()[1])
         # The stock access log prints addresses, which can hold patients' identifiers and reasons.
         config = uvicorn.Config(
-            create_app(service, worker=worker), log_config=None, access_log=False, server_header=False
+            create_app(service, worker=worker),
+            log_config=None,
+            access_log=False,
+            server_header=False,
+            forwarded_allow_ips=service.settings.trusted_proxies,
+            timeout_graceful_shutdown=_GRACE_S,
         )
         uvicorn.Server(config).run([listener])
 
@@ -59,15 +68,12 @@ def worker() -> None:
     """Run one more worker on the same database."""
     from app.worker.loop import Worker
 
-    _log_to_standard_error()
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())
-    with opened() as service:
-        _check_that_reports_can_be_made(service)
-        with Worker(service) as running:
-            err.print(f"Worker {running.name} is waiting for work.")
-            stop.wait()
+    with _started() as service, Worker(service) as running:
+        _log.info("Worker %s is waiting for work.", running.name)
+        stop.wait()
 
 
 @commands.command()
@@ -97,15 +103,18 @@ def replay(
     raise typer.Exit(not found.matches)
 
 
-def _log_to_standard_error() -> None:
-    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(name)s: %(message)s")
-    logging.getLogger("app").setLevel(logging.INFO)
+@contextmanager
+def _started() -> Iterator["Service"]:
+    """A missing library, a bad key or the wrong database should stop the start, and not the first interim."""
+    from app.operations.logs import log_to_standard_error
+    from app.operations.startup import require_fit_to_start
+    from app.settings import read_settings
 
-
-def _check_that_reports_can_be_made(service: "Service") -> None:
-    """A missing library or a bad key should stop the start, and not the first interim."""
-    from reports.rendering import require_libraries
-
-    require_libraries()
-    if service.signing_key.self_signed:
-        err.print("Reports are sealed with a self-signed key. Set PROP_SIGNING_KEY_FILE to use your own.")
+    settings = read_settings()
+    log_to_standard_error(requests=settings.log_requests)
+    with plain_failures():
+        require_fit_to_start(settings)
+    with opened() as service:
+        if service.signing_key.self_signed:
+            _log.warning("Reports are sealed with a self-signed key. Set PROP_SIGNING_KEY_FILE to use your own.")
+        yield service

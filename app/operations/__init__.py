@@ -1,0 +1,1 @@
+"""Running an installation: monitoring, backups, and its check of itself."""

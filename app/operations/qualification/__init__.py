@@ -1,0 +1,5 @@
+"""An installed copy's check of itself against the reference cases that ship with it."""
+
+from app.operations.qualification.run import qualify
+
+__all__ = ["qualify"]

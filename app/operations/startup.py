@@ -1,0 +1,36 @@
+"""What must hold before the service or a worker starts."""
+
+from app.keys import signing_key
+from app.operations.schemas import require_present_schema
+from app.problems import InvalidInputError, Problem
+from app.settings import Settings
+from reports.rendering import require_libraries
+from reports.signing.keys import common_name
+
+# How `SigningKey.generate` names a key. Such a key has lain in a data folder with no password.
+_DEMO_NAME = "prop-trial installation "
+_DEMO_KEY = Problem(
+    "production does not seal reports with a demo key, which is one that prop-trial made for itself. "
+    "Name your organisation's PKCS#12 file here, and give its password in PROP_SIGNING_KEY_PASSWORD.",
+    "PROP_SIGNING_KEY_FILE",
+)
+
+
+def require_fit_to_start(settings: Settings) -> None:
+    """Raises InvalidInputError with everything that is wrong, so that one attempt is enough to learn it."""
+    require_libraries()
+    if settings.environment != "production":
+        return
+    problems: list[Problem] = []
+    for require in (_require_real_key, require_present_schema):
+        try:
+            require(settings)
+        except InvalidInputError as error:
+            problems += error.problems
+    if problems:
+        raise InvalidInputError(problems)
+
+
+def _require_real_key(settings: Settings) -> None:
+    if not settings.signing_key_file or common_name(signing_key(settings).certificate).startswith(_DEMO_NAME):
+        raise InvalidInputError([_DEMO_KEY])
