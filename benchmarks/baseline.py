@@ -8,6 +8,8 @@ import numpy as np
 from benchmarks.posterior_problems import simulate_problems
 from models.effort import Effort
 
+_NUTPIE_DEFAULT_ACCEPTANCE = 0.8
+
 
 @cache
 def nuts_baseline_seconds() -> float:
@@ -21,7 +23,7 @@ def nuts_baseline_seconds() -> float:
     rng = np.random.default_rng(1)
     start = time.process_time()
     for model in models:
-        run_chains(model, rng)
+        run_chains(model, rng, _NUTPIE_DEFAULT_ACCEPTANCE)
     return time.process_time() - start
 
 

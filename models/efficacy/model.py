@@ -19,8 +19,8 @@ from models.hazards import bounded_exp, safe_log
 
 # At time 0 a Weibull hazard is zero or infinite, so a discharge in the first minute counts as at its end.
 EARLIEST_DISCHARGE_H = 1 / 60
-# The usual width of a cell in hours, and the share of the elapsed time to which it grows in a long follow-up.
-_CELLS = {Effort.QUICK: (3.0, 1 / 60), Effort.FULL: (1.5, 1 / 120)}
+# A cell's usual width in hours, the share of the elapsed time to which that grows, and how often the first is halved.
+_CELLS = {Effort.QUICK: (3.0, 1 / 60, 2), Effort.FULL: (1.5, 1 / 120, 4)}
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,9 @@ def time_grid(follow_up_h: float, effort: Effort = Effort.FULL) -> TimeGrid:
     """Cells are narrow at first, where the covariate rises fastest and a shape below 1 puts most weight."""
     if not 0 < follow_up_h < np.inf:
         raise ValueError(f"follow_up_h is {follow_up_h}, and should be above 0")
-    width, growth = _CELLS[effort]
+    width, growth, halvings = _CELLS[effort]
     width *= min(follow_up_h / 96, 1.0)
-    edges = [0.0, width / 4, width / 2, width, 1.5 * width, 2 * width]
+    edges = [0.0, *(width / 2**k for k in range(halvings, -1, -1)), 1.5 * width, 2 * width]
     while edges[-1] + 1.25 * (step := max(width, growth * edges[-1])) < follow_up_h:
         edges.append(edges[-1] + step)
     edges_h = np.array([*edges, follow_up_h])

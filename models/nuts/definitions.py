@@ -142,9 +142,11 @@ def _log_chance(log_hazard: Tensor) -> Tensor:
 
 
 def _near_prior(x: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
-    """A parameter and its log Jacobian. Chains start at |x| < 1, which is a fair start however wide the prior is."""
+    """A parameter and its log Jacobian. Under a wide prior, steps are short near its mean and long in its tails."""
     step = pt.minimum(prior[1], 1)
-    return prior[0] + step * x, pt.log(step)
+    extra = prior[1] - step
+    value = prior[0] + step * x + extra * (pt.softplus(x - 6) - pt.softplus(-x - 6))
+    return value, pt.log(step + extra * (pt.sigmoid(x - 6) + pt.sigmoid(-x - 6)))
 
 
 def _positive_near_prior(x: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
@@ -167,5 +169,5 @@ def _log_rate(x: Tensor, events: Tensor, log_exposure: Tensor, mean: Tensor, sd:
     mode = pt.log(lambert) + pt.minimum(argument + 30, 0) - log_variance - log_exposure
     step = sd / pt.sqrt(1 + lambert)
     # With few events the density falls off a cliff above its mode, so steps are shorter on that side.
-    easing = 0.6 * lambert / (1 + lambert) / pt.sqrt(1 + events)
+    easing = 1 - 1 / pt.sqrt(1 + 5 * step**2 * lambert / (1 + lambert))
     return mode + step * (x - easing * pt.softplus(x)), pt.log(step * (1 - easing * pt.sigmoid(x)))

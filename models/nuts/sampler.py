@@ -18,7 +18,6 @@ from models.nuts.libraries import az, from_pyfunc, nutpie, pm, pytensor
 CHAINS = 4
 TUNING_DRAWS = 1000
 DRAWS = 1000
-_TARGET_ACCEPTANCE = 0.9
 # A compiled function keeps its arguments in itself while it runs.
 _ONE_AT_A_TIME = Lock()
 
@@ -68,8 +67,8 @@ def _compiled(build: Callable[[], pm.Model]) -> tuple[Any, list[str]]:
     return function, [data.name for data in arguments]
 
 
-def run_chains(density: Density, rng: np.random.Generator) -> Chains:
-    """Chains run one after another, on one core."""
+def run_chains(density: Density, rng: np.random.Generator, target_acceptance: float = 0.9) -> Chains:
+    """One after another, on one core. Steps are shorter than nutpie's default, to keep thin data from diverging."""
     model = from_pyfunc(
         ndim=3,
         make_logp_fn=lambda: lambda x: density(x)[:2],
@@ -86,7 +85,7 @@ def run_chains(density: Density, rng: np.random.Generator) -> Chains:
         draws=DRAWS,
         cores=1,
         seed=int(rng.integers(2**63)),
-        target_accept=_TARGET_ACCEPTANCE,
+        target_accept=target_acceptance,
         save_warmup=False,
         progress_bar=False,
     )
