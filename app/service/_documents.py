@@ -4,11 +4,12 @@ import logging
 import tempfile
 from collections import defaultdict
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Literal
 
+from pydantic import TypeAdapter
 from sqlmodel import Session, col, or_, select
 
 from app.db.tables import AllocationRow, DocumentRow, GrantRow, ResultRow, RunRow, UserRow
@@ -17,12 +18,15 @@ from app.service._trial import Trial, TrialInHand
 from app.service.chain import sha256
 from app.service.core import Service
 from app.service.roles import UNBLINDED
+from models.pkpd.results import FitDiagnostics
 from reports.context import Access, AllocationPoint, AuditHead, ReportContext
 from rules.analysis.result import Analysis
 from rules.cut import at_cut
 from rules.follow_up import courses
 
 DocumentKind = Literal["closed", "open", "letter"]
+
+DIAGNOSTICS = TypeAdapter(FitDiagnostics)
 
 _log = logging.getLogger(__name__)
 _AMENDED_FOR_THE_BLIND = "The statistician reissued this analysis."
@@ -68,6 +72,11 @@ def result_of(session: Session, run_id: int | None) -> Analysis | None:
     return Analysis.model_validate_json(content) if content else None
 
 
+def with_diagnostics(content: str, diagnostics: str | None) -> Analysis:
+    points = DIAGNOSTICS.validate_json(diagnostics) if diagnostics else None
+    return Analysis.model_validate_json(content).model_copy(update={"diagnostics": points})
+
+
 def on_treatment(trial: Trial, arms: Collection[str], now: datetime) -> dict[str, list[str]]:
     """The patients of these arms who may still be given a dose.
 
@@ -103,8 +112,8 @@ def open_context(service: Service, trial: Trial, run: RunRow) -> ReportContext:
     )
 
 
-def closed_fields(trial: Trial, run: RunRow, unsafe_arms: Collection[str], now: datetime) -> dict[str, object]:
-    """What the closed report's context has besides."""
+def closed_context(context: ReportContext, trial: Trial, run: RunRow, unsafe_arms: Collection[str]) -> ReportContext:
+    """The open context, with what only the closed report is told."""
     earlier = [a.adopted_run_id for a in trial.analyses if a.number < run.analysis_number and a.adopted_run_id]
     allocations = select(AllocationRow).filter_by(trial_id=trial.id).order_by(col(AllocationRow.version))
     ever_unblinded = (
@@ -112,17 +121,19 @@ def closed_fields(trial: Trial, run: RunRow, unsafe_arms: Collection[str], now: 
         .join(GrantRow)
         .where(col(GrantRow.role).in_(UNBLINDED), or_(GrantRow.trial_id == trial.id, col(GrantRow.trial_id).is_(None)))
     )
-    return {
-        "amended_reason": run.amended_reason,
-        "previous": [result_of(trial.session, run_id) for run_id in earlier],
-        "allocations": [
+    return replace(
+        context,
+        provisional=run.provisional,
+        amended_reason=run.amended_reason,
+        previous=[result for run_id in earlier if (result := result_of(trial.session, run_id))],
+        allocations=[
             AllocationPoint(row.at, row.enrolled, row.probabilities)
             for row in trial.session.exec(allocations)
             if row.probabilities
         ],
-        "access": [
+        access=[
             Access(full_name if full_name == name else f"{full_name} ({name})", role)
             for full_name, name, role in sorted(set(trial.session.exec(ever_unblinded)))
         ],
-        "on_treatment": on_treatment(trial, unsafe_arms, now),
-    }
+        on_treatment=on_treatment(trial, unsafe_arms, context.generated_at),
+    )

@@ -1,8 +1,9 @@
 """An analysis up to its result: ordering, locking and reissuing it, and reading its runs and documents."""
 
+from dataclasses import dataclass, replace
 from datetime import datetime
 
-from pydantic import BaseModel, TypeAdapter
+from pydantic import BaseModel
 from sqlmodel import col, select
 
 from app.db.tables import AdoptionRow, AnalysisRow, ResultRow, RunRow, SignatureRow
@@ -18,11 +19,15 @@ from app.service.core import Service
 from app.service.errors import ConflictError, NotFoundError
 from app.service.records import queries_of
 from app.service.roles import Role
-from app.service.rulings import Ruling
+from app.service.rulings import Ruling, unsafe_arms
+from app.service.runs import inputs_of
 from app.service.states import UNSIGNED, Status, WorkStatus
 from app.service.trials import AnalysisOutline
 from models.pkpd.results import FitDiagnostics
+from reports.context import ReportContext
 from rules.analysis.result import Analysis
+from rules.cut import DataAtCut
+from rules.protocol import Protocol
 from rules.schedule import Kind
 
 DOCUMENT_PERMISSIONS: dict[DocumentKind, Permission] = {
@@ -99,6 +104,14 @@ class Lock(AnalysisOutline):
     """`open_queries` counts what was still missing or doubtful up to the cut."""
 
     open_queries: int | None
+
+
+@dataclass(frozen=True)
+class ReportInputs:
+    protocol: Protocol
+    data_at_cut: DataAtCut
+    analysis: Analysis
+    context: ReportContext
 
 
 def order_safety_review(service: Service, actor: Actor, trial_id: str, reason: str | None = None) -> AnalysisOutline:
@@ -182,7 +195,23 @@ def read_diagnostics(service: Service, actor: Actor, trial_id: str, number: int,
         result = trial.session.get(ResultRow, _read_run(trial, number, run_id, "diagnostics").id)
         if result is None or result.diagnostics is None:
             raise NotFoundError("This run has no diagnostics.")
-        return TypeAdapter(FitDiagnostics).validate_json(result.diagnostics)
+        return _documents.DIAGNOSTICS.validate_json(result.diagnostics)
+
+
+def read_report_inputs(service: Service, actor: Actor, trial_id: str, number: int, run_id: int) -> ReportInputs:
+    """What a closed report of this run would be given now, for showing it in another form."""
+    actor.require(Permission.READ_RESULTS, trial_id)
+    with writing(service, actor, trial_id) as held:
+        run = _read_run(held, number, run_id, "run")
+    with reading(service, trial_id) as trial:
+        stored = trial.session.get(ResultRow, run.id)
+        if stored is None or stored.content is None:
+            raise NotFoundError("This run has no result.")
+        inputs, result = inputs_of(service, trial, run), _documents.with_diagnostics(stored.content, stored.diagnostics)
+        context = _documents.open_context(service, trial, run)
+        context = _documents.closed_context(context, trial, run, unsafe_arms(result))
+    context = replace(context, generated_at=stored.finished_at, versions=stored.versions, audit_head=None)
+    return ReportInputs(inputs.protocol, DataAtCut.from_json(inputs.snapshot), result, context)
 
 
 def read_document(
@@ -258,7 +287,7 @@ def _run(trial: Trial, row: RunRow) -> Run:
     session, run = trial.session, Run.model_validate(row, from_attributes=True)
     ending = select(ResultRow.finished_at, ResultRow.failure, ResultRow.versions).where(ResultRow.run_id == row.id)
     if ended := session.exec(ending).first():
-        run.finished_at, run.failure, run.versions = ended
+        run.finished_at, run.failure, run.versions = ended[0], ended[1], dict(ended[2])
     signatures = (
         select(SignatureRow).filter_by(run_id=row.id).order_by(SignatureRow.document, col(SignatureRow.role).desc())
     )

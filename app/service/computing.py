@@ -1,18 +1,13 @@
 """The slow half of a run. These functions touch no database, so a worker can hand them to a child process."""
 
-from pydantic import TypeAdapter
-
-from app.service._documents import DocumentKind
+from app.service._documents import DIAGNOSTICS, DocumentKind, with_diagnostics
 from app.service.core import Toolkit
 from app.service.runs import Computed, Inputs
 from app.settings import Settings
 from app.versions import software_versions
-from models.pkpd.results import FitDiagnostics
 from reports.context import ReportContext
 from rules.analysis.result import Analysis
 from rules.cut import DataAtCut
-
-_DIAGNOSTICS = TypeAdapter(FitDiagnostics)
 
 
 def compute(toolkit: Toolkit, inputs: Inputs) -> Computed:
@@ -20,7 +15,7 @@ def compute(toolkit: Toolkit, inputs: Inputs) -> Computed:
     result = toolkit.analyse(inputs.protocol, data, inputs.history, inputs.kind, inputs.seed, inputs.options)
     content = result.model_dump_json(exclude={"diagnostics"})
     Analysis.model_validate_json(content)  # a number that JSON cannot hold must fail the run, not its readers
-    diagnostics = _DIAGNOSTICS.dump_json(result.diagnostics).decode() if result.diagnostics else None
+    diagnostics = DIAGNOSTICS.dump_json(result.diagnostics).decode() if result.diagnostics else None
     return Computed(content, diagnostics, software_versions())
 
 
@@ -36,8 +31,7 @@ def render(
     from app.keys import signing_key
 
     data, key = DataAtCut.from_json(inputs.snapshot), signing_key(settings)
-    diagnostics = _DIAGNOSTICS.validate_json(computed.diagnostics) if computed.diagnostics else None
-    result = Analysis.model_validate_json(computed.content).model_copy(update={"diagnostics": diagnostics})
+    result = with_diagnostics(computed.content, computed.diagnostics)
     pdfs: dict[DocumentKind, bytes] = {
         "closed": toolkit.closed_report(inputs.protocol, data, result, closed),
         "open": toolkit.open_report(inputs.protocol, data, inputs.kind, open_),

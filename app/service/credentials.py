@@ -8,7 +8,7 @@ from typing import Literal
 
 from pwdlib import PasswordHash
 from pydantic import BaseModel
-from sqlalchemy import bindparam, delete
+from sqlalchemy import Executable, bindparam, delete
 from sqlalchemy import select as select_columns
 from sqlmodel import Session, col, select
 
@@ -29,7 +29,7 @@ FREE_ATTEMPTS = 5
 _LONGEST_WAIT = timedelta(minutes=15)
 _ANONYMOUS = Actor("unknown:user", "Unknown")
 
-_HOLDER = (
+_HOLDER: Executable = (
     select_columns(
         col(TokenRow.id).label("token_id"),
         col(TokenRow.kind),

@@ -75,12 +75,17 @@ def upload(
     reason: str | None = None,
     *,
     dry_run: bool = False,
+    originals: Mapping[str, str] | None = None,
 ) -> Receipt:
-    """Take files, which may repeat what was sent before. Changing a stored value needs a reason."""
+    """Take files, which may repeat what was sent before. Changing a stored value needs a reason.
+
+    The audit trail names each file with its SHA-256. If `files` were made from others, `originals` gives theirs.
+    """
     actor.require(Permission.WRITE_RECORDS, trial_id)
     if not files:
         raise InvalidInputError([Problem("The upload holds no file. Send one field per table, or a workbook or zip.")])
     note = {"reason": optional_reason(reason), "files": {file.name: sha256(file.content) for file in files}}
+    note |= {"originals": dict(originals)} if originals else {}
     return _receive(service, actor, trial_id, lambda protocol, now: read_files(files, protocol, now), note, dry_run)
 
 

@@ -85,7 +85,7 @@ def rule(
             decisions[arm.arm] = decision
         else:
             skipped.append(f"{arm.arm}: {decision}")
-    if addition in (arm.arm for arm in before.arms):
+    if any(arm.arm == addition for arm in before.arms):
         addition = None
     elif addition and (_why_not_added(trial, analysis, addition, first) or _was_redefined(trial, analysis, addition)):
         skipped.append(f"added arm: {addition}")

@@ -104,8 +104,7 @@ def report_contexts(service: Service, claim: Claim, computed: Computed) -> tuple
     with reading(service, claim.trial_id) as trial:
         run = trial.run(claim.number, claim.lease.id)
         context = replace(_documents.open_context(service, trial, run), versions=computed.versions)
-        closed: dict[str, Any] = _documents.closed_fields(trial, run, unsafe, service.now())
-        return replace(context, **closed), context
+        return _documents.closed_context(context, trial, run, unsafe), context
 
 
 def finish(service: Service, claim: Claim, computed: Computed, documents: dict[DocumentKind, bytes]) -> bool:

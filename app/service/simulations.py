@@ -18,6 +18,7 @@ from app.service._text import invalid, is_id
 from app.service.access import Actor, Permission
 from app.service.chain import INSTALLATION
 from app.service.core import Service
+from app.service.credentials import find_user
 from app.service.errors import ConflictError, NotFoundError
 from app.service.leases import Lease, claimable, take
 from app.service.states import UNFINISHED, WorkStatus
@@ -60,10 +61,11 @@ def start_simulation(service: Service, actor: Actor, source: bytes | str | Mappi
     if request.trials > MOST_TRIALS:
         raise invalid("trials", f"is above the service's limit of {MOST_TRIALS:,}; use `prop simulate` for more")
     with audited(service, INSTALLATION, actor) as ledger:
-        own = select(SimulationRow.id).filter_by(user_id=actor.user_id).where(col(SimulationRow.status).in_(UNFINISHED))
+        author = find_user(ledger.session, actor.name)
+        own = select(SimulationRow.id).filter_by(user_id=author.id).where(col(SimulationRow.status).in_(UNFINISHED))
         if len(ledger.session.exec(own).all()) >= MOST_UNFINISHED:
             raise ConflictError(f"You have {MOST_UNFINISHED} unfinished simulations. Wait for one, or cancel it.")
-        row = SimulationRow(user_id=actor.user_id, request=request.model_dump_json(), queued_at=ledger.now)
+        row = SimulationRow(user_id=author.id, request=request.model_dump_json(), queued_at=ledger.now)
         ledger.session.add(row)
         ledger.session.flush()
         ledger.audit("simulation.queued", {"simulation": row.id})

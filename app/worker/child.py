@@ -65,7 +65,8 @@ class Child:
         sender.start()  # a child that is slow to read must not keep the lease from being renewed
         try:
             while time.monotonic() < deadline:
-                kind, value = pipe.recv() if pipe.poll(_POLL_S) else ("progress", progress)
+                message: tuple[str, Any] = pipe.recv() if pipe.poll(_POLL_S) else ("progress", progress)
+                kind, value = message
                 if kind != "progress":
                     break
                 watch(progress := value)

@@ -37,7 +37,7 @@ with warnings.catch_warnings():
 
 PASSWORD = "correct horse battery"
 START = datetime(2026, 6, 1, tzinfo=UTC)
-TOXIC_ARMS = Path(__file__).parents[2] / "data" / "toxic-arms"
+TOXIC_ARMS = Path(__file__).parents[3] / "app" / "reference" / "trials" / "toxic-arms"
 TABLES = ("patients", "doses", "samples", "adverse_events", "outcomes")
 OPERATOR = Actor.operator()
 on_sqlite_only = pytest.mark.parametrize("database_url", ["sqlite"], indirect=True)

@@ -2,7 +2,7 @@
 
 import io
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import pydyf
 
@@ -58,7 +58,7 @@ def _rank(arms):
     return tuple(Ranking((*arms[k:], *arms[:k]), (k + 1) / total) for k in range(len(arms)))
 
 
-def _blank_pdf(context, roles, digest=None, **said):
+def blank_pdf(context, roles, digest=None, **said):
     """An empty page that can be sealed and signed. What it was told is in its title."""
     document = pydyf.PDF()
     page = {"Type": "/Page", "Parent": document.pages.reference, "MediaBox": pydyf.Array([0, 0, 200, 200])}
@@ -79,16 +79,21 @@ def told(pdf):
 
 
 def closed_report(protocol, data_at_cut, analysis, context):
-    return _blank_pdf(context, ("statistician", "dsmb_chair"), data_at_cut.digest())
+    return blank_pdf(context, ("statistician", "dsmb_chair"), data_at_cut.digest())
 
 
 def open_report(protocol, data_at_cut, kind, context):
-    return _blank_pdf(context, (), data_at_cut.digest())
+    return blank_pdf(context, (), data_at_cut.digest())
 
 
 def chair_letter(protocol, context, cut, chair_name, closes, opens, stays_open, enrolment_ends):
     said = {"closes": closes, "opens": opens, "stays_open": stays_open, "enrolment_ends": enrolment_ends}
-    return _blank_pdf(context, ("dsmb_chair",), chair=chair_name, **said)
+    return blank_pdf(context, ("dsmb_chair",), chair=chair_name, **said)
+
+
+def left_unsigned(pdf, *_):
+    return pdf
 
 
 BLANK_REPORTS = Toolkit(closed_report=closed_report, open_report=open_report, chair_letter=chair_letter)
+UNSIGNED_REPORTS = replace(BLANK_REPORTS, seal=left_unsigned, sign_personally=left_unsigned)

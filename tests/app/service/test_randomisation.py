@@ -1,0 +1,111 @@
+from collections import Counter, defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import replace
+from threading import Barrier
+
+from app.service import randomisation
+from app.service.core import SystemRandomness
+from app.service.errors import ConflictError
+from rules.allocation import pick_arm
+from tests.app.service.harness import ok, refused
+
+QUARTERS = dict.fromkeys(["control", "r2", "r6", "r8"], 0.25)
+
+
+def test_fifty_clients_that_retry_at_once_give_each_patient_one_arm_and_never_pass_the_maximum(make_unit):
+    unit = make_unit(randomness=SystemRandomness())
+    unit.register(enrolment={"maximum": 40, "interim_every": 10, "max_added_arms": 0})
+    actor, start, answers = unit.randomiser.actor, Barrier(50), defaultdict(list)
+
+    # Two services share nothing but the database, as two processes do.
+    with closing(replace(unit.service)) as other:
+
+        def client(number):
+            start.wait()
+            for patient in (f"p{number}", f"p{(number + 1) % 50}", f"p{number}"):
+                try:
+                    answer, is_new = randomisation.randomise((unit.service, other)[number % 2], actor, "T", patient)
+                    answers[patient].append((answer.arm, is_new))
+                except ConflictError as error:
+                    assert error.code == "full"
+
+        with ThreadPoolExecutor(50) as pool:
+            list(pool.map(client, range(50)))
+
+    assert len(answers) == unit.trial()["enrolled"] == 40
+    assert all(len({arm for arm, _ in given}) == 1 == sum(new for _, new in given) for given in answers.values())
+    stored = {r["patient_id"]: r["values"]["arm"] for r in ok(unit.data_manager.get("records/patients"))}
+    assert stored == {patient: given[0][0] for patient, given in answers.items()}
+    assert [(a["kind"], a["threshold"]) for a in unit.trial()["analyses"]] == [
+        *(("interim", threshold) for threshold in (10, 20, 30)),
+        ("final", None),
+    ]
+    assert ok(unit.sponsor.get("audit/verification"))["findings"] == []
+
+
+def test_the_system_s_draws_fit_the_probabilities():
+    probabilities, randomness, draws = {"control": 0.25, "a": 0.7, "never": 0.0, "b": 0.05}, SystemRandomness(), 20_000
+    counts = Counter(pick_arm(probabilities, randomness.uniform()) for _ in range(draws))
+    for arm, p in probabilities.items():
+        # This source has no seed. Six standard errors are passed once in 10^8 runs.
+        assert abs(counts[arm] - draws * p) <= 6 * (draws * p * (1 - p)) ** 0.5
+
+
+def test_a_draw_is_logged_with_its_probabilities_and_a_retry_gets_the_same_arm(unit):
+    unit.register()
+    unit.clock.advance(seconds=1.5)
+    first = unit.randomiser.post("randomisations", {"patient_id": "007", "site": "Lyon"})
+    ok(unit.sponsor.post("enrolment/pause", {"reason": "Supply"}))
+    again = unit.randomiser.post("randomisations", {"patient_id": "007"})
+    assert (first.status_code, again.status_code, first.json()) == (201, 200, again.json())
+    (draw,) = ok(unit.statistician.get("randomisations"))
+    assert (draw["probabilities"], draw["allocation_version"]) == (QUARTERS, 1)
+    assert draw["arm"] == first.json()["arm"] == list(QUARTERS)[int(draw["uniform"] * 4)]
+
+    exported = {"patient_id": "007", "arm": draw["arm"], "randomised_at": "2026-06-01T00:00:01Z", "site": "Lyon"}
+    assert ok(unit.data_manager.post("records/patients", [exported]))["unchanged"] == 1
+    moved = exported | {"arm": "r6" if draw["arm"] != "r6" else "r2"}
+    assert (
+        "the service drew" in refused(unit.data_manager.post("records/patients", [moved], reason="Oops"), 422)["detail"]
+    )
+    ok(unit.data_manager.post("retractions", {"ids": [1], "reason": "Did not like the arm"}))
+    refused(unit.randomiser.post("randomisations", {"patient_id": "007"}), 409, "retracted")
+
+
+def test_an_outside_system_reads_with_an_etag_and_its_faulty_draws_are_flagged_not_refused(unit):
+    def read(etag):
+        return unit.randomiser.request("GET", "allocation", headers={"If-None-Match": etag})
+
+    def report(patient_id, arm, version, at="2026-05-31T12:00:00Z"):
+        draw = {"patient_id": patient_id, "arm": arm, "allocation_version": version, "randomised_at": at}
+        return unit.randomiser.post("randomisations", draw)
+
+    unit.register()
+    first = unit.randomiser.get("allocation")
+    assert first.json() == {"probabilities": QUARTERS, "version": 1, "enrolment": "open"}
+    assert ok(report("a", "r8", 1))["flags"] == []
+    assert read(first.headers["etag"]).status_code == 304
+    ok(unit.sponsor.post("arms/r8/closure", {"reason": "Supply"}))
+    assert read(first.headers["etag"]).json()["version"] == 2
+
+    assert ok(report("b", "r2", 1))["flags"] == ["stale_version"]
+    assert ok(report("c", "r8", 2))["flags"] == ["arm_not_open"]
+    assert ok(report("d", "r2", 9))["flags"] == ["unknown_version"]
+    ok(unit.sponsor.post("enrolment/pause", {"reason": "Supply"}))
+    assert ok(report("e", "r2", 3))["flags"] == ["enrolment_not_open"]
+    assert report("a", "r8", 1).status_code == 200
+    refused(report("a", "r2", 1), 409, "already_randomised")
+    refused(report("f", "r99", 3), 422)
+    refused(report("f", "r2", 3, "2027-01-01T00:00:00Z"), 422)
+    refused(unit.randomiser.post("randomisations", {"patient_id": "f", "arm": "r2"}), 422)
+    assert unit.trial()["enrolled"] == 5
+
+
+def test_no_draw_is_made_while_every_arm_is_suspended(unit):
+    unit.register_small()
+    unit.script.unsafe = {"r2", "r6", "r8"}
+    unit.enrol(4)
+    unit.run(1)
+    refused(unit.randomiser.post("randomisations", {"patient_id": "x"}), 409, "waiting")
+    assert unit.probabilities() == {}
