@@ -1,7 +1,7 @@
 """The closed report: results by arm, for the DSMB and its statistician alone."""
 
 import platform
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from importlib.metadata import version
 from typing import Any
 
@@ -15,27 +15,44 @@ from rules.allocation import probability_best
 from rules.analysis.result import Analysis
 from rules.arms import Decision
 from rules.cut import DataAtCut
-from rules.follow_up import Course, courses
+from rules.follow_up import courses
 from rules.protocol import CONTROL, Protocol
-from rules.schedule import Kind
 
 _CURVES_PER_FIGURE = 9
 
 
 def closed_report(protocol: Protocol, data_at_cut: DataAtCut, analysis: Analysis, context: ReportContext) -> bytes:
     """The PDF, not yet sealed. Page one stands alone, and all that follows supports it."""
+    values = closed_values(protocol, data_at_cut, analysis, context)
+    layout = first_that_fits("closed/page_one.html", _layouts(analysis), **values)
+    html = render_html("closed/report.html", **values, **layout)
+    return html_to_pdf(html, StatedHashes(context.audit_head, values["digest"]).as_properties())
+
+
+def closed_values(
+    protocol: Protocol, data_at_cut: DataAtCut, analysis: Analysis, context: ReportContext, section: str | None = None
+) -> dict[str, Any]:
+    """What the template `closed/SECTION.html` needs, with only that section's plots drawn. None is every section."""
     if (analysis.trial_id, analysis.cut) != (protocol.id, data_at_cut.cut):
         raise ValueError("the analysis is not that of this protocol and this cut")
-    digest = data_at_cut.digest()
     values = _page_one(protocol, analysis, context)
-    layout = first_that_fits("closed/page_one.html", _layouts(analysis), **values)
-    patients = courses(protocol, data_at_cut)
-    values |= _descriptions(protocol, data_at_cut, analysis, patients)
-    values |= _figures(protocol, data_at_cut, analysis, context)
-    html = render_html(
-        "closed/report.html", digest=digest, versions=context.versions or _versions(), **values, **layout
-    )
-    return html_to_pdf(html, StatedHashes(context.audit_head, digest).as_properties())
+    if section == "page_one":
+        return values
+    values |= _tables(protocol, data_at_cut, analysis)
+    labels = values["labels"]
+    if section in (None, "patients"):
+        values |= _enrolment_plots(protocol, data_at_cut, analysis, context, labels)
+    if section in (None, "efficacy"):
+        values["benefit_plot"] = outcomes.benefit_against_risk(protocol, analysis, labels)
+    if section in (None, "trust"):
+        values["discharge_plots"] = list(_discharge_plots(analysis, labels))
+    if section in (None, "pkpd"):
+        marker = protocol.pkpd.biomarker
+        quantities = {"pk": "Concentration (mg/L)", "pd": marker.name + (f" ({marker.unit})" if marker.unit else "")}
+        values |= fit_values(analysis.pkpd, analysis.diagnostics, quantities, compact=True)
+    if section in (None, "appendix"):
+        values |= {"digest": data_at_cut.digest(), "versions": context.versions or _versions()}
+    return values
 
 
 def _layouts(analysis: Analysis) -> Iterator[dict[str, Any]]:
@@ -82,16 +99,20 @@ def _page_one(protocol: Protocol, analysis: Analysis, context: ReportContext) ->
     }
 
 
-def _descriptions(
-    protocol: Protocol, data_at_cut: DataAtCut, analysis: Analysis, patients: Sequence[Course]
-) -> dict[str, Any]:
+def _tables(protocol: Protocol, data_at_cut: DataAtCut, analysis: Analysis) -> dict[str, Any]:
+    patients = courses(protocol, data_at_cut)
     by_arm = {arm: [course for course in patients if course.patient.arm == arm] for arm in analysis.arms}
-    groups: dict[str | None, Sequence[Course]] = {**by_arm, None: patients}  # type: ignore[dict-item]
+    groups = [*by_arm.items(), (None, patients)]
     comparisons = analysis.cross_check.comparisons if analysis.cross_check else []
     covariates = tallies.recorded_covariates(patients)
+    estimates = {**analysis.experimental_arms, **analysis.candidates}
+    left_open = [name for name, decision in analysis.decisions.items() if decision is Decision.CONTINUE]
+    left_open += [analysis.add_arm] if analysis.add_arm else []
     return {
-        "flows": {arm: tallies.flow(protocol, members) for arm, members in groups.items()},
-        "completeness": {arm: tallies.completeness(protocol, members, analysis.cut) for arm, members in groups.items()},
+        "regimens": {name: estimates[name] for name in protocol.regimens if name in estimates},
+        "p_best": probability_best(analysis.adaptation.rankings, left_open) if analysis.adaptation else {},
+        "flows": {arm: tallies.flow(protocol, members) for arm, members in groups},
+        "completeness": {arm: tallies.completeness(protocol, members, analysis.cut) for arm, members in groups},
         "baseline": {name: {arm: tallies.spread(by_arm[arm], name) for arm in by_arm} for name in covariates},
         "sites": tallies.by_site(patients),
         "accrual": tallies.accrual(protocol, data_at_cut, analysis.maximum),
@@ -106,29 +127,19 @@ def _descriptions(
     }
 
 
-def _figures(protocol: Protocol, data_at_cut: DataAtCut, analysis: Analysis, context: ReportContext) -> dict[str, Any]:
-    labels, marker = summary.short_labels(protocol), protocol.pkpd.biomarker
-    estimates = {**analysis.experimental_arms, **analysis.candidates}
-    lanes = {name: labels[name] for name in (*analysis.arms, analysis.add_arm) if name}
-    assigned = [patient.arm for patient in data_at_cut.data.patients]
-    left_open = [name for name, arm in analysis.decisions.items() if arm is Decision.CONTINUE]
-    left_open += [analysis.add_arm] if analysis.add_arm else []
-    next_look = (analysis.enrolled // protocol.enrolment.interim_every + 1) * protocol.enrolment.interim_every
-    quantities = {"pk": "Concentration (mg/L)", "pd": f"{marker.name} ({marker.unit})" if marker.unit else marker.name}
+def _enrolment_plots(
+    protocol: Protocol, data_at_cut: DataAtCut, analysis: Analysis, context: ReportContext, labels: Mapping[str, str]
+) -> dict[str, Any]:
+    every = protocol.enrolment.interim_every
     return {
-        "regimens": {name: estimates[name] for name in protocol.regimens if name in estimates},
-        "p_best": probability_best(analysis.adaptation.rankings, left_open) if analysis.adaptation else {},
         "accrual_plot": enrolment.accrual(data_at_cut, analysis.maximum, protocol.enrolment.planned_per_month),
         "allocation_plots": enrolment.allocation_over_time(
-            lanes,
-            assigned,
+            {name: labels[name] for name in (*analysis.arms, analysis.add_arm) if name} | {CONTROL: "Control"},
+            [patient.arm for patient in data_at_cut.data.patients],
             summary.allocations_so_far(analysis, context),
             analysis.allocation,
-            until=min(next_look, analysis.maximum) if analysis.kind is not Kind.FINAL else analysis.enrolled,
+            until=min((analysis.enrolled // every + 1) * every, analysis.maximum),
         ),
-        "benefit_plot": outcomes.benefit_against_risk(protocol, analysis, labels),
-        "discharge_plots": list(_discharge_plots(analysis, labels)),
-        **fit_values(analysis.pkpd, analysis.diagnostics, quantities, compact=True),
     }
 
 
@@ -137,7 +148,7 @@ def _discharge_plots(analysis: Analysis, labels: Mapping[str, str]) -> Iterator[
     names = [name for name in analysis.arms if name in curves]
     titles = {
         name: ("Control" if name == CONTROL else name if labels[name] == name else f"{labels[name]}: {name}")
-        + f" (n={analysis.arms[name].n:,})"
+        + f" (n={analysis.arms[name].n})"
         for name in names
     }
     for start in range(0, len(names), _CURVES_PER_FIGURE):

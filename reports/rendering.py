@@ -21,6 +21,7 @@ from reports.figures import palette
 SIGNATURE_BOXES_KEY = "SignatureBoxes"
 _BOX_PREFIX = "signature-"
 _POINTS_PER_PIXEL = 0.75
+_SPACE_BEFORE_BLOCK_END = re.compile(r"(?<![ \n])[ \n]+(?=</(?:p|li|td|div|figcaption)>)")
 _PACKAGE = Path(__file__).parent
 
 environment = Environment(
@@ -75,6 +76,8 @@ def _lay_out(html: str) -> Any:
     weasyprint = _weasyprint()
     fonts, stylesheet = _shared_style()
     only_embedded = weasyprint.URLFetcher(allowed_protocols={"data"})
+    # A trailing space that alone overflows its line makes WeasyPrint break after the first word.
+    html = _SPACE_BEFORE_BLOCK_END.sub("", html)
     return weasyprint.HTML(string=html, url_fetcher=only_embedded).render(font_config=fonts, stylesheets=[stylesheet])
 
 

@@ -88,10 +88,10 @@ def allocations_so_far(analysis: Analysis, context: ReportContext) -> Sequence[A
 
 def new_observations(analysis: Analysis, last: Analysis) -> str:
     totals = [
-        f"{noun} {_total(last, key):,} → {_total(analysis, key):,}"
+        f"{noun} {_total(last, key)} → {_total(analysis, key)}"
         for key, noun in (("toxicities", "toxicities"), ("discharges", "discharges"), ("deaths", "deaths"))
     ]
-    return f"Then and now: patients {last.enrolled:,} → {analysis.enrolled:,}, {', '.join(totals)}."
+    return f"Then and now: patients {last.enrolled} → {analysis.enrolled}, {', '.join(totals)}."
 
 
 def _total(analysis: Analysis, key: str) -> int:

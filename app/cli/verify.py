@@ -26,7 +26,7 @@ def verify(
 ) -> None:
     """Check a report's signatures. Exits 0 only if it is intact, and from this installation or a trusted signer."""
     from app import keys
-    from app.settings import Settings
+    from app.settings import read_settings
     from reports import signing
 
     try:
@@ -34,7 +34,7 @@ def verify(
     except OSError as error:
         raise InvalidInputError([Problem(f"cannot be read: {error.strerror}", file=str(file))]) from error
     named = [certificate for path in trust or () for certificate in keys.certificates_in(path)]
-    found = signing.verify(pdf, [*keys.trusted_certificates(Settings()), *named])
+    found = signing.verify(pdf, [*keys.trusted_certificates(read_settings()), *named])
     if found.status == "not_pdf":
         raise InvalidInputError([Problem("is not a PDF", file=str(file))])
     stated = signing.stated_hashes(pdf) if found.intact else signing.StatedHashes()

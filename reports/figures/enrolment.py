@@ -29,7 +29,7 @@ def accrual(data_at_cut: DataAtCut, maximum: int, planned_per_month: float | Non
     end = max(days[-1], 5)
     figure, (plot,) = panels(height_in=1.45, top_in=0.1, bottom_in=0.25, right_in=0.4, legend_in=0.25)
     (actual,) = plot.step(days, [*range(len(times) + 1), len(times)], where="post", color=ACCENT, linewidth=1.5)
-    entries = [(actual, "Randomised"), (plot.axhline(maximum, color=MUTED, linestyle=":"), f"Maximum, {maximum:,}")]
+    entries = [(actual, "Randomised"), (plot.axhline(maximum, color=MUTED, linestyle=":"), f"Maximum, {maximum}")]
     if planned_per_month:
         full = maximum / planned_per_month * DAYS_PER_MONTH
         (plan,) = plot.plot([0, full], [0, maximum], color=INK, linestyle="--", linewidth=0.9)

@@ -19,8 +19,7 @@ with warnings.catch_warnings():
 
 # It logs a traceback for every untrusted certificate, which here is an ordinary finding with its own message.
 for _name in ("pyhanko", "pyhanko_certvalidator"):
-    logging.getLogger(_name).addHandler(logging.NullHandler())
-    logging.getLogger(_name).propagate = False
+    logging.getLogger(_name).setLevel(logging.CRITICAL)
 
 
 def in_own_thread(work: Callable[[], T]) -> T:
