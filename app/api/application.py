@@ -6,6 +6,7 @@ from importlib.metadata import version
 
 from fastapi import FastAPI
 
+from app import web
 from app.api import description, problems
 from app.api.routes import analyses, audit, conduct, randomisation, records, sessions, simulations, trials, users
 from app.operations import monitoring
@@ -41,5 +42,6 @@ def create_app(service: Service, *, worker: bool = False) -> FastAPI:
     for resource in _RESOURCES:
         app.include_router(resource.router, prefix="/v1")
     description.install(app)
+    web.install(app)
     monitoring.install(app)  # last, so that it sees every request first
     return app

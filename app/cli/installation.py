@@ -14,25 +14,28 @@ if TYPE_CHECKING:
 
 
 @contextmanager
-def opened() -> Iterator["Service"]:
+def plain_failures() -> Iterator[None]:
     """A refusal becomes bad input, which exits 2. A database that does not answer exits 1."""
-    from pydantic import ValidationError
-
     from app.db.database import DatabaseUnavailableError
-    from app.service.core import Service
     from app.service.errors import RefusedError
-    from app.settings import Settings
 
     try:
-        settings = Settings()
-    except ValidationError as error:
-        faults = (Problem(fault["msg"], f"PROP_{fault['loc'][0]}".upper()) for fault in error.errors())
-        raise InvalidInputError(faults) from None
-    try:
-        with closing(Service(settings)) as service:
-            yield service
+        yield
     except RefusedError as error:
         raise InvalidInputError([Problem(str(error))]) from None
     except DatabaseUnavailableError as error:
         err.print(f"{error} {getattr(error.__cause__, 'orig', '')}")
         raise typer.Exit(1) from None
+
+
+@contextmanager
+def opened() -> Iterator["Service"]:
+    from app.operations.schemas import require_own_schema
+    from app.service.core import Service
+    from app.settings import read_settings
+
+    settings = read_settings()
+    with plain_failures():
+        require_own_schema(settings)
+        with closing(Service(settings)) as service:
+            yield service

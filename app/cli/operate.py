@@ -1,30 +1,17 @@
 """The operator's commands: back up, restore, migrate, and qualify the installation."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from app.cli.installation import plain_failures
 from app.cli.output import JsonFlag, err, out, print_json
 
 if TYPE_CHECKING:
     from app.operations.archive import Manifest
 
 commands = typer.Typer()
-
-
-@contextmanager
-def plain_failures() -> Iterator[None]:
-    """A database that does not answer exits 1."""
-    from app.db.database import DatabaseUnavailableError
-
-    try:
-        yield
-    except DatabaseUnavailableError as error:
-        err.print(f"{error} {getattr(error.__cause__, 'orig', '')}")
-        raise typer.Exit(1) from None
 
 
 @commands.command()

@@ -11,7 +11,6 @@ import typer
 
 from app.cli import audit, users
 from app.cli.installation import opened
-from app.cli.operate import plain_failures
 from app.cli.output import JsonFlag, out, print_json
 from app.problems import InvalidInputError, Problem
 
@@ -105,15 +104,13 @@ def replay(
 
 @contextmanager
 def _started() -> Iterator["Service"]:
-    """A missing library, a bad key or the wrong database should stop the start, and not the first interim."""
     from app.operations.logs import log_to_standard_error
-    from app.operations.startup import require_fit_to_start
+    from app.operations.startup import require_means_to_report
     from app.settings import read_settings
 
     settings = read_settings()
     log_to_standard_error(requests=settings.log_requests)
-    with plain_failures():
-        require_fit_to_start(settings)
+    require_means_to_report(settings)
     with opened() as service:
         if service.signing_key.self_signed:
             _log.warning("Reports are sealed with a self-signed key. Set PROP_SIGNING_KEY_FILE to use your own.")

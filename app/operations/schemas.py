@@ -1,7 +1,6 @@
 """Holding a database against the schema that it claims to have, without changing it."""
 
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from functools import cache
 from pathlib import Path
 
@@ -9,27 +8,20 @@ from alembic import command
 from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from sqlalchemy import Connection, MetaData, Table, create_engine, inspect
-from sqlalchemy.exc import ArgumentError, DatabaseError
+from sqlalchemy.exc import DatabaseError
 
 from app.db.database import Database
 from app.db.schema import latest_revision, migration_config
 from app.problems import InvalidInputError, Problem
-from app.service.core import Service
+from app.service.core import Service, open_database
 from app.settings import Settings
 
 _VERSION_TABLE = "alembic_version"
 
 
-@contextmanager
-def database_of(settings: Settings) -> Iterator[Database]:
+def database_of(settings: Settings) -> "closing[Database]":
     """The database as it stands. Unlike a `Service`, this migrates nothing."""
-    try:
-        database = Database(settings.database)
-    except (ArgumentError, ValueError):
-        cause = "must be an address such as postgresql://user:password@host/database"
-        raise InvalidInputError([Problem(cause, "PROP_DATABASE_URL")]) from None
-    with closing(database):
-        yield database
+    return closing(open_database(settings))
 
 
 def is_missing(database: Database) -> bool:
@@ -87,10 +79,12 @@ def stored_revision(database: Database) -> str | None:
         raise _refusal(f"cannot be read: {error.orig}. Restore a backup into an empty database.") from None
 
 
-def require_present_schema(settings: Settings) -> None:
-    """In production only `prop migrate` changes the schema, so that it never happens without a backup."""
+def require_own_schema(settings: Settings) -> None:
+    """In production it must also be this version's. There only `prop migrate` changes it, so a backup can come first."""
     with database_of(settings) as database:
         revision = stored_revision(database)
+    if settings.environment != "production":
+        return
     if revision is None:
         raise _refusal("is empty. Run `prop migrate` to create its tables, or `prop restore FILE` to fill it.")
     if revision != latest_revision():

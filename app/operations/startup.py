@@ -1,7 +1,6 @@
 """What must hold before the service or a worker starts."""
 
 from app.keys import signing_key
-from app.operations.schemas import require_present_schema
 from app.problems import InvalidInputError, Problem
 from app.settings import Settings
 from reports.rendering import require_libraries
@@ -16,21 +15,10 @@ _DEMO_KEY = Problem(
 )
 
 
-def require_fit_to_start(settings: Settings) -> None:
-    """Raises InvalidInputError with everything that is wrong, so that one attempt is enough to learn it."""
+def require_means_to_report(settings: Settings) -> None:
+    """A missing library or a bad key should stop the start, and not the first interim."""
     require_libraries()
-    if settings.environment != "production":
-        return
-    problems: list[Problem] = []
-    for require in (_require_real_key, require_present_schema):
-        try:
-            require(settings)
-        except InvalidInputError as error:
-            problems += error.problems
-    if problems:
-        raise InvalidInputError(problems)
-
-
-def _require_real_key(settings: Settings) -> None:
-    if not settings.signing_key_file or common_name(signing_key(settings).certificate).startswith(_DEMO_NAME):
+    if settings.environment == "production" and (
+        not settings.signing_key_file or common_name(signing_key(settings).certificate).startswith(_DEMO_NAME)
+    ):
         raise InvalidInputError([_DEMO_KEY])

@@ -67,6 +67,15 @@ class Toolkit:
     sign_personally: Callable[..., bytes] = Imported("reports.signing:sign_personally")
 
 
+def open_database(settings: Settings) -> Database:
+    """It connects when first used."""
+    try:
+        return Database(settings.database)
+    except (ArgumentError, ValueError):
+        cause = "must be an address such as postgresql://user:password@host/database"
+        raise InvalidInputError([Problem(cause, "PROP_DATABASE_URL")]) from None
+
+
 @dataclass(eq=False)
 class Service:
     """One installation. Making it creates the data folder and brings the database to this version's schema."""
@@ -83,12 +92,9 @@ class Service:
         except OSError as error:
             cause = f"cannot be made a folder: {error.strerror}"
             raise InvalidInputError([Problem(cause, "PROP_DATA_DIR", value=str(self.settings.data_dir))]) from None
+        self.database = open_database(self.settings)
         try:
-            self.database = Database(self.settings.database)
             migrate(self.database)
-        except (ArgumentError, ValueError):
-            cause = "must be an address such as postgresql://user:password@host/database"
-            raise InvalidInputError([Problem(cause, "PROP_DATABASE_URL")]) from None
         except ForeignSchemaError as error:
             self.database.close()
             raise InvalidInputError([Problem(f"The database {error}")]) from None

@@ -83,8 +83,8 @@ _SETTING = f"Doses of {_DOSE_MG:g} mg a day, with {', '.join(f'{name} = {x:g}' f
 REFERENCES = (
     Reference(
         "The PK solver against closed forms",
-        "Bateman's function and its integral, the infusion formula, SciPy's matrix exponential, and Lambert's W for one "
-        f"saturable dose. {_SETTING}",
+        "Bateman's function and its integral, the infusion formula, SciPy's matrix exponential, and Lambert's W for "
+        f"one saturable dose. {_SETTING}",
         _closed_forms,
     ),
     Reference(

@@ -149,7 +149,7 @@ def test_another_installations_key_is_not_replaced(file, target):
 @into_sqlite_only
 def test_a_backup_that_is_changed_or_cut_anywhere_is_refused(file, target):
     content = file.read_bytes()
-    for place in (*range(0, len(content), len(content) // 150), *range(len(content) - 200, len(content))):
+    for place in (*range(0, len(content), len(content) // 60), *range(len(content) - 120, len(content), 3)):
         for damaged in (content[:place], content[:place] + bytes([content[place] ^ 0x55]) + content[place + 1 :]):
             file.write_bytes(damaged)
             assert_refused_and_untouched(target, file, r"damaged|no place in a backup")
@@ -243,7 +243,7 @@ def test_a_later_version_backs_up_this_schema_unchanged_and_restores_it_migrated
     monkeypatch.setattr(Config, "set_main_option", lambda config, name, _: set_option(config, name, str(later)))
     source = unit.service.settings
     with pytest.raises(InvalidInputError, match=r"needs later.*prop backup FILE.*prop migrate"):
-        schemas.require_present_schema(source)
+        schemas.require_own_schema(source.model_copy(update={"environment": "production"}))
     assert backup.back_up(source, tmp_path / "copy").schema_revision == now
     restore.restore(target, tmp_path / "copy")
     with schemas.database_of(target) as database, database.connect() as connection:

@@ -144,14 +144,13 @@ def test_guessing_at_many_names_is_slowed_while_tokens_still_work(make_unit):
 
 @given(st.integers(1, 20), st.lists(st.floats(0, 10), max_size=100))
 def test_a_client_gets_its_allowance_and_no_more_and_waiting_is_enough(per_minute, gaps_s):
-    limit, now_s, allowed = RateLimit(per_minute), 0.0, 0
-    for gap_s in gaps_s:
+    limit, now_s = RateLimit(per_minute), 0.0
+    for allowed, gap_s in enumerate(gaps_s, 1):
         now_s += gap_s
         if wait_s := limit.wait_s("client", now_s):
-            assert allowed >= per_minute
+            assert allowed > per_minute
             now_s += wait_s + 1e-6
             assert limit.wait_s("client", now_s) == 0
-        allowed += 1
         assert allowed <= per_minute * (1 + now_s / 60) + 1e-6
 
 

@@ -1,0 +1,99 @@
+"""The service under faults, on both databases: 100 kills, a crashing PostgreSQL, a full disk, and a fit that hangs.
+
+Finished episodes are kept in build/validation/faults/, and a rerun does the rest. Name a database to run only it.
+"""
+
+import json
+import sys
+import tempfile
+import traceback
+from collections import Counter
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import httpx
+
+from benchmarks.faults.episode import ACTIVITIES, Episode
+from benchmarks.faults.rig import Postgres, Rig, small_disk
+from benchmarks.faults.strikes import Faults
+from benchmarks.tables import conclude, print_table
+
+KEPT = Path(__file__).parents[2] / "build" / "validation" / "faults"
+OUTCOMES = ("acknowledged", "cut off or refused", "stored unacknowledged", "run again")
+# An episode has a fault in each of its four activities.
+PLAN = ["kill"] * 12 + ["crash_postgresql"] * 3 + ["fill_disk"] * 3 + ["hang"] + ["kill"] * 13
+
+
+def study(database: str) -> dict[str, dict]:
+    file = KEPT / f"{database}.json"
+    done = json.loads(file.read_text()) if file.exists() else {}
+    plan = {f"e{n}": fault for n, fault in enumerate(PLAN) if database == "postgresql" or fault != "crash_postgresql"}
+    if plan.keys() <= done.keys():
+        return done
+    KEPT.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        disk = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="prop-faults-")))
+        disk.chmod(0o755)
+        mounted = stack.enter_context(small_disk(disk))
+        if postgres := Postgres(disk / "postgresql") if database == "postgresql" else None:
+            stack.callback(postgres.crash)
+        logs = Path(tempfile.mkdtemp(dir=KEPT, prefix=f"{database}-logs-"))
+        rig = stack.enter_context(closing(Rig(disk, logs, postgres and postgres.url)))
+        http = stack.enter_context(httpx.Client(trust_env=False))
+        faults, finished = Faults(rig, http, postgres, seed=len(done)), []
+        for name, fault in plan.items():
+            if name in done:
+                continue
+            print(f"{database}: episode {name} of {len(PLAN)}, {fault}", file=sys.stderr)
+            episode = Episode(rig, http, name)
+            if fault == "hang":
+                episode.hang(timeout_s=10)
+            else:
+                episode.run(getattr(faults, fault))
+                finished.append(episode)
+            label = "file size limit" if fault == "fill_disk" and not mounted else fault.replace("_", " ")
+            done[name] = {"fault": label, "tally": [[*key, count] for key, count in episode.tally.items()]}
+            file.write_text(json.dumps(done))
+        try:
+            for episode in finished:  # a later fault must not have undone an earlier promise
+                episode.check()
+        except AssertionError:
+            file.unlink()
+            raise
+    return done
+
+
+def rows(database: str, episodes: dict[str, dict]) -> list[list[object]]:
+    found = []
+    for fault, count in Counter(episode["fault"] for episode in episodes.values()).items():
+        tally: Counter[str] = Counter()
+        for _, outcome, number in (
+            row for each in episodes.values() if each["fault"] == fault for row in each["tally"]
+        ):
+            tally[outcome] += number
+        found.append(
+            [database, fault, count * (1 if fault == "hang" else len(ACTIVITIES)), *map(tally.__getitem__, OUTCOMES)]
+        )
+    return found
+
+
+if __name__ == "__main__":
+    table, misses = [], []
+    for database in sys.argv[1:] or ("sqlite", "postgresql"):
+        if database == "postgresql" and not Postgres.programs():
+            misses.append("PostgreSQL's server programs are not installed.")
+            continue
+        try:
+            table += rows(database, study(database))
+        except (AssertionError, TimeoutError) as error:
+            misses.append(f"{database}: {error!r}")
+            traceback.print_exc()
+    print_table(
+        "Faults survived, and the writes around them",
+        ["Database", "Fault", "Times", *map(str.capitalize, OUTCOMES)],
+        table,
+    )
+    misses += [
+        f"{row[0]}: {row[1]} interrupted nothing" for row in table if row[1] in ("kill", "fill disk") and not row[4]
+    ]
+    conclude(misses)
