@@ -40,6 +40,7 @@ class AnalytePlots:
     predictive_check: str | None
     individual_fits: str | None
     patients_shown: int
+    patients_with_curves: int
     patients: int
 
 
@@ -76,6 +77,7 @@ def _analyte_plots(analyte: AnalyteDiagnostics, quantity: str, compact: bool) ->
         predictive_check=plots.predictive_check(analyte, quantity, 1.5 if compact else 2.4) if has_bands else None,
         individual_fits=plots.individual_fits(residuals, curves) if curves else None,
         patients_shown=len(curves),
+        patients_with_curves=len(analyte.curves),
         patients=len(set(residuals.subject)),
     )
 

@@ -85,8 +85,8 @@ def exact(value: float) -> str:
     return f"{value:.12g}".replace("-", "−")
 
 
-def count(n: int, noun: str) -> str:
-    return wording.count_of(n, noun)
+def count(n: int, noun: str, plural: str | None = None) -> str:
+    return f"{n} {plural}" if plural and n != 1 else wording.count_of(n, noun)
 
 
 def day(at: datetime) -> str:

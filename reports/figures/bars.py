@@ -37,11 +37,11 @@ def interval(
     lower, mean, upper, zero = (_x(value, span, width_pt) for value in (summary.lower, summary.mean, summary.upper, 0))
     shapes = [
         f'<path d="M{_INSET_PT} 7H{width_pt - _INSET_PT:g}" stroke="{RULE}" stroke-width=".5"/>',
-        f'<path d="M{zero} 0v14" stroke="{MUTED}" stroke-width=".5"/>',
+        f'<path d="M{zero} 2.5v9" stroke="{MUTED}" stroke-width=".5"/>',
         f'<path d="M{lower} 7H{upper}" stroke="{ACCENT}" stroke-width="1.3"/>',
     ]
     if limit is not None:
-        shapes.append(f'<path d="M{_x(limit, span, width_pt)} 0v14" stroke="{ALERT}" stroke-dasharray="2 1"/>')
+        shapes.append(f'<path d="M{_x(limit, span, width_pt)} 2.5v9" stroke="{ALERT}" stroke-dasharray="2 1"/>')
     shapes.append(f'<circle cx="{mean}" cy="7" r="2.3" fill="{ACCENT if observed else "#fff"}" stroke="{ACCENT}"/>')
     return _svg(width_pt, 14, shapes)
 
