@@ -8,6 +8,7 @@ from datetime import datetime
 from typing import Any
 
 from app.intake import limits
+from app.intake.bulk import collector_paused
 from app.intake.frames import (
     Frame,
     Header,
@@ -44,6 +45,7 @@ class SourceFile:
     table: Table | None = None
 
 
+@collector_paused()
 def read_files(files: Iterable[SourceFile], protocol: Protocol, now: datetime) -> Batch:
     files = list(files)
     if sum(len(file.content) for file in files) > limits.MAX_UPLOAD_BYTES:
@@ -76,6 +78,7 @@ def read_files(files: Iterable[SourceFile], protocol: Protocol, now: datetime) -
     return replace(batch, problems=[*problems, *batch.problems], rejected=[*rejected, *batch.rejected])
 
 
+@collector_paused()
 def read_json_records(table: Table, rows: Any, protocol: Protocol, now: datetime) -> Batch:
     """`rows` is a parsed JSON list of objects. Problems name the table as their file, and count rows from 1."""
     try:
@@ -91,7 +94,9 @@ def read_frames(frames: Iterable[tuple[Table, Frame]], protocol: Protocol, now: 
     rejected: list[Rejected] = []
     for table, frame in frames:
         records = read_records(table, frame, protocol, now)
-        sent[table] += [Row(record, record_key(record), frame.file, frame.rows[i], frame) for i, record in records]
+        sent[table] += [
+            Row(record, record_key(record), frame.file, frame.rows[i], frame) for i, record in records.items()
+        ]
         problems += sorted(frame.problems, key=lambda problem: problem.row or 0)
         patient_ids = frame.column("patient_id")
         rejected += [Rejected(table, frame.file, frame.rows[i], patient_ids[i]) for i in sorted(frame.failed)]

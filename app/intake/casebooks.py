@@ -34,12 +34,12 @@ def casebooks(batch: Batch, stored: Stored) -> dict[str, Casebook]:
     for table, rows in batch.rows.items():
         # A correction may move a record from one patient to another.
         before = stored.get(table, {})
-        touched.update(before[row.key].patient_id for row in rows if row.key in before)
+        touched.update(before[row.key].patient_id for row in (rows if before else ()) if row.key in before)
     everyone = not batch.rows and not batch.problems
     books: dict[str, Casebook] = defaultdict(Casebook)
     for table in RECORD_TYPES:
         sent = batch.rows.get(table, ())
-        replaced = {row.key for row in sent}
+        replaced = {row.key for row in sent} if stored.get(table) else set()
         for key, record in stored.get(table, {}).items():
             if (everyone or record.patient_id in touched) and key not in replaced:
                 books[record.patient_id].rows[table].append(Row(record, key, f"stored {table}"))

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from datetime import datetime
 
 from app.intake import limits
+from app.intake.bulk import collector_paused
 from app.intake.casebooks import Casebook, casebooks
 from app.intake.doubts import Doubts
 from app.intake.identity import double_counts
@@ -23,6 +24,7 @@ _AFTER_RANDOMISATION: tuple[Table, ...] = ("doses", "outcomes")
 _BEFORE_DEATH: tuple[Table, ...] = ("doses", "samples", "adverse_events", "outcomes")
 
 
+@collector_paused()
 def check_trial(
     batch: Batch, stored: Stored, protocol: Protocol, now: datetime, *, history: ArmHistory | None = None
 ) -> list[Problem]:

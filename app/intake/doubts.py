@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
+from functools import lru_cache
 from itertools import chain, groupby, islice, pairwise
 from statistics import median
 
@@ -12,7 +13,7 @@ from app.intake.times import in_words
 from app.problems import Problem
 from rules.arms import ArmHistory
 from rules.follow_up import counts_as_toxicity
-from rules.protocol import CONTROL, Protocol
+from rules.protocol import CONTROL, MAX_REGIMENS, Protocol
 from rules.records import Analyte, Dose, Sample, hours_between
 
 # How long a site has to enter a record before its absence is queried.
@@ -41,9 +42,9 @@ class Doubts:
         yield from self._enrolment(book)
         yield from self._outcome(book)
         yield from self._doses(book, doses)
+        drawn = sorted(book.pairs("samples"), key=lambda pair: pair[1].sampled_at)
         for analyte in _ANALYTES:
-            samples = [pair for pair in book.pairs("samples") if pair[1].analyte == analyte]
-            samples.sort(key=lambda pair: pair[1].sampled_at)
+            samples = [pair for pair in drawn if pair[1].analyte == analyte]
             yield from self._samples(book, analyte, samples, doses[0][1] if doses else None)
             yield from self._unit_slips(analyte, samples)
             if doses and not book.partial:
@@ -69,9 +70,10 @@ class Doubts:
                 if name not in patient.covariates:
                     cause = f"is missing for patient {patient.patient_id}, so the PK/PD model uses its reference value"
                     yield row.warning(name, cause)
-        for table, column in (("samples", "sampled_at"), ("adverse_events", "onset_at")):
-            for row in book.rows[table]:  # type: ignore[index]
-                if getattr(row.record, column) < patient.randomised_at - _LONGEST_SCREENING:
+        earliest = patient.randomised_at - _LONGEST_SCREENING
+        for rows, column in ((book.rows["samples"], "sampled_at"), (book.rows["adverse_events"], "onset_at")):
+            for row in rows:
+                if getattr(row.record, column) < earliest:
                     cause = f"is over {_LONGEST_SCREENING.days} days before patient {patient.patient_id} was randomised"
                     yield row.warning(column, cause)
 
@@ -95,6 +97,7 @@ class Doubts:
         regimen = self._protocol.regimens.get(book.patient.arm)
         withdrawn_at = book.outcome.withdrawn_at if book.outcome else None
         taken = set()
+        amounts_mg, durations_h = (regimen.amounts_mg, regimen.durations_h) if regimen else ((), ())
         for row, dose in doses:
             if withdrawn_at and dose.dosed_at > withdrawn_at:
                 yield row.warning("dosed_at", f"is after patient {dose.patient_id} withdrew ({in_words(withdrawn_at)})")
@@ -102,7 +105,7 @@ class Doubts:
                 continue
             time_h = hours_between(doses[0][1].dosed_at, dose.dosed_at)
             place = _nearest(regimen.at_h, time_h)
-            planned_mg, repeated = regimen.amounts_mg[place], place in taken
+            planned_mg, repeated = amounts_mg[place], place in taken
             taken.add(place)
             if dose.deviation:
                 continue
@@ -112,7 +115,7 @@ class Doubts:
             if abs(dose.amount_mg - planned_mg) > _DOSE_TOLERANCE * planned_mg:
                 slip = max(dose.amount_mg / planned_mg, planned_mg / dose.amount_mg) >= _UNIT_SLIP
                 yield row.warning("amount_mg", f"{off}, which gives {planned_mg:g} mg" + "; check the unit" * slip)
-            planned_h = regimen.durations_h[place]
+            planned_h = durations_h[place]
             if dose.duration_h and planned_h and not 1 / 2 <= dose.duration_h / planned_h <= 2:
                 yield row.warning("duration_h", f"{off}, whose infusion lasts {planned_h:g} h")
 
@@ -219,7 +222,8 @@ def _nearest(times_h: Sequence[float], time_h: float) -> int:
     return after - 1 if after and time_h - times_h[after - 1] < times_h[after] - time_h else after
 
 
-def _window_h(at_h: Sequence[float]) -> float:
+@lru_cache(maxsize=MAX_REGIMENS)
+def _window_h(at_h: tuple[float, ...]) -> float:
     """A dose is on time within a quarter of the regimen's shortest interval."""
     return min((later - earlier for earlier, later in pairwise(at_h)), default=24) / 4
 

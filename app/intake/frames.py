@@ -1,20 +1,18 @@
 """A sheet's header is found, and the columns in use are kept, with the number of each row."""
 
-import csv
 import re
 from bisect import bisect_left
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
-from itertools import islice
 from typing import Literal
 
 from app.intake import limits
+from app.intake.bodies import Body, tidy, top_rows
 from app.intake.limits import refusal
-from app.intake.sheets import SPACES, TYPED, Sheet, StoredNumber
+from app.intake.sheets import SPACES, TYPED, Sheet
 from app.intake.spreadsheet import unprotected
-from app.intake.text import WINDOWS, is_missing, shown, simplified, trimmed
+from app.intake.text import WINDOWS, shown, simplified, trimmed
 from app.problems import InvalidInputError, Problem
 
 _NOTE = re.compile(r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]\W*")
@@ -135,7 +133,7 @@ def find_headers(sheet: Sheet, layouts: Sequence[Layout]) -> list[Header | None]
     """The first row that is a whole header; failing that, for each layout, the row that names most of its columns."""
     best: list[Header | None] = [None] * len(layouts)
     for separator, reading in sheet.readings.items():
-        for row, cells in enumerate(_top_rows(reading()), 1):
+        for row, cells in enumerate(top_rows(reading()), 1):
             if not 2 <= len(cells) <= _WIDEST_HEADER:
                 continue
             headings = [unprotected(trimmed(cell)) for cell in cells]
@@ -148,19 +146,9 @@ def find_headers(sheet: Sheet, layouts: Sequence[Layout]) -> list[Header | None]
     return best
 
 
-def _top_rows(rows: Iterator[list[str]]) -> Iterator[list[str]]:
-    for _ in range(limits.MAX_TITLE_ROWS + 1):
-        try:
-            yield next(rows)
-        except csv.Error:
-            yield []
-        except StopIteration:
-            return
-
-
 def no_header(sheet: Sheet, wanted: Iterable[str]) -> InvalidInputError:
     reading = sheet.readings.get(TYPED) or sheet.readings["lines"]
-    state = "has no header row" if any("".join(cells).strip() for cells in _top_rows(reading())) else "is empty"
+    state = "has no header row" if any("".join(cells).strip() for cells in top_rows(reading())) else "is empty"
     return refusal(f"{state}; expected a header with the columns {', '.join(wanted)}", sheet.file)
 
 
@@ -172,7 +160,8 @@ def read_frame(sheet: Sheet, layout: Layout, header: Header | None = None) -> Fr
     frame = Frame(sheet.file, [], {}, separator=header.separator)
     places = place_columns(frame, layout, header.headings, header.row)
     separators = [header.separator] if header.separator not in SPACES else SPACES
-    attempts = (_Body(sheet, header, separator, places, layout) for separator in separators)
+    needed = len(header.headings) if layout.whole_rows else max(places[column] + 1 for column in layout.required)
+    attempts = (Body(sheet, way, header.row, header.headings, list(places.values()), needed) for way in separators)
     body = next(attempts)
     if body.problems:
         body = next((other for other in attempts if not other.problems), body)
@@ -188,17 +177,6 @@ def read_frame(sheet: Sheet, layout: Layout, header: Header | None = None) -> Fr
     if sheet.encoding == WINDOWS:
         _check_code_page(frame)
     return frame
-
-
-def tidy(cells: list[str]) -> list[str]:
-    return [
-        cell if type(cell) is StoredNumber else unprotected(trimmed(cell)) if _needs_care(cell) else cell
-        for cell in cells
-    ]
-
-
-def _needs_care(cell: str) -> bool:
-    return bool(cell) and not (cell.isascii() and cell[0].isalnum() and cell[-1].isalnum())
 
 
 def place_columns(frame: Frame, layout: Layout, headings: Sequence[str], row: int | None) -> dict[str, int]:
@@ -257,99 +235,3 @@ def _check_code_page(frame: Frame) -> None:
         frame.error(index, column, "seems to be in a code page other than Windows-1252; save the file as UTF-8")
     if accented and not foreign:
         frame.warn(*accented[0], "was read as Windows-1252; if its letters look wrong, save the file as UTF-8")
-
-
-def _shape(cells: Sequence[str]) -> list[str]:
-    """Each cell with its runs of letters as a, and its numbers as 9."""
-    return [re.sub(r"\d[\d.,]*", "9", re.sub(r"[^\W\d]+", "a", cell[:40].strip())) for cell in cells[:50]]
-
-
-class _Body:
-    """The rows under a header. One whose cells may have slid under the wrong headings is an error."""
-
-    def __init__(self, sheet: Sheet, header: Header, separator: str, places: Mapping[str, int], layout: Layout) -> None:
-        self.rows: list[int] = []
-        self.cells: list[list[str]] = [[] for _ in places]
-        self.first_cells: dict[int, str] = {}
-        self.problems: list[Problem] = []
-        self.warnings: list[Problem] = []
-        self._file, self._separator, self._headings = sheet.file, separator, header.headings
-        self._named = max(place for place, heading in enumerate(header.headings, 1) if heading)
-        self._needed = self._named if layout.whole_rows else max(places[column] + 1 for column in layout.required)
-        self._lengths: Counter[int] = Counter()
-        self._titles: list[list[str]] = []
-        self._overlong: list[tuple[int, int]] = []
-        self._read(sheet.readings[separator](), header.row, list(places.values()))
-        usual = max(self._lengths, key=lambda length: (self._lengths[length], -length), default=0)
-        for row, length in self._overlong:
-            if length > usual:
-                self._misfit(row, length)
-
-    def _read(self, rows: Iterator[list[str]], row: int, places: list[int]) -> None:
-        self._titles = list(islice(_top_rows(rows), row))[:-1]
-        width = len(self._headings)
-        unseen = [place for place in range(width) if place not in places]
-        keep = [(cells.append, place) for cells, place in zip(self.cells, places, strict=True)]
-        first, first_heading = places[0], self._headings[places[0]]
-        try:
-            for row, cells in enumerate(rows, row + 1):  # noqa: B020
-                if not "".join(cells).strip(" \t\x1a\u00a0\ufeff"):
-                    continue
-                if cells[0].startswith("# " if len(cells) > 1 else "#") and not "".join(cells[1:]).strip():
-                    self.warnings.append(Problem("was passed over as a comment", self._file, row, severity="warning"))
-                    continue
-                if len(cells) != width and not self._fits(row, cells):
-                    continue
-                self._lengths[len(cells)] += 1
-                cells += [""] * (width - len(cells))
-                if first_heading in cells[first] and list(map(trimmed, cells[:width])) == self._headings:
-                    continue
-                if self._titles and len(self.rows) < limits.MAX_TITLE_ROWS:
-                    self._refuse_titles_like(cells)
-                self.rows.append(row)
-                for append, place in keep:
-                    append(cells[place])
-                if unseen and len(self.rows) <= 1000:
-                    self.first_cells |= {p: cells[p].strip() for p in unseen if not is_missing(cells[p].strip())}
-                    unseen = [place for place in unseen if place not in self.first_cells]
-        except csv.Error as error:
-            cause = "has a cell that is too long" if "limit" in str(error) else 'has a stray or unclosed quote (")'
-            self.problems.append(Problem(f"{cause}, so the file cannot be read from here on", self._file, row + 1))
-
-    def _refuse_titles_like(self, cells: list[str]) -> None:
-        """Sorting a sheet with its header leaves data above it, which must not pass for a title."""
-        shape = _shape(cells)
-        for row, title in enumerate(self._titles, 1):
-            if len(title) == len(cells) and _shape(title) == shape and sum("9" in part for part in shape) > 1:
-                self.problems.append(Problem("looks like data, but stands above the header", self._file, row))
-                title.clear()
-
-    def _fits(self, row: int, cells: list[str]) -> bool:
-        too_long = len(cells) > len(self._headings)
-        if self._separator == TYPED:
-            if too_long and not self.warnings and "".join(cells[len(self._headings) :]).strip():
-                cause = "has cells with no heading, which are not stored"
-                self.warnings.append(Problem(cause, self._file, row, severity="warning"))
-            return True
-        if (
-            self._separator in SPACES
-            or len(cells) < self._needed
-            or (too_long and "".join(cells[self._named :]).strip())
-        ):
-            self._misfit(row, len(cells))
-            return False
-        if too_long:
-            self._overlong.append((row, len(cells)))
-        return True
-
-    def _misfit(self, row: int, length: int) -> None:
-        width = len(self._headings)
-        if self._separator in SPACES:
-            hint = "between spaces, a cell that holds a space needs quotes, and an empty one needs NA"
-        elif length > width:
-            hint = "a cell that holds the separator, such as a number with a decimal comma, needs quotes"
-        else:
-            hint = "complete the row, or remove it if it is a note or a total"
-        if len(self.problems) <= limits.MAX_LISTED_PROBLEMS:
-            cause = f"has {length} cell{'s' * (length > 1)} where the header has {width}; {hint}"
-            self.problems.append(Problem(cause, self._file, row))

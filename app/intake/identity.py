@@ -1,9 +1,10 @@
 """Which record a row is a version of, so that a correction replaces it and no fact is counted twice."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields, replace
 from itertools import count
+from operator import attrgetter
 
 from app.intake.rows import Batch, Row, Stored
 from app.problems import Problem
@@ -55,14 +56,16 @@ def _same_fact(one: Record, other: Record) -> bool:
 
 def identify(table: Table, rows: Sequence[Row]) -> tuple[list[Row], list[Problem]]:
     """One row per record. The rows come with `record_key`'s keys, and replicates are numbered here."""
+    counts = Counter(map(attrgetter("key"), rows))
+    if len(counts) == len(rows):
+        return list(rows), []
     groups: dict[str, list[Row]] = defaultdict(list)
     for row in rows:
-        groups[row.key].append(row)
-    if len(groups) == len(rows):
-        return list(rows), []
+        if counts[row.key] > 1:
+            groups[row.key].append(row)
     problems: list[Problem] = []
     dropped: set[int] = set()
-    for first, *others in (group for group in groups.values() if len(group) > 1):
+    for first, *others in groups.values():
         replicates = table == "samples" and not first.record.record_id
         kept = [first]
         origins = {_by_value(first.record): first}

@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 
 from app.intake.frames import Frame
 from app.intake.sheets import StoredNumber
@@ -17,6 +18,7 @@ _DECIMAL_COMMA = re.compile(r"<? ?-?[0-9]*,([0-9]{1,2}|[0-9]{4,})")
 _WITH_UNIT = re.compile(r"([^A-Za-zµμ%]*[0-9](?:[eE][+-]?[0-9]+)?) ?((?![eE][+-]?[0-9]*$)[A-Za-zµμ%].{0,30})")
 _MARK_NAMES = {".": "point", ",": "comma"}
 _OTHER_MARK = {".": ",", ",": "."}
+_WITHOUT_DIGITS = str.maketrans("", "", "0123456789.")
 _LARGEST = 1e15
 
 
@@ -25,10 +27,15 @@ def could_be_thousands(text: str) -> bool:
     return bool(_EITHER_WAY.fullmatch(text))
 
 
+def _is_plain(cells: Sequence[str]) -> bool:
+    """Only digits and points, as in most columns, which can then be read all at once."""
+    return not "".join(cells).translate(_WITHOUT_DIGITS)
+
+
 def split_units(cells: Sequence[str]) -> tuple[list[str], dict[int, str]]:
     """Take `300 mg` apart. Returns the numbers' text, and the units by index."""
     texts, units = list(cells), {}
-    for index, cell in enumerate(cells):
+    for index, cell in enumerate(() if _is_plain(cells) else cells):
         if not cell[-2:].replace(".", "").isdigit() and 1 < len(cell) < 60 and (match := _WITH_UNIT.fullmatch(cell)):
             texts[index], units[index] = match[1], match[2]
     return texts, units
@@ -40,6 +47,12 @@ def read_numbers(
     """The column's numbers, or those of `texts` in its place. None is a missing cell, or one that was reported."""
     cells = frame.column(column) if texts is None else texts
     values: list[float | None] = [None] * len(cells)
+    if not any(cells):
+        return values
+    if _is_plain(cells) and declared_mark != "," and not _suggests_commas(frame):
+        with suppress(ValueError):
+            if max(numbers := list(map(float, cells))) <= _LARGEST:
+                return [*numbers]
     marked: dict[str, list[int]] = {".": [], ",": []}
     doubtful: list[int] = []
     grouped = False
@@ -134,6 +147,5 @@ def _read_doubtful(
 
 
 def _suggests_commas(frame: Frame) -> bool:
-    return frame.separator == ";" or any(
-        "," in cell and _DECIMAL_COMMA.fullmatch(cell) for cells in frame.cells.values() for cell in cells
-    )
+    with_commas = (cells for cells in frame.cells.values() if "," in "".join(cells))
+    return frame.separator == ";" or any(any(map(_DECIMAL_COMMA.fullmatch, cells)) for cells in with_commas)

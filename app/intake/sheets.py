@@ -11,6 +11,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from pathlib import Path, PurePosixPath
 
 from app.intake import limits
@@ -25,7 +26,8 @@ TYPED = "typed cells"
 
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, NotImplementedError, RuntimeError)
 _OTHER_FORMATS = {b"%PDF": "a PDF", b"\x1f\x8b": "a gzip file", b"7z\xbc\xaf": "a 7z file", b"Rar!": "a RAR file"}
-_PADDING_AFTER_QUOTE = re.compile(r'" +(?=[,;\t|\r\n]|$)')
+_PADDED_QUOTES = re.compile(r'("[^"]*")(?: +([,;\t|\r\n]|$))?')
+_BLOCK_CHARACTERS = 1 << 15
 _DECODING_SECONDS = 300
 
 
@@ -144,16 +146,21 @@ def _stem(file: str) -> str:
 def _text_sheet(file: str, content: bytes) -> Sheet:
     encoding = find_encoding(content, file)
 
-    def lines() -> Iterator[str]:
+    def blocks() -> Iterator[list[str]]:
         stream = io.TextIOWrapper(io.BytesIO(content), encoding, newline="")
-        for row, line in enumerate(iter(partial(stream.readline, limits.MAX_LINE_CHARACTERS), ""), 1):
-            if len(line) >= limits.MAX_LINE_CHARACTERS:
+        row = 0
+        while text := stream.read(_BLOCK_CHARACTERS) + stream.readline(limits.MAX_LINE_CHARACTERS):
+            block = io.StringIO(text, newline="").readlines()
+            row += len(block)
+            if len(block[-1]) >= limits.MAX_LINE_CHARACTERS:
                 raise refusal(f"is longer than the limit of {limits.MAX_LINE_CHARACTERS:,} characters", file, row)
-            yield line
+            yield block
+
+    def lines() -> Iterator[str]:
+        return chain.from_iterable(blocks())
 
     def split_by(delimiter: str) -> Iterator[list[str]]:
-        tidy = (_PADDING_AFTER_QUOTE.sub(_unpadded, line) if '" ' in line else line for line in lines())
-        return _cells(tidy, delimiter, skip_spaces=True)
+        return _cells(chain.from_iterable(map(_unpadded, blocks())), delimiter, skip_spaces=True)
 
     readings: dict[str, Reading] = {delimiter: partial(split_by, delimiter) for delimiter in ",;\t|"}
     readings["spaces"] = lambda: _cells((line.replace("\t", " ").strip() + "\n" for line in lines()), " ", True)
@@ -163,9 +170,9 @@ def _text_sheet(file: str, content: bytes) -> Sheet:
     return Sheet(file, _stem(file), max(content.count(b"\n"), content.count(b"\r")) + 1, readings, encoding)
 
 
-def _unpadded(match: re.Match[str]) -> str:
-    """Spaces after a closing quote go; those after any other quote are part of the cell."""
-    return '"' if match.string.count('"', 0, match.start()) % 2 else match[0]
+def _unpadded(lines: list[str]) -> list[str]:
+    """Without the spaces between a closing quote and the next separator."""
+    return [_PADDED_QUOTES.sub(r"\1\2", line) for line in lines] if '" ' in "".join(lines) else lines
 
 
 def _cells(lines: Iterable[str], delimiter: str, skip_spaces: bool) -> Iterator[list[str]]:

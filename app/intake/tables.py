@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -45,16 +46,13 @@ _BELOW_NUMBER = re.compile(r"(?i)(?:(?:blq|bql|bloq) ?)?\(?(?:<=?|≤) ?([^()]+)
 _LONGEST_TERM = 200
 
 
-def read_records(table: Table, frame: Frame, protocol: Protocol, now: datetime) -> list[tuple[int, Record]]:
-    """Each sound row's index and record. What is wrong with the others goes to the frame's problems."""
+def read_records(table: Table, frame: Frame, protocol: Protocol, now: datetime) -> dict[int, Record]:
+    """Each sound row's record, by index. What is wrong with the others goes to the frame's problems."""
     columns: _Columns = {"patient_id": read_patient_ids(frame), "record_id": read_optional_names(frame, "record_id")}
     columns |= _READERS[table](frame, protocol, now)
     make: Callable[..., Record] = RECORD_TYPES[table]
-    return [
-        (index, make(**dict(zip(columns, values, strict=True))))
-        for index, values in enumerate(zip(*columns.values(), strict=True))
-        if index not in frame.failed
-    ]
+    records = map(make, *(columns[field.name] for field in fields(RECORD_TYPES[table])))
+    return {index: record for index, record in enumerate(records) if index not in frame.failed}
 
 
 def read_past_times(frame: Frame, column: str, protocol: Protocol, now: datetime, *, dates: bool = False) -> Times:
@@ -73,6 +71,8 @@ def _required_times(frame: Frame, column: str, protocol: Protocol, now: datetime
 
 
 def _flags(frame: Frame, column: str) -> list[bool]:
+    if column not in frame.cells:
+        return [False] * len(frame.rows)
     return list(map(bool, read_words(frame, column, YES_NO, "yes or no")))
 
 
@@ -166,7 +166,7 @@ def split_censored(cells: Sequence[str]) -> tuple[list[str], set[int]]:
     """The cells with `<0.05` cut down to its number and `BLQ` to nothing, and the indices of both."""
     texts, censored = list(cells), set()
     for index, cell in enumerate(cells):
-        if cell and not cell[0].isdigit():
+        if cell and cell[0] not in "0123456789":
             if _BELOW_LIMIT.fullmatch(cell):
                 texts[index] = ""
                 censored.add(index)
@@ -193,6 +193,9 @@ def _samples(frame: Frame, protocol: Protocol, now: datetime) -> _Columns:
     usual_limits = {"pk": pkpd.pk_lloq, "pd": pkpd.pd_lloq, None: None}
     for index, (cell, analyte) in enumerate(zip(frame.column("value"), analytes, strict=True)):
         value, limit = values[index], limits[index]
+        if value and value > 0 and limit is None and factors[index] == 1 and not (flagged[index] or index in censored):
+            limits[index] = usual_limits[analyte]
+            continue
         if limit is not None and limit <= 0:
             frame.error(index, "lloq", "must be above 0, or empty")
         if index in censored:

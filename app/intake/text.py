@@ -3,6 +3,7 @@
 import codecs
 import re
 import unicodedata
+from collections.abc import Sequence
 
 from app.intake.limits import refusal
 
@@ -72,6 +73,10 @@ def trimmed(cell: str) -> str:
 
 def is_missing(cell: str) -> bool:
     return len(cell) < 8 and cell.lower() in _MISSING
+
+
+def any_missing(cells: Sequence[str]) -> bool:
+    return min(map(len, cells), default=8) < 8 and not _MISSING.isdisjoint(map(str.lower, set(cells)))
 
 
 def simplified(name: str) -> str:

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from functools import lru_cache
@@ -31,6 +32,8 @@ _MONTH_NAMES = (
 _MONTHS = {name: number for number, names in enumerate(_MONTH_NAMES, 1) for name in names.split()}
 
 _ISO = re.compile(r"[12]\d{3}-\d\d-\d\d[T ][0-2]\d:\d\d(?::\d\d(?:\.\d{1,6})?)?(?:Z|[+-][01]\d:[0-5]\d)?", re.ASCII)
+_DIGITS_AS_ZERO = str.maketrans("123456789", "0" * 9)
+_UTC_SHAPE = re.compile(r"0000-00-00T00:00:00(\.0{1,6})?Z")
 _DATES = [
     re.compile(rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?{form}(?:$|(?:t|:|_|,? (?:at |- )?)(?P<clock>.+))")
     for form in (
@@ -81,6 +84,8 @@ def read_times(frame: Frame, column: str, protocol: Protocol, *, may_assume_hour
     cells = frame.column(column)
     times = Times([None] * len(cells), set())
     zones = _zones(frame, column, protocol)
+    if moments := _all_in_utc(cells):
+        return Times([*moments], set())
     written: dict[int, _Written] = {}
     for index, cell in enumerate(cells):
         try:
@@ -127,6 +132,18 @@ def read_time(text: str, protocol: Protocol, name: str) -> datetime:
 def in_words(moment: datetime) -> str:
     """A time as messages give it."""
     return moment.astimezone(UTC).strftime("%Y-%m-%d %H:%M UTC")
+
+
+def _all_in_utc(cells: Sequence[str]) -> list[datetime] | None:
+    """The whole column at once, if it is in the form that the product itself writes."""
+    shapes = set("\n".join(cells).translate(_DIGITS_AS_ZERO).split("\n"))
+    with suppress(ValueError):
+        if all(map(_UTC_SHAPE.fullmatch, shapes)):
+            moments = list(map(datetime.fromisoformat, cells))
+            _check_year(min(moments).year)
+            _check_year(max(moments).year)
+            return moments
+    return None
 
 
 def _from_iso(cell: str) -> datetime | None:

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from app.intake.frames import Frame
 from app.intake.sheets import StoredNumber
-from app.intake.text import is_missing, simplified
+from app.intake.text import any_missing, is_missing, simplified
 
 Meaning = TypeVar("Meaning")
 
@@ -31,7 +31,8 @@ _WHOLE = re.compile(r"([0-9]+)(?:[.,]0{1,2})?(?:0*[eE]\+?0+)?")
 
 
 def require(frame: Frame, column: str, expected: str) -> None:
-    for index, cell in enumerate(frame.column(column)):
+    cells = frame.column(column)
+    for index, cell in enumerate(cells if any_missing(cells) else ()):
         if is_missing(cell):
             frame.error(index, column, f"{'stands for no value' if cell else 'is empty'}; expected {expected}")
 
@@ -39,28 +40,28 @@ def require(frame: Frame, column: str, expected: str) -> None:
 def read_names(frame: Frame, column: str, longest: int = LONGEST_NAME) -> list[str]:
     """Text exactly as typed: `007`, `1e3` and `NA` are names like any other."""
     cells = frame.column(column)
-    names = {cell: str(cell) for cell in cells}
+    names = {cell: str(cell) for cell in set(cells)}
     faults = {name: cause for name in names if (cause := _fault(name, longest))}
     for index, cell in enumerate(cells if faults else ()):
         if cell in faults:
             frame.error(index, column, faults[cell])
-    return [names[cell] for cell in cells]
+    return list(map(names.__getitem__, cells))
 
 
 def read_optional_names(frame: Frame, column: str) -> list[str | None]:
+    if column not in frame.cells:
+        return [None] * len(frame.rows)
     return [None if is_missing(name) else name for name in read_names(frame, column)]
 
 
 def read_patient_ids(frame: Frame) -> list[str]:
     cells = frame.column("patient_id")
-    stored_as_number = False
-    for index, cell in enumerate(cells):
+    stored_as_number = StoredNumber in set(map(type, cells))
+    for index, cell in enumerate(cells if stored_as_number or not all(cells) else ()):
         if not cell:
             frame.error(index, "patient_id", "is empty; expected the patient's identifier")
-        elif type(cell) is StoredNumber:
-            stored_as_number = True
-            if not cell.isdigit() or len(cell) > 15:
-                frame.error(index, "patient_id", "is stored as a number, which has changed it; store it as text")
+        elif type(cell) is StoredNumber and (not cell.isdigit() or len(cell) > 15):
+            frame.error(index, "patient_id", "is stored as a number, which has changed it; store it as text")
     if stored_as_number:
         frame.column_warning("patient_id", "is stored as numbers, which lose leading zeros; store it as text")
     return read_names(frame, "patient_id")
@@ -84,7 +85,7 @@ def read_words(frame: Frame, column: str, words: Mapping[str, Meaning], expected
     for index, cell in enumerate(cells if unknown else ()):
         if cell in unknown:
             frame.error(index, column, f"is not {expected}")
-    return [meanings[cell] for cell in cells]
+    return list(map(meanings.__getitem__, cells))
 
 
 def _word(cell: str) -> str:
