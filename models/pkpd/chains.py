@@ -88,7 +88,7 @@ class Chains:
         persistence, scale = np.array(moves).T.copy()
         normals = self._rng.standard_normal((patients, len(moves), p, WIDTH))
         exponentials = self._rng.standard_exponential((patients, len(moves), WIDTH))
-        root, bend = np.linalg.cholesky(covariance), self._bend(covariance)
+        root, bend = scoring.root_of(covariance), self._bend(covariance)
         proposals = Proposals(centre, root, bend, persistence, scale, normals, exponentials)
         self.log_posterior, gradient, by_error_term = advance_chains(
             self._study, self._error, prior.mean, prior.precision, proposals, self.phi

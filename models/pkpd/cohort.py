@@ -26,6 +26,16 @@ class Cohort:
     def patient_of_sample(self) -> Indices:
         return np.repeat(np.arange(len(self.subjects)), np.diff(self.study.samples.start))
 
+    def level(self, analyte: int) -> float:
+        """The size of a typical measurement of PK (0) or PD (1)."""
+        samples = self.study.samples
+        return positive_median(samples.value[samples.analyte == analyte], 1.0)
+
+
+def positive_median(values: Array | list[float], otherwise: float) -> float:
+    positive = np.sort(np.asarray(values)[np.asarray(values) > 0])
+    return float(positive[len(positive) // 2]) if len(positive) else otherwise
+
 
 def gather(model: PopulationModel, subjects: Sequence[Subject], effort: Effort) -> Cohort:
     by_id = np.array(sorted(range(len(subjects)), key=lambda position: subjects[position].id), dtype=np.int64)
@@ -76,7 +86,7 @@ def gather(model: PopulationModel, subjects: Sequence[Subject], effort: Effort) 
 
 
 def _joined(arrays: Sequence[Array | Mask]) -> Array:
-    return np.concatenate(arrays or [[]], dtype=float)
+    return np.concatenate([np.empty(0), *arrays], dtype=float)
 
 
 def _named(ids: Sequence[str]) -> str:

@@ -8,17 +8,24 @@ from typing import Any
 
 from numba import njit
 
-_COMPILED_MODULES = ("compiling", "lanes", "elementary", "solver", "population", "likelihood", "sampler")
+from models.pkpd.specification import PHI_LIMIT
+
+_COMPILED_MODULES = ("compiling", "lanes", "elementary", "solver", "likelihood", "sampler")
 
 # Division by zero gives inf, as in NumPy. A proposal that leads there is rejected, and raises nothing.
-inline = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-routine = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_INTERNAL: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+
+# For functions that only compiled code calls. The first kind is copied into each caller.
+inline: Callable[..., Callable[..., Any]] = njit(forceinline=True, **_INTERNAL)
+routine: Callable[..., Callable[..., Any]] = njit(**_INTERNAL)
 
 
 @cache
 def _source_digest() -> str:
     sources = (Path(__file__).with_name(f"{name}.py") for name in _COMPILED_MODULES)
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources if path.exists())).hexdigest()[:12]
+    code = b"".join(path.read_bytes() for path in sources if path.exists())
+    return hashlib.sha256(code + repr(PHI_LIMIT).encode()).hexdigest()[:12]
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -27,6 +34,6 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     # the function, so a digest in the name retires the entry when any of them changes.
     function.__qualname__ += f"_{_source_digest()}"
     try:
-        return njit(error_model="numpy", no_cfunc_wrapper=True, cache=True)(function)
+        return njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the installation nor the user's cache folder is writable
-        return njit(error_model="numpy", no_cfunc_wrapper=True)(function)
+        return njit(**_OPTIONS)(function)

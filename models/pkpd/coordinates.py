@@ -18,7 +18,7 @@ SMALLEST_OMEGA = 0.01
 # A parameter with no variability keeps this much, far too little to matter, and then needs no special case.
 _NEGLIGIBLE_OMEGA = 1e-5
 _LARGEST_LOG = 30.0
-_SMALLEST_PROPORTIONAL_ERROR = 1e-4
+_SMALLEST_RELATIVE_ERROR = 1e-4
 
 
 class Coordinates:
@@ -62,9 +62,9 @@ class Coordinates:
         self.lower, self.upper = -_LARGEST_LOG * self.unit, _LARGEST_LOG * self.unit
         self.lower[self.variances], self.upper[self.variances] = SMALLEST_OMEGA**2, LARGEST_OMEGA**2
         self.lower[self.correlations], self.upper[self.correlations] = -LARGEST_CORRELATION, LARGEST_CORRELATION
-        self.lower[[name in errors and name.endswith("proportional") for name in self.names]] = math.log(
-            _SMALLEST_PROPORTIONAL_ERROR
-        )
+        for k, name in enumerate(errors, self.errors.start):
+            level = cohort.level(int(name.startswith("pd"))) if name.endswith("additive") else 1.0
+            self.lower[k] = math.log(_SMALLEST_RELATIVE_ERROR * level)
 
     def encode(self, values: Mapping[str, float]) -> Array:
         """θ from reported values. The model's fixed values take precedence, and a β or correlation defaults to 0."""

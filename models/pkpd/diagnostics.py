@@ -50,7 +50,8 @@ def _diagnose(
 ) -> AnalyteDiagnostics:
     samples, patient = cohort.study.samples, cohort.patient_of_sample[chosen]
     value, censored, time_h = samples.value[chosen], samples.censored[chosen], samples.time_h[chosen]
-    fitted, simulated, curves = np.empty((2, len(chosen))), np.empty((_REPLICATES, len(chosen))), []
+    fitted, simulated = np.empty((2, len(chosen))), np.empty((_REPLICATES, len(chosen)))
+    curves: list[Curve] = []
     for first, last in pairwise([*np.unique(patient, return_index=True)[1], len(chosen)]):
         subject, own_h = cohort.subjects[patient[first]], time_h[first:last]
         pair = np.array([individual[patient[first]], population.typical(subject.covariates)])
@@ -97,7 +98,7 @@ def _predictive_check(time_h: Array, observed: Array, simulated: Array) -> list[
     order = np.argsort(time_h, kind="stable")
     gaps_h = np.diff(time_h[order])
     bins = int(np.clip(len(order) // _LEAST_PER_BIN, 1, _MOST_BINS))
-    size, cuts = len(order) / bins, set()
+    size, cuts = len(order) / bins, set[int]()
     for k in range(1, bins):
         nearby = np.arange(int((k - 0.5) * size), int((k + 0.5) * size))
         widest = nearby[gaps_h[nearby - 1].argmax()]

@@ -104,10 +104,28 @@ def fit(
     if problems := model.problems(initial):
         raise ValueError("; ".join(f"{key}: {cause}" for key, cause in problems))
     cohort = gather(model, subjects, effort)
-    coordinates = Coordinates(model, cohort)
     if not cohort.subjects:
-        return _unfitted(coordinates, cohort, subjects, initial)
+        return _unfitted(model, cohort, subjects, initial, "There are no samples to fit")
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            return _fitted(model, cohort, subjects, initial, seed, effort, standard_errors, likelihood, diagnostics)
+    except (np.linalg.LinAlgError, FloatingPointError):
+        reason = "The data are so far from the model that the arithmetic broke down (check for wrong units)"
+        return _unfitted(model, cohort, subjects, initial, reason)
 
+
+def _fitted(
+    model: PopulationModel,
+    cohort: Cohort,
+    subjects: Sequence[Subject],
+    initial: Mapping[str, float],
+    seed: int,
+    effort: Effort,
+    standard_errors: bool,
+    likelihood: bool,
+    diagnostics: bool,
+) -> Fit:
+    coordinates = Coordinates(model, cohort)
     saem_rng, interval_rng, likelihood_rng, check_rng = np.random.default_rng(seed).spawn(4)
     run, search_warnings = maximise(coordinates, cohort, initial, effort, saem_rng)
     solution = _Solution(subjects, cohort, run, effort, interval_rng)
@@ -154,11 +172,10 @@ def _bare(population: Population) -> dict[str, Estimate]:
 
 
 def _unfitted(
-    coordinates: Coordinates, cohort: Cohort, subjects: Sequence[Subject], initial: Mapping[str, float]
+    model: PopulationModel, cohort: Cohort, subjects: Sequence[Subject], initial: Mapping[str, float], reason: str
 ) -> Fit:
-    model = coordinates.model
     given = with_default_spread(model, guess(model, cohort) | dict(initial)) | model.held
     population = Population(model, {name: float(given.get(name, 0)) for name in model.value_names})
-    warnings = ["Not converged. There are no samples to fit, so these are the initial values.", *cohort.warnings]
+    warnings = [f"Not converged. {reason}, so these are the initial values.", *cohort.warnings]
     summary = FitSummary(_bare(population), False, warnings, 0, 0, None, None, None, {})
     return Fit(summary, population, _typical(population, subjects))

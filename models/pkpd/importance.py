@@ -15,7 +15,7 @@ from models.pkpd.lanes import WIDTH
 from models.pkpd.likelihood import Study
 from models.pkpd.modes import climb, log_posterior
 from models.pkpd.sampler import information_at
-from models.pkpd.scoring import Prior
+from models.pkpd.scoring import Prior, root_of
 
 _DEGREES = 6
 # Starts lie this many ω from the mean, each way along each parameter.
@@ -37,7 +37,7 @@ class Mixture:
     """For each patient, an equal mixture of multivariate t distributions. `centre` is [patients, components, p]."""
 
     def __init__(self, centre: Array, covariance: Array) -> None:
-        self._centre, self._root = centre[..., None], np.linalg.cholesky(covariance)
+        self._centre, self._root = centre[..., None], root_of(covariance)
         self._inverse_root = np.linalg.inv(self._root)
         _, components, p = centre.shape
         constant = gammaln((_DEGREES + p) / 2) - gammaln(_DEGREES / 2) - 0.5 * p * math.log(_DEGREES * math.pi)
@@ -81,13 +81,13 @@ def mixture_of(posterior: tuple[Array, Array], modes: Modes | None, prior: Prior
 def find_other_modes(study: Study, error: Array, prior: Prior, posterior: tuple[Array, Array]) -> Modes | None:
     """Every patient's highest few modes, or None if nobody has one that matters away from `posterior`."""
     centre, covariance = posterior
-    offsets = _START_DISTANCE * np.linalg.cholesky(prior.covariance).T
+    offsets = _START_DISTANCE * root_of(prior.covariance).T
     # Each start moves one parameter out to the population's tail, and leaves the others where they fit.
     starts = np.where(np.eye(len(offsets), dtype=bool), prior.mean[:, None], centre[:, None])
     starts = np.concatenate([centre[:, None], starts + offsets, starts - offsets], axis=1)
     phi, height = climb(study, error, prior, starts, covariance, tolerance=0.05)
 
-    everyone, whitening = np.arange(len(phi)), np.linalg.inv(np.linalg.cholesky(covariance))
+    everyone, whitening = np.arange(len(phi)), np.linalg.inv(root_of(covariance))
     whitened = phi @ whitening.mT
     own = whitened[:, 0]
     height = np.where(height > height.max(axis=1, keepdims=True) - _LEAST_LOG_MASS, height, -np.inf)

@@ -18,7 +18,7 @@ import numpy as np
 from models.arrays import Array
 from models.pkpd.coordinates import Coordinates
 from models.pkpd.lanes import WIDTH
-from models.pkpd.scoring import Draws, Linearisation, Prior
+from models.pkpd.scoring import Draws, Linearisation, Prior, root_of
 
 # Louis's formula is a difference, which noise can turn negative. It keeps at least this share of the linearised one.
 _LEAST_SHARE = 0.15
@@ -98,7 +98,7 @@ def _at_least(matrix: Array, floor: Array) -> Array:
     try:
         np.linalg.cholesky(matrix - floor)
     except np.linalg.LinAlgError:
-        root = np.linalg.cholesky(floor)
+        root = root_of(floor)
         values, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, matrix).T))
         axes = root @ axes
         return (axes * np.maximum(values, 1)) @ axes.T

@@ -24,6 +24,8 @@ _INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
 _FLAGS = ir.VectorType(ir.IntType(1), WIDTH)
 _MANTISSA_BITS = 52
 _EXPONENT_BIAS = 1023
+# Numba supplies an intrinsic's first argument, which a type checker cannot know.
+_intrinsic: Callable[..., Callable[..., Any]] = intrinsic
 
 
 class _VectorType(types.Type):
@@ -66,7 +68,7 @@ def _call(builder: Any, name: str, result: Any, *values: Any, **options: Any) ->
 
 
 def _define(operation: Any, result: Any, instructions: Callable[..., Any]) -> None:
-    @intrinsic
+    @_intrinsic
     def apply(_context: Any, a: Any, b: Any) -> Any:
         return _emit(result, (a, b), instructions)
 
@@ -92,46 +94,46 @@ def _negate(a):  # type: ignore[no-untyped-def]
     return (lambda a: -1.0 * a) if a == _lanes else None
 
 
-@intrinsic
+@_intrinsic
 def full(_context: Any, value: Any) -> Any:
     """The same number in every lane."""
     return _emit(_lanes, (value,), lambda _builder, value: value)
 
 
-@intrinsic
+@_intrinsic
 def where(_context: Any, mask: Any, a: Any, b: Any) -> Any:
     return _emit(_lanes, (mask, a, b), lambda builder, mask, a, b: builder.select(mask, a, b))
 
 
-@intrinsic
+@_intrinsic
 def minimum(_context: Any, a: Any, b: Any) -> Any:
     """The smaller of the two, or `b` where either is NaN."""
     return _emit(_lanes, (a, b), lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 
 
-@intrinsic
+@_intrinsic
 def maximum(_context: Any, a: Any, b: Any) -> Any:
     """The larger of the two, or `b` where either is NaN."""
     return _emit(_lanes, (a, b), lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
 
-@intrinsic
+@_intrinsic
 def sqrt(_context: Any, x: Any) -> Any:
     return _emit(_lanes, (x,), lambda builder, x: _call(builder, f"llvm.sqrt.v{WIDTH}f64", _DOUBLES, x))
 
 
-@intrinsic
+@_intrinsic
 def absolute(_context: Any, x: Any) -> Any:
     return _emit(_lanes, (x,), lambda builder, x: _call(builder, f"llvm.fabs.v{WIDTH}f64", _DOUBLES, x))
 
 
-@intrinsic
+@_intrinsic
 def any_lane(_context: Any, mask: Any) -> Any:
     bits = ir.IntType(WIDTH)
     return _emit(types.boolean, (mask,), lambda b, mask: b.icmp_unsigned("!=", b.bitcast(mask, bits), bits(0)))
 
 
-@intrinsic
+@_intrinsic
 def total(_context: Any, x: Any) -> Any:
     """The sum over the lanes, as a plain number."""
     name, double = f"llvm.vector.reduce.fadd.v{WIDTH}f64", ir.DoubleType()
@@ -142,7 +144,7 @@ def total(_context: Any, x: Any) -> Any:
 ROUNDER = 1.5 * 2.0**_MANTISSA_BITS
 
 
-@intrinsic
+@_intrinsic
 def times_power_of_two(_context: Any, x: Any, rounded: Any) -> Any:
     """x·2ⁿ, given `rounded` = n + ROUNDER. The result must be a normal float."""
 
@@ -153,7 +155,7 @@ def times_power_of_two(_context: Any, x: Any, rounded: Any) -> Any:
     return _emit(_lanes, (x, rounded), instructions)
 
 
-@intrinsic
+@_intrinsic
 def binary_exponent(_context: Any, x: Any) -> Any:
     """floor(log2(x)), for a positive normal float."""
 
@@ -167,8 +169,8 @@ def binary_exponent(_context: Any, x: Any) -> Any:
 def _row_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, values[0])
-    if isinstance(index_type, types.BaseTuple):
-        indices = zip(cgutils.unpack_tuple(builder, values[1]), index_type, strict=True)
+    if isinstance(index_type, types.Tuple | types.UniTuple):
+        indices = zip(cgutils.unpack_tuple(builder, values[1]), index_type.types, strict=True)
     else:
         indices = zip([values[1]], [index_type], strict=True)
     place = [context.cast(builder, index, kind, types.intp) for index, kind in indices]
@@ -181,7 +183,7 @@ def _holds_lanes(array: Any, index: Any) -> bool:
     return array.dtype == types.float64 and array.layout == "C" and array.ndim == indices + 1
 
 
-@intrinsic
+@_intrinsic
 def load(_context: Any, array: Any, index: Any) -> Any:
     """`array[index]`, of a C-ordered array whose last axis is the lanes."""
 
@@ -191,7 +193,7 @@ def load(_context: Any, array: Any, index: Any) -> Any:
     return (_lanes(array, index), generate) if _holds_lanes(array, index) else None
 
 
-@intrinsic
+@_intrinsic
 def store(_context: Any, array: Any, index: Any, value: Any) -> Any:
     """`array[index] = value`, for a C-ordered array whose last axis is the lanes."""
 

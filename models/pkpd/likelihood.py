@@ -1,7 +1,7 @@
 """One patient's log-likelihood ℓ(φ), with its gradient and Fisher information, for sixteen values of φ at once.
 
 φ is the patient's parameters on their normal scale. A measurement is normal around its prediction f, with SD a + b·f
-or sqrt(a² + (b·f)²). A censored one contributes the probability of lying between its limits. `error[analyte]` is (a, b).
+or sqrt(a² + (b·f)²), where `error[analyte]` is (a, b). A censored one has the probability of lying within its limits.
 """
 
 import math
@@ -13,8 +13,8 @@ from models.arrays import Array, Indices, Mask
 from models.pkpd.compiling import inline, kernel, routine
 from models.pkpd.elementary import exp, log, log_normal_cdf
 from models.pkpd.lanes import WIDTH, Lanes, full, load, maximum, minimum, sqrt, store, where
-from models.pkpd.population import PHI_LIMIT
 from models.pkpd.solver import Equations, Inputs, solve
+from models.pkpd.specification import PHI_LIMIT
 
 DIFFERENCE_STEP = 1e-6
 _HALF_LOG_2_PI = 0.5 * math.log(2 * math.pi)

@@ -9,11 +9,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from models.arrays import Array
-from models.pkpd.specification import Analyte, PopulationModel
+from models.pkpd.specification import PHI_LIMIT, Analyte, PopulationModel
 
 Covariates = Mapping[str, float]
-# φ is held within ± this, so that no product or ratio of parameters overflows.
-PHI_LIMIT = 40.0
 
 
 def to_phi(model: PopulationModel, parameters: Array) -> Array:
@@ -42,7 +40,7 @@ class Population:
     """φ = φ(typical) + Σ β·term(covariate) + η, with η ~ N(0, Ω).
 
     `values` has the population values by their reported names. The model's fixed values take precedence. An ω, a
-    correlation, a β or an error term that is in neither is zero.
+    correlation, a β or an error term that is in neither is zero. A value that the model does not have is ignored.
     """
 
     model: PopulationModel
@@ -99,7 +97,8 @@ class Population:
         return from_phi(self.model, means[(quantile * len(means)).astype(int)] + z @ self._root_covariance.T)
 
     def residual_sd(self, analyte: Analyte, prediction: Array) -> Array:
-        additive, proportional = (self._value(f"{analyte}_{term}") for term in ("additive", "proportional"))
+        names = f"{analyte}_additive", f"{analyte}_proportional"
+        additive, proportional = (self._value(name) if name in self.model.error_terms else 0.0 for name in names)
         if self.model.errors[analyte] == "combined2":
             return np.hypot(additive, proportional * prediction)
         return additive + proportional * np.abs(prediction)

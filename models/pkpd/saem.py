@@ -9,7 +9,7 @@
 Textbook SAEM takes qₖ to be the complete-data log-likelihood. Its slope at θₖ is the true score, but its curvature is
 that of a trial in which every φ was seen. So it crawls wherever the data say little about single patients: along
 Vmax/Km and kin/kout, and when an ω is small. Here qₖ is the quadratic with the same slope and the curvature of the
-observed data (`information`), as Louis (1982) proposed for EM. The fixed point is the same, and takes tens of iterations.
+observed data (`information`, by Louis's formula). The fixed point is the same, and is reached in tens of iterations.
 """
 
 from dataclasses import dataclass
@@ -48,6 +48,7 @@ _VARIANCE_FACTOR = 2.5
 _LONGEST_CORRELATION_STEP = 0.25
 # The skew of the posteriors is measured well where each ω² is at least this many standard errors from zero.
 _VISIBLE = 0.8
+_SKEW_ITERATIONS, _LARGEST_RAISED_OMEGA = 4, 0.5
 
 
 class Saem:
@@ -157,7 +158,9 @@ class Saem:
         coordinates = self.coordinates
         seen = self.chains.visibility()[coordinates.varying_rows]
         variance = self.theta[coordinates.variances]
-        raised = np.maximum(variance, np.minimum(variance * _VISIBLE / np.maximum(seen, 1e-12), 0.25))
+        raised = np.maximum(
+            variance, np.minimum(variance * _VISIBLE / np.maximum(seen, 1e-12), _LARGEST_RAISED_OMEGA**2)
+        )
         raised = np.where(coordinates.free[coordinates.variances], raised, variance)
         if (raised <= 1.5 * variance).all():
             return self.information
@@ -165,6 +168,6 @@ class Saem:
         theta[coordinates.variances] = raised
         spare.move_to(theta, carry=False)
         spare.warm_up(moves)
-        for k in range(len(moves)):
+        for k in range(_SKEW_ITERATIONS):
             spare.simulate(moves, memory=k / (k + 1))
         return self.chains.information(skew=spare.skew)

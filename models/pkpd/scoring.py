@@ -24,6 +24,8 @@ from models.pkpd.lanes import WIDTH
 
 # uᵀ·Σ·u averages p. A draw far beyond this multiple of p is of a chain that has not yet reached its posterior.
 _LARGEST_SURPRISE = 100
+# A sample that is all but impossible must not overflow the moments.
+_STEEPEST = 1e8
 _AVERAGE_OF_CHAINS = np.full(WIDTH, 1 / WIDTH)
 
 
@@ -37,7 +39,18 @@ class Prior(NamedTuple):
 
 def prior_at(coordinates: Coordinates, theta: Array) -> Prior:
     covariance = coordinates.covariance(theta)
-    return Prior(coordinates.mean(theta), covariance, np.linalg.inv(covariance))
+    return Prior(coordinates.mean(theta), covariance, np.asarray(np.linalg.inv(covariance)))
+
+
+def root_of(covariance: Array) -> Array:
+    """The Cholesky factors of matrices [..., p, p], even if rounding has left one not quite positive definite."""
+    try:
+        return np.asarray(np.linalg.cholesky(covariance))
+    except np.linalg.LinAlgError:
+        sd = np.sqrt(np.maximum(np.abs(covariance.diagonal(axis1=-2, axis2=-1)), 1e-100))[..., None]
+        values, axes = np.linalg.eigh(covariance / (sd * sd.mT))
+        values = np.maximum(values, 1e-9 * np.maximum(values[..., -1:], 1))
+        return sd * np.linalg.cholesky((axes * values[..., None, :]) @ axes.mT)
 
 
 class Linearisation(NamedTuple):
@@ -50,7 +63,7 @@ class Linearisation(NamedTuple):
 
 def linearise(data_information: Array, prior: Prior) -> Linearisation:
     p = len(prior.precision)
-    covariance = np.linalg.inv(data_information[:, :p, :p] + prior.precision)
+    covariance = np.asarray(np.linalg.inv(data_information[:, :p, :p] + prior.precision))
     gain = data_information[:, :, :p] @ covariance
     return Linearisation(covariance, gain, data_information - gain @ data_information[:, :p])
 
@@ -75,12 +88,12 @@ def summarise(prior: Prior, linear: Linearisation, chains: Array, gradient: Arra
     """From φ [patients, p, lane] and ℓ's gradient there [patients, d, lane], which is overwritten."""
     p = chains.shape[1]
     pull = prior.precision @ (chains - prior.mean[:, :, None])
-    u = np.clip(gradient[:, :p], -1e100, 1e100) - pull
+    u = np.clip(gradient[:, :p], -1e50, 1e50) - pull
     surprise = np.einsum("ipl,ipl->il", u, linear.covariance @ u)[:, None] / (_LARGEST_SURPRISE * p)
-    if not surprise.max() < 1:
+    if surprise.max() > 1 or gradient[:, p:].max() > _STEEPEST:
         u /= np.sqrt(np.maximum(surprise, 1))
         gradient[:, :p] = pull + u
-        gradient[:, p:] /= np.maximum(surprise, 1)
+        gradient[:, p:] = np.minimum(gradient[:, p:] / np.maximum(surprise, 1), _STEEPEST)
     a = gradient - linear.gain @ u
     mean = average(a)
     a -= mean[:, :, None]

@@ -18,6 +18,7 @@ from models.pkpd.cohort import Cohort
 from models.pkpd.coordinates import Coordinates
 from models.pkpd.saem import Saem, Schedule
 from models.pkpd.starting import absorption_is_slowest, flip_flop_twins, guess, rough_fit
+from models.pkpd.uncertainty import Uncertainty
 
 # The wider proposals reach the tails, which an exact normal approximation would visit too seldom.
 _INDEPENDENT, _WIDE, _WIDEST, _NEARBY, _WALK = (0.0, 1.05), (0.0, 1.3), (0.0, 1.7), (0.8, 0.85), (1.0, 0.4)
@@ -60,7 +61,7 @@ class _Scouted(NamedTuple):
 def maximise(
     coordinates: Coordinates, cohort: Cohort, initial: Mapping[str, float], effort: Effort, rng: np.random.Generator
 ) -> tuple[Saem, list[str]]:
-    """The best run, and warnings. Quick effort tries more starts only if the first is unsettled or has flip-flopped."""
+    """The best run, and warnings. Quick effort tries more starts only if something is amiss with the first."""
     model, schedule, scouting = coordinates.model, SCHEDULES[effort], _SCOUTING
     if model.structure.lag:
         schedule, scouting = replace(schedule, seeks_other_modes=True), replace(scouting, seeks_other_modes=True)
@@ -79,7 +80,7 @@ def maximise(
     starts = [rough_fit(coordinates, cohort, values)]
     first = Saem(cohort.study, coordinates, starts[0], rng)
     first.run(schedule if effort is Effort.QUICK else scouting)
-    if effort is Effort.QUICK and first.settled and not flip_flopped(first):
+    if effort is Effort.QUICK and first.settled and not flip_flopped(first) and not _on_a_plateau(first):
         return first, []
     runs = [scouted(first)]
 
@@ -107,6 +108,11 @@ def maximise(
     if effort is Effort.FULL or winner is not first:
         winner.run(schedule)
     return winner, list(_flip_flop_warnings(scouted(winner), runs))
+
+
+def _on_a_plateau(run: Saem) -> bool:
+    unidentified = Uncertainty(run.coordinates, run.theta, run.information).unidentified
+    return not set(unidentified).isdisjoint(run.coordinates.model.structure.parameters)
 
 
 def _flip_flop_warnings(winner: _Scouted, runs: list[_Scouted]) -> Iterator[str]:

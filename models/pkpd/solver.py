@@ -29,7 +29,8 @@ from models.pkpd.specification import Structure, Turnover
 
 CONCENTRATION, BIOMARKER, AUC = range(3)
 _ABSENT = -1
-# A step's longest and shortest length as shares of the time since the dose, and its most elimination time constants.
+# A step is at most the first share of the time since the dose, and the third share of elimination's time constant.
+# However fast elimination is, it is at least the second share of that time plus an hour, which bounds the work.
 _STEP_LIMITS = {Effort.FULL: (0.3, 0.002, 0.15), Effort.QUICK: (1.0, 0.03, 0.6)}
 
 
@@ -85,7 +86,7 @@ class Inputs(NamedTuple):
 
 def inputs_of(structure: Structure, dosings: Sequence[Dosing]) -> Inputs:
     def joined(field: str) -> Array:
-        return np.concatenate([getattr(dosing, field) for dosing in dosings] or [[]], dtype=float)
+        return np.concatenate([np.empty(0), *(getattr(dosing, field) for dosing in dosings)], dtype=float)
 
     counts = [len(dosing.time_h) for dosing in dosings]
     time_h, amount_mg, duration_h = joined("time_h"), joined("amount_mg"), joined("duration_h")
@@ -294,7 +295,8 @@ def solve(model: Equations, parameters: Array, inputs: Inputs, patient: int, tim
                     longest_h = model.step_time_constants / maximum(k * steepness * bending, 0.2 * kout)
                 if saturable or has_biomarker:
                     scale_h = age_h + shortest_time_scale_h
-                    step_h = maximum(minimum(longest_h, model.longest_step * scale_h), model.shortest_step * scale_h)
+                    step_h = maximum(longest_h, model.shortest_step * (scale_h + 1.0))
+                    step_h = minimum(step_h, model.longest_step * scale_h)
                     until_h = minimum(age_h + step_h, until_h)
                 h, age_h = until_h - age_h, until_h
                 middle, drug, area = _drug_step(model, rates, k, vmax, km, drug, h)

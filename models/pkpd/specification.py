@@ -16,6 +16,8 @@ Analyte = Literal["pk", "pd"]
 
 _ERROR_TERMS = {"additive": ("additive",), "proportional": ("proportional",)}
 _SMALLEST, _LARGEST = 1e-12, 1e12
+# A log parameter is held within ± this, so that no product or ratio of parameters overflows.
+PHI_LIMIT = 40.0
 LARGEST_OMEGA = 5.0
 LARGEST_CORRELATION = 0.99
 

@@ -8,20 +8,16 @@ import numpy as np
 from models.arrays import Array
 from models.pkpd import scoring
 from models.pkpd.chains import Start
-from models.pkpd.cohort import Cohort
+from models.pkpd.cohort import Cohort, positive_median
 from models.pkpd.coordinates import Coordinates
 from models.pkpd.likelihood import log_scale_regression
 from models.pkpd.specification import PopulationModel
 
-STARTING_OMEGA = 0.4
+_STARTING_OMEGA = 0.4
 _SMALLEST_LOG_SCALE_SD = 0.1
+_MOST_STEPS = 40
 # Keeps a value that the data do not identify from running off: a prior SD of 2 on the log scale, for this stage only.
 _PULL_TO_GUESS = 0.25
-
-
-def _median(values: Array | list[float], otherwise: float) -> float:
-    positive = np.sort(np.asarray(values)[np.asarray(values) > 0])
-    return float(positive[len(positive) // 2]) if len(positive) else otherwise
 
 
 def guess(model: PopulationModel, cohort: Cohort) -> dict[str, float]:
@@ -39,23 +35,18 @@ def guess(model: PopulationModel, cohort: Cohort) -> dict[str, float]:
             baselines.append(pd.value[0])
             responses_h.append(pd.time_h[-1] - pd.time_h[0])
 
-    v, span_h = _median(volumes, 50.0), _median(spans_h, 24.0)
-    peak_h = min(_median(peaks_h, 2.0), span_h / 6)
-    level = _typical_level(cohort, 0)
-    cl, kout = 2 * v / span_h, 10 / _median(responses_h, 100.0)
+    v, span_h = positive_median(volumes, 50.0), positive_median(spans_h, 24.0)
+    peak_h = min(positive_median(peaks_h, 2.0), span_h / 6)
+    level = cohort.level(0)
+    cl, kout = 2 * v / span_h, 10 / positive_median(responses_h, 100.0)
     values = {"ka": 3 / peak_h, "cl": cl, "v": v, "vmax": 2 * cl * level, "km": level, "q": cl, "v2": v}
-    values |= {"tlag": peak_h / 10, "kin": kout * _median(baselines, 1.0), "kout": kout, "ic50": level}
+    values |= {"tlag": peak_h / 10, "kin": kout * positive_median(baselines, 1.0), "kout": kout, "ic50": level}
     values |= {"imax": 1.0 if model.structure.fraction_column is None else 0.7, "hill": 1.0}
     return {name: float(values[name]) for name in model.structure.parameters}
 
 
-def _typical_level(cohort: Cohort, analyte: int) -> float:
-    samples = cohort.study.samples
-    return _median(samples.value[samples.analyte == analyte], 1.0)
-
-
 def with_default_spread(model: PopulationModel, values: Mapping[str, float]) -> dict[str, float]:
-    omegas = {f"omega_{name}": STARTING_OMEGA for name in model.varying}
+    omegas = {f"omega_{name}": _STARTING_OMEGA for name in model.varying}
     return omegas | dict.fromkeys(model.error_terms, 0.3) | dict(values)
 
 
@@ -68,59 +59,68 @@ def rough_fit(coordinates: Coordinates, cohort: Cohort, initial: Mapping[str, fl
     model, samples, p = coordinates.model, cohort.study.samples, coordinates.typical.stop
     theta = coordinates.encode(with_default_spread(model, initial))
     rough = theta.copy()
-    rough[coordinates.variances], rough[coordinates.correlations] = STARTING_OMEGA**2, 0.0
+    rough[coordinates.variances], rough[coordinates.correlations] = _STARTING_OMEGA**2, 0.0
     prior = scoring.prior_at(coordinates, rough)
 
     value = np.maximum(np.where(samples.censored, 0.5, 1.0) * samples.value, 0.0)
-    offset = np.full(2, 1.0)
-    for analyte, error in enumerate(model.errors.values()):
-        # Under proportional error the smallest values count in full. Otherwise they are mostly noise.
-        level, own = _typical_level(cohort, analyte), value[samples.analyte == analyte]
-        offset[analyte] = 0.1 * (own.min(initial=0.01 * level) if error == "proportional" else level)
+    offset = _log_offsets(model, cohort, value)
     target = np.log(value + offset[samples.analyte])
     counts = np.maximum(np.bincount(samples.analyte, minlength=2), 1)
 
-    moving = np.flatnonzero(coordinates.free[: coordinates.betas.stop])
-    pull, unit = _PULL_TO_GUESS / coordinates.unit[moving] ** 2, coordinates.unit[moving]
-    padded = np.zeros((len(prior.mean), *(p + len(model.error_terms),) * 2))
-    mean, eta, reach, last_loss, moved = prior.mean, np.zeros_like(prior.mean), 1.0, np.inf, np.inf
-    for iteration in range(41):
+    mean, eta = prior.mean, np.zeros_like(prior.mean)
+    reach, last_loss, moved = 1.0, np.inf, np.inf
+    for steps_taken in range(_MOST_STEPS + 1):
         products, predicted = log_scale_regression(cohort.study, mean + eta, target, offset)
         variance = np.maximum(products[:, :, p, p].sum(axis=0) / counts, _SMALLEST_LOG_SCALE_SD**2)
         weighted = products[:, 0] / variance[0] + products[:, 1] / variance[1]
         information, gradient = weighted[:, :p, :p], weighted[:, :p, p]
         loss = counts @ np.log(variance) + weighted[:, p, p].sum() + np.vdot(eta @ prior.precision, eta)
-        if iteration == 40 or (moved < 0.1 and abs(last_loss - loss) < 0.1 * len(eta)):
+        if steps_taken == _MOST_STEPS or (moved < 0.1 and abs(last_loss - loss) < 0.1 * len(eta)):
             break
         reach, last_loss = min(1.0, 1.5 * reach) if loss < last_loss else reach / 2, loss
 
-        linear = scoring.linearise(information, prior)
-        response = gradient + np.matvec(information, eta)
-        padded[:, 0, :p] = response - np.matvec(linear.gain, response)
-        slope = coordinates.location_score(padded[:, 0])[moving] - pull * (rough - theta)[moving]
-        padded[:, :p, :p] = linear.information
-        curvature = coordinates.location_information(padded)[moving][:, moving] + np.diag(pull)
-        step = scoring.best_step(slope, curvature, -reach * unit, reach * unit) if len(moving) else slope
-        rough[moving] = np.clip(rough[moving] + step, coordinates.lower[moving], coordinates.upper[moving])
-        moved = np.abs(step / unit).max(initial=0)
+        linear, response = scoring.linearise(information, prior), gradient + np.matvec(information, eta)
+        step = _typical_step(coordinates, linear, response, rough - theta, reach)
+        rough, moved = rough + step, np.abs(step / coordinates.unit).max()
         shift = coordinates.mean(rough) - mean
         change = np.matvec(linear.covariance, response - np.matvec(information, shift)) - eta
         mean = mean + shift
         eta += change / np.maximum(np.abs(change).max(axis=1, keepdims=True) / (0.7 * reach), 1)
 
     theta[: coordinates.betas.stop] = rough[: coordinates.betas.stop]
-    errors = _error_terms(model, cohort, value, predicted)
-    errors = {name: initial.get(name, size) for name, size in errors.items()}
-    theta = coordinates.encode(coordinates.decode(theta) | errors)
-    return Start(theta, mean + eta, information)
+    errors = {name: initial.get(name, size) for name, size in _error_terms(model, cohort, value, predicted).items()}
+    return Start(coordinates.encode(coordinates.decode(theta) | errors), mean + eta, information)
+
+
+def _log_offsets(model: PopulationModel, cohort: Cohort, value: Array) -> Array:
+    """What is added to PK and PD before logs are taken. Small values are mostly noise, unless error is proportional."""
+    offset = np.ones(2)
+    for analyte, error in enumerate(model.errors.values()):
+        level, own = cohort.level(analyte), value[cohort.study.samples.analyte == analyte]
+        offset[analyte] = 0.1 * (own.min(initial=0.01 * level) if error == "proportional" else level)
+    return offset
+
+
+def _typical_step(
+    coordinates: Coordinates, linear: scoring.Linearisation, response: Array, from_guess: Array, reach: float
+) -> Array:
+    """The Gauss-Newton step in the typical values and βs, with every patient's η solved for."""
+    effects = slice(coordinates.betas.stop)
+    row, multiplier, unit = coordinates.row[effects], coordinates.multiplier[:, effects], coordinates.unit[effects]
+    pull, limit = _PULL_TO_GUESS / unit**2, reach * unit * coordinates.free[effects]
+    score = (multiplier * (response - np.matvec(linear.gain, response))[:, row]).sum(axis=0)
+    curvature = np.einsum("ia,ib,iab->ab", multiplier, multiplier, linear.information[:, row][:, :, row])
+    step = np.zeros(len(from_guess))
+    step[effects] = scoring.best_step(score - pull * from_guess[effects], curvature + np.diag(pull), -limit, limit)
+    return step
 
 
 def _error_terms(model: PopulationModel, cohort: Cohort, value: Array, predicted: Array) -> dict[str, float]:
     """Error terms that match the rough fit's residuals, and err on the large side."""
-    terms = {}
+    terms: dict[str, float] = {}
     for analyte, (name, error) in enumerate(model.errors.items()):
         own = cohort.study.samples.analyte == analyte
-        level = _typical_level(cohort, analyte)
+        level = cohort.level(analyte)
         a, b = {"additive": (level, 0.0), "proportional": (1e-3 * level, 1.0)}.get(error, (0.2 * level, 0.8))
         relative = (value[own] - predicted[own]) / (a + b * np.maximum(predicted[own], 0.5 * value[own]))
         scale = max(1.25 * math.sqrt(np.mean(relative**2)), 0.05) if own.any() else 0.3
@@ -130,7 +130,7 @@ def _error_terms(model: PopulationModel, cohort: Cohort, value: Array, predicted
 
 def _disposition(values: Mapping[str, float], cohort: Cohort) -> tuple[float, list[float]]:
     """k, and the rates of the exponentials that the disposition has, slowest first."""
-    cl = values["cl"] if "cl" in values else values["vmax"] / (values["km"] + _typical_level(cohort, 0))
+    cl = values["cl"] if "cl" in values else values["vmax"] / (values["km"] + cohort.level(0))
     k = cl / values["v"]
     if "q" not in values:
         return k, [k]
