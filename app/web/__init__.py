@@ -1,0 +1,5 @@
+"""The web pages. They call the same use cases as the API, and so stand behind the same firewall."""
+
+from app.web.site import install
+
+__all__ = ["install"]

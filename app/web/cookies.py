@@ -1,0 +1,41 @@
+"""The cookies, and the proof that a form came from one of our own pages."""
+
+import hmac
+
+from fastapi import Request, Response
+
+from app.service.errors import ForbiddenError
+
+# A browser takes a __Host- cookie only from this very host, and only over TLS or loopback.
+SESSION = "__Host-prop-session"
+BEFORE_LOGIN = "__Host-prop-login"
+NOTICE = "__Host-prop-notice"
+
+
+def keep(response: Response, name: str, value: str, seconds: int | None = None) -> None:
+    """Without `seconds`, until the browser closes. Lax lets a link in an email open a page, but sends no form."""
+    response.set_cookie(name, value, max_age=seconds, secure=True, httponly=True, samesite="lax")
+
+
+def forget(response: Response, name: str) -> None:
+    keep(response, name, "", seconds=0)
+
+
+def form_token(cookie: str) -> str:
+    """Only a holder of the cookie can compute it, and it does not give the cookie away."""
+    return hmac.new(cookie.encode(), b"prop form", "sha256").hexdigest()
+
+
+def require_own_form(request: Request, cookie: str, token: str) -> None:
+    if not cookie:
+        raise ForbiddenError(
+            "Your browser did not keep this service's cookie. Allow cookies, and use an address that starts with "
+            "https://. Plain http:// works only on the server's own machine.",
+            "no_cookie",
+        )
+    from_elsewhere = request.headers.get("sec-fetch-site", "same-origin") not in ("same-origin", "none")
+    if from_elsewhere or not hmac.compare_digest(form_token(cookie).encode(), token.encode(errors="replace")):
+        raise ForbiddenError(
+            "This form came from an earlier login or from another site, so nothing was done. Open the page afresh.",
+            "foreign_form",
+        )

@@ -1,0 +1,148 @@
+"""Reading, registering and amending a protocol, and what its priors predict."""
+
+from difflib import unified_diff
+from functools import lru_cache
+from importlib.resources import files
+from typing import TYPE_CHECKING
+
+from fastapi import Response
+
+from app.api.bodies import attachment
+from app.intake.protocols import protocol_yaml, read_protocol
+from app.service import trials
+from app.service.access import Permission
+from app.service.errors import ConflictError
+from app.web.routing import Pages
+from app.web.visit import Visit, fingerprint
+from rules.protocol import Protocol
+
+if TYPE_CHECKING:
+    from rules.prior_predictions import PriorPredictions
+
+pages = Pages()
+_PROTOCOL = "/trials/{trial_id}/protocol"
+
+
+@pages.get(_PROTOCOL, Permission.READ_TRIAL)
+def protocol_page(visit: Visit, trial_id: str) -> Response:
+    shown = trials.read_protocol_version(*visit.caller, trial_id, visit.number("version"))
+    versions = trials.list_protocol_versions(*visit.caller, trial_id)
+    return visit.page(
+        "protocol.html",
+        shown=shown,
+        versions=versions,
+        text=protocol_yaml(shown.protocol),
+        changes=_changes(versions[shown.version - 2].protocol, shown.protocol) if shown.version > 1 else [],
+        may_amend=_may_amend(visit, trial_id),
+    )
+
+
+@pages.get(f"{_PROTOCOL}.yaml", Permission.READ_TRIAL)
+def download_protocol(visit: Visit, trial_id: str) -> Response:
+    shown = trials.read_protocol_version(*visit.caller, trial_id, visit.number("version"))
+    text = protocol_yaml(shown.protocol)
+    return attachment(f"{trial_id}-protocol-{shown.version}.yaml", text.encode(), "application/yaml")
+
+
+@pages.get(f"{_PROTOCOL}/priors", Permission.READ_TRIAL)
+def priors(visit: Visit, trial_id: str) -> Response:
+    shown = trials.read_protocol_version(*visit.caller, trial_id, visit.number("version"))
+    return visit.page("priors.html", shown=shown, predicted=_predictions(shown.protocol.model_dump_json()))
+
+
+@pages.get("/register", Permission.REGISTER)
+def registration_form(visit: Visit) -> Response:
+    example = (files("app.intake") / "template.yaml").read_text(encoding="utf-8")
+    return visit.page("protocol_form.html", text=_sent_text(visit) or example, needs_reason=False)
+
+
+@pages.post("/register", Permission.REGISTER, registration_form)
+def register(visit: Visit) -> Response:
+    if visit.typed("step") == "edit":
+        return registration_form(visit)
+    protocol = _sent_protocol(visit)
+    visit.actor.require(Permission.REGISTER, protocol.id)
+    if any(trial.id == protocol.id for trial in trials.list_trials(*visit.caller)):
+        raise ConflictError(f"{protocol.id} is registered already. Choose another id, or amend it from its own page.")
+    if visit.typed("step") != "confirm":
+        return _preview(visit, protocol, changes=None)
+    trials.register(*visit.caller, _sent_text(visit))
+    return visit.go(f"/trials/{protocol.id}", "The protocol is registered.")
+
+
+@pages.get(f"{_PROTOCOL}/amendment", Permission.REGISTER)
+def amendment_form(visit: Visit, trial_id: str) -> Response:
+    if under_way := _is_under_way(visit, trial_id):
+        visit.actor.require(Permission.AMEND, trial_id)
+    text = _sent_text(visit) or protocol_yaml(trials.read_protocol_version(*visit.caller, trial_id).protocol)
+    return visit.page("protocol_form.html", text=text, needs_reason=under_way)
+
+
+@pages.post(f"{_PROTOCOL}/amendment", Permission.REGISTER, amendment_form)
+def amend(visit: Visit, trial_id: str) -> Response:
+    if visit.typed("step") == "edit":
+        return amendment_form(visit, trial_id)
+    if _is_under_way(visit, trial_id):
+        visit.actor.require(Permission.AMEND, trial_id)
+    protocol = _sent_protocol(visit)
+    changes = _changes(trials.read_protocol_version(*visit.caller, trial_id).protocol, protocol)
+    if not changes:
+        raise ConflictError("This is the protocol in force: nothing in it has changed.")
+    if visit.typed("step") != "confirm" or visit.typed("seen") != fingerprint(changes):
+        return _preview(visit, protocol, changes)
+    trials.amend(*visit.caller, trial_id, _sent_text(visit), visit.typed("reason"))
+    return visit.go(f"/trials/{trial_id}/protocol", "The protocol is amended.")
+
+
+def _is_under_way(visit: Visit, trial_id: str) -> bool:
+    trial = trials.read_trial(*visit.caller, trial_id)
+    return bool(trial.enrolled or trial.analyses)
+
+
+def _may_amend(visit: Visit, trial_id: str) -> bool:
+    return visit.may("AMEND" if _is_under_way(visit, trial_id) else "REGISTER")
+
+
+def _sent_protocol(visit: Visit) -> Protocol:
+    """A chosen file comes before the text box."""
+    for _, file in visit.files:
+        return read_protocol(file.content, file.name)
+    return read_protocol(visit.typed("protocol"), "protocol")
+
+
+def _sent_text(visit: Visit) -> str:
+    """What goes back into the text box: a file's own text, comments and all, unless it is in some other encoding."""
+    for _, file in visit.files:
+        try:
+            return file.content.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            return "" if visit.failure else protocol_yaml(_sent_protocol(visit))
+    return visit.typed("protocol")
+
+
+def _preview(visit: Visit, protocol: Protocol, changes: list[str] | None) -> Response:
+    return visit.page(
+        "protocol_preview.html",
+        protocol=protocol,
+        text=_sent_text(visit),
+        changes=changes,
+        seen=fingerprint(changes),
+        predicted=_predictions(protocol.model_dump_json()),
+    )
+
+
+def _changes(old: Protocol, new: Protocol) -> list[str]:
+    lines = unified_diff(protocol_yaml(old).splitlines(), protocol_yaml(new).splitlines(), lineterm="")
+    return ["…" if line.startswith("@@") else line for line in list(lines)[3:]]
+
+
+@lru_cache(maxsize=32)
+def _predictions(protocol_json: str) -> "PriorPredictions | None":
+    """None for priors that cannot be integrated."""
+    from models.quadrature import QuadratureError
+    from rules.prior_predictions import prior_predictions  # it brings in the models
+
+    try:
+        return prior_predictions(Protocol.model_validate_json(protocol_json))
+    except QuadratureError:
+        return None

@@ -1,0 +1,154 @@
+"""Signing, adopting or overruling, and reissuing. Each form names the run that its reader saw."""
+
+from typing import Literal
+
+from fastapi import Response
+from pydantic import ValidationError
+
+from app.problems import InvalidInputError
+from app.service import analyses, conduct, signoff, trials
+from app.service.access import Permission
+from app.service.analyses import AnalysisDetail
+from app.service.errors import ConflictError, RefusedError
+from app.service.roles import Role
+from app.service.rulings import Overruling, Ruling
+from app.service.states import Status
+from app.web.routing import Pages
+from app.web.visit import Visit, fingerprint
+from reports import formats, summary
+from rules.analysis.result import Analysis
+from rules.arms import Decision
+from rules.schedule import Kind
+
+pages = Pages("/trials/{trial_id}/analyses/{number:id}")
+
+
+@pages.get("/signature", Permission.SIGN)
+def signature_form(visit: Visit, trial_id: str, number: int) -> Response:
+    analysis, result = _as_read(visit, trial_id, number)
+    document = _document(visit)
+    role = Role.STATISTICIAN if analysis.status is Status.READY and document == "closed" else Role.DSMB_CHAIR
+    if role not in visit.actor.roles(trial_id):
+        raise ConflictError(f"The analysis is {analysis.status}, and does not wait for your signature.")
+    return visit.page(
+        "sign.html",
+        analysis=analysis,
+        headline=_headline(result),
+        document=document,
+        meaning=signoff.MEANINGS[document, role],
+        reservations=analysis.reservations if role is Role.STATISTICIAN else [],
+    )
+
+
+@pages.post("/signature", Permission.SIGN, signature_form)
+def sign(visit: Visit, trial_id: str, number: int) -> Response:
+    given = (visit.number("run") or 0, visit.typed("password"), visit.typed("reason"), _document(visit))
+    signoff.sign(*visit.caller, trial_id, number, *given)
+    return visit.go(f"/trials/{trial_id}/analyses/{number}", "You have signed.")
+
+
+@pages.get("/adoption", Permission.ADOPT)
+def ruling_form(visit: Visit, trial_id: str, number: int) -> Response:
+    analysis, result = _as_read(visit, trial_id, number)
+    if analysis.status is not Status.SIGNED:
+        raise ConflictError(f"Only a signed analysis can be adopted, and this one is {analysis.status}.")
+    protocol = trials.read_protocol_version(*visit.caller, trial_id).protocol
+    standing = {arm.arm: arm for arm in conduct.list_arms(*visit.caller, trial_id)}
+    unfitting = Decision.CONTINUE if analysis.kind is Kind.FINAL else Decision.INCONCLUSIVE
+    untried = [name for name in protocol.regimens if name not in standing or name == result.add_arm]
+    return visit.page(
+        "ruling.html",
+        analysis=analysis,
+        result=result,
+        headline=_headline(result),
+        protocol=protocol,
+        standing=standing,
+        reviewed=[name for name, arm in result.experimental_arms.items() if summary.is_under_review(arm)],
+        decisions={each.value: formats.decision(each) for each in Decision if each is not unfitting},
+        untried={name: f"{name}: {formats.regimen(protocol.regimens[name])}" for name in untried},
+    )
+
+
+def _confirmation(visit: Visit, trial_id: str, number: int) -> Response:
+    analysis, result = _as_read(visit, trial_id, number)
+    try:
+        ruling = _preview(visit, trial_id, analysis, _overruling(visit, result))
+    except InvalidInputError:
+        if not visit.failure:
+            raise
+        return ruling_form(visit, trial_id, number)
+    return visit.page(
+        "adopt.html",
+        analysis=analysis,
+        result=result,
+        ruling=ruling,
+        seen=fingerprint(ruling),
+        protocol=trials.read_protocol_version(*visit.caller, trial_id).protocol,
+        choices={
+            name: value for name, value in visit.form.items() if name.startswith(("decisions.", "add_", "equal_"))
+        },
+    )
+
+
+@pages.post("/adoption", Permission.ADOPT, _confirmation)
+def adopt(visit: Visit, trial_id: str, number: int) -> Response:
+    if visit.typed("step") == "edit":
+        return ruling_form(visit, trial_id, number)
+    if visit.typed("step") != "confirm":
+        return _confirmation(visit, trial_id, number)
+    analysis, result = _as_read(visit, trial_id, number)
+    overruling = _overruling(visit, result)
+    ruling = _preview(visit, trial_id, analysis, overruling)
+    visit.require_seen(fingerprint(ruling), "The trial changed after your preview. This is what would happen now.")
+    given = (visit.number("run") or 0, overruling, visit.typed("reason"), visit.typed("password"))
+    signoff.adopt(*visit.caller, trial_id, number, *given)
+    return visit.go(
+        f"/trials/{trial_id}/analyses/{number}", "Your ruling is in force, and the sponsor has your letter."
+    )
+
+
+@pages.get("/reissue", Permission.REISSUE)
+def reissue_form(visit: Visit, trial_id: str, number: int) -> Response:
+    return visit.page("reissue.html", analysis=analyses.read_analysis(*visit.caller, trial_id, number))
+
+
+@pages.post("/reissue", Permission.REISSUE, reissue_form)
+def reissue(visit: Visit, trial_id: str, number: int) -> Response:
+    analyses.reissue(*visit.caller, trial_id, number, visit.typed("reason"))
+    return visit.go(f"/trials/{trial_id}/analyses/{number}", "The analysis is being run again.")
+
+
+def _as_read(visit: Visit, trial_id: str, number: int) -> tuple[AnalysisDetail, Analysis]:
+    analysis = analyses.read_analysis(*visit.caller, trial_id, number)
+    if analysis.result is None or analysis.provisional:
+        raise ConflictError(f"The analysis is {analysis.status}, so it has no run to sign or adopt.")
+    if visit.number("run") not in (None, analysis.run_id):
+        raise ConflictError("The analysis has been run again since you opened it. Read the new run first.")
+    return analysis, analysis.result
+
+
+def _document(visit: Visit) -> Literal["closed", "letter"]:
+    return "letter" if visit.typed("document", visit.asked("document")) == "letter" else "closed"
+
+
+def _headline(result: Analysis) -> str:
+    return summary.headline(result, {name: name for name in (*result.arms, *result.candidates)})
+
+
+def _overruling(visit: Visit, result: Analysis) -> Overruling:
+    """Only what differs from the recommendations."""
+    chosen = {arm: visit.typed(f"decisions.{arm}", advised) for arm, advised in result.decisions.items()}
+    addition = visit.typed("add_arm", result.add_arm) or None
+    try:
+        return Overruling(
+            decisions={arm: decision for arm, decision in chosen.items() if decision != result.decisions[arm]},
+            add_arm=None if addition == result.add_arm else addition,
+            add_no_arm=bool(result.add_arm and not addition),
+            equal_allocation=visit.typed("equal_allocation") == "yes",
+        )
+    except ValidationError:
+        raise RefusedError("A choice is not one of those offered.") from None
+
+
+def _preview(visit: Visit, trial_id: str, analysis: AnalysisDetail, overruling: Overruling) -> Ruling:
+    return signoff.preview_adoption(*visit.caller, trial_id, analysis.number, analysis.run_id or 0, overruling)

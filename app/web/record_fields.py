@@ -1,0 +1,102 @@
+"""A stored record as a person reads it, and as the fields of a form. The form's text is read as a file's would be."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from datetime import datetime
+from decimal import Decimal
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from app.intake.layouts import REQUIRED
+from rules.protocol import CONTROL, Protocol
+from rules.records import RECORD_TYPES, Table
+
+_YES_NO = ("yes", "no")
+_LABELS = {
+    "patient_id": "Patient",
+    "record_id": "Record id",
+    "amount_mg": "Amount (mg)",
+    "duration_h": "Duration (h)",
+    "weight_kg": "Weight (kg)",
+    "lloq": "Limit of quantification",
+    "deviation": "Confirmed deviation",
+}
+
+
+@dataclass(frozen=True)
+class Field:
+    name: str
+    label: str
+    required: bool
+    hint: str = ""
+    choices: tuple[str, ...] = ()
+
+
+def fields_of(table: Table, protocol: Protocol) -> list[Field]:
+    names = [each.name for each in fields(RECORD_TYPES[table])]
+    if table == "patients":
+        names[names.index("covariates") : names.index("covariates") + 1] = protocol.covariate_names
+    choices = {"arm": (CONTROL, *protocol.regimens), "analyte": ("pk", "pd"), "grade": tuple("12345")}
+    choices |= dict.fromkeys(("serious", "related", "deviation", "hour_assumed"), _YES_NO)
+    marker = protocol.pkpd.biomarker
+    hints = {
+        "analyte": "pk is the drug, and pd the biomarker.",
+        "value": f"A number, or BLQ. The drug is in mg/L, and the biomarker in {marker.unit or 'its usual unit'}.",
+        "duration_h": "Of an infusion.",
+        "hour_assumed": "Yes if only the date is known.",
+        "record_id": "Your own system's identifier for this row, if it has one.",
+    }
+    when = f"As 2026-03-14 09:30, in {protocol.time_zone} unless you add an offset."
+    required = ("patient_id",) if table == "outcomes" else REQUIRED[table]
+    return [
+        Field(
+            name,
+            _label(name),
+            name in required,
+            when if name.endswith("_at") and name not in protocol.covariate_names else hints.get(name, ""),
+            choices.get(name, ()),
+        )
+        for name in names
+    ]
+
+
+def as_shown(values: Mapping[str, Any] | None, protocol: Protocol) -> dict[str, str]:
+    """By label. Times are in the protocol's zone, which they name."""
+    return {
+        _label(name): f"{value:%Y-%m-%d %H:%M:%S %Z}" if isinstance(value, datetime) else value
+        for name, value in _cells(values, protocol).items()
+    }
+
+
+def as_typed(values: Mapping[str, Any] | None, protocol: Protocol) -> dict[str, str]:
+    """By column, as text that reads back as the very same record. An offset settles the hour that comes twice."""
+    return {
+        name: value.isoformat(" ") if isinstance(value, datetime) else value
+        for name, value in _cells(values, protocol).items()
+    }
+
+
+def _label(name: str) -> str:
+    return _LABELS.get(name) or name.removesuffix("_at").replace("_", " ").capitalize()
+
+
+def _cells(values: Mapping[str, Any] | None, protocol: Protocol) -> dict[str, str | datetime]:
+    cells: dict[str, str | datetime] = {}
+    for name, value in (values or {}).items():
+        if name == "covariates":
+            cells |= {covariate: _number(amount, protocol) for covariate, amount in value.items()}
+        elif value is None:
+            cells[name] = "BLQ" if name == "value" else ""
+        elif isinstance(value, bool):
+            cells[name] = "yes" if value else "no"
+        elif isinstance(value, float):
+            cells[name] = _number(value, protocol)
+        elif name.endswith("_at"):
+            cells[name] = datetime.fromisoformat(value).astimezone(ZoneInfo(protocol.time_zone))
+        else:
+            cells[name] = str(value)
+    return cells
+
+
+def _number(value: float, protocol: Protocol) -> str:
+    return f"{Decimal(repr(value)):f}".removesuffix(".0").replace(".", protocol.data.decimal_mark or ".")

@@ -1,0 +1,118 @@
+"""One request for a page: who is asking, what they typed, and the ways to answer."""
+
+import json
+from dataclasses import dataclass, field
+from typing import Any
+from urllib.parse import quote, unquote
+
+from fastapi import Request, Response
+from fastapi.responses import HTMLResponse, RedirectResponse
+from starlette.datastructures import ImmutableMultiDict
+
+from app.api.guard import LARGEST_NUMBER
+from app.api.problems import response_to
+from app.intake.batches import SourceFile
+from app.problems import InvalidInputError, Problem
+from app.service.access import Actor, Permission
+from app.service.chain import sha256
+from app.service.core import Service
+from app.service.errors import ConflictError
+from app.web import cookies, rendering
+
+NOBODY = Actor("", "")
+_NOTICE_SECONDS = 60
+
+
+@dataclass(frozen=True)
+class Failure:
+    """An error in the API's own words, which give away nothing that the caller should not have."""
+
+    status: int
+    code: str
+    message: str
+    problems: list[Problem]
+
+    @classmethod
+    def of(cls, error: Exception) -> "Failure":
+        told = json.loads(bytes(response_to(error).body))
+        return cls(told["status"], told["code"], told["detail"], [Problem(**each) for each in told["errors"]])
+
+
+@dataclass
+class Visit:
+    """`files` are by field. `failure` is set when a form is shown again because it was refused."""
+
+    request: Request
+    actor: Actor = NOBODY
+    cookie: str = ""
+    form: ImmutableMultiDict[str, str] = field(default_factory=ImmutableMultiDict)
+    files: list[tuple[str, SourceFile]] = field(default_factory=list)
+    failure: Failure | None = None
+
+    @property
+    def service(self) -> Service:
+        return self.request.app.state.service
+
+    @property
+    def caller(self) -> tuple[Service, Actor]:
+        """The first two arguments of every use case."""
+        return self.service, self.actor
+
+    @property
+    def trial_id(self) -> str | None:
+        return self.request.path_params.get("trial_id")
+
+    @property
+    def form_token(self) -> str:
+        return cookies.form_token(self.cookie)
+
+    def may(self, permission: str) -> bool:
+        """For templates: in this page's trial, or in any if it has none. It only hides what would be refused."""
+        scopes = [self.trial_id] if self.trial_id else [None, *(scope for _, scope in self.actor.grants)]
+        return any(self.actor.may(Permission[permission], scope) for scope in scopes)
+
+    def typed(self, name: str, default: Any = "") -> Any:
+        """A field of the form that was sent. Browsers send a line break as CR LF."""
+        return self.form[name].replace("\r\n", "\n") if name in self.form else default
+
+    def asked(self, name: str) -> str:
+        return self.request.query_params.get(name, "")
+
+    def number(self, name: str, largest: int = LARGEST_NUMBER) -> int | None:
+        """A whole number from the form, or else from the address. None if it is blank."""
+        text = (self.typed(name) or self.asked(name)).strip()
+        if text and not (text.isdecimal() and len(text) < 20 and int(text) <= largest):
+            raise self.fault(name, f"must be a whole number, at most {largest:,}")
+        return int(text) if text else None
+
+    @staticmethod
+    def fault(name: str, cause: str) -> InvalidInputError:
+        return InvalidInputError([Problem(cause, column=name)])
+
+    def require_seen(self, shown_now: str, otherwise: str) -> None:
+        """Refuse a confirmation whose form carries the `fingerprint` of something else."""
+        if self.typed("seen") != shown_now:
+            raise ConflictError(f"Nothing was done. {otherwise}", "stale_preview")
+
+    def faults(self, name: str) -> list[Problem]:
+        return [problem for problem in self.failure.problems if problem.column == name] if self.failure else []
+
+    def page(self, template: str, **values: Any) -> Response:
+        notice = unquote(self.request.cookies.get(cookies.NOTICE, ""))
+        html = rendering.render(template, visit=self, notice=notice, **values)
+        response = HTMLResponse(html.encode(errors="replace"), self.failure.status if self.failure else 200)
+        if notice:
+            cookies.forget(response, cookies.NOTICE)
+        return response
+
+    def go(self, path: str, notice: str = "") -> Response:
+        """After a change, so that reloading repeats nothing. `notice` is shown once, and must hold no result."""
+        response = RedirectResponse(path, 303)
+        if notice:
+            cookies.keep(response, cookies.NOTICE, quote(notice), _NOTICE_SECONDS)
+        return response
+
+
+def fingerprint(*shown: object) -> str:
+    """A form carries this, so that people confirm what they were shown and nothing else."""
+    return sha256(repr(shown))
