@@ -61,11 +61,11 @@ class ReportWriter:
 
     def __init__(self, folder: Path) -> None:
         from app.keys import signing_key
-        from app.settings import Settings
+        from app.settings import read_settings
         from reports.rendering import require_libraries
 
         require_libraries()
-        self._folder, self._settings = folder, Settings()
+        self._folder, self._settings = folder, read_settings()
         self._key = signing_key(self._settings)
         try:
             folder.mkdir(parents=True, exist_ok=True)

@@ -25,7 +25,7 @@ def demo(
     """Run a simulated trial through the real HTTP service, from the first patient to signed reports."""
     from app.demo.installation import demo_installation
     from app.demo.trial import DemoError
-    from app.settings import Settings
+    from app.settings import read_settings
     from models.effort import Effort
     from reports.rendering import require_libraries
     from rules.analysis.evidence import Options
@@ -33,7 +33,7 @@ def demo(
     require_libraries()
     options = Options(Effort.QUICK, cross_check=False, forecast=False) if quick else Options()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with demo_installation(Settings(), options, port) as installation:
+    with demo_installation(read_settings(), options, port) as installation:
         try:
             document = _conduct(installation, seed, show=not as_json)
         except DemoError as error:

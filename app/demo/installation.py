@@ -75,5 +75,6 @@ def _settings_inside(host: Settings) -> Settings:
 
 def _add_user(service: Service, role: Role) -> Login:
     operator, password = Actor.operator(), secrets.token_urlsafe(15)
-    create_user(service, operator, role.value, f"Demo {role.replace('_', ' ')}", None, password, [(role, None)])
+    full_name = f"Demo {role.replace('_', ' ').replace('dsmb', 'DSMB')}"
+    create_user(service, operator, role.value, full_name, None, password, [(role, None)])
     return Login(role.value, password, issue_token(service, operator, role.value).token)
