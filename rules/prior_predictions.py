@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from models.distributions import Summary
 from models.effort import Effort
 from models.pkpd.population import Population
-from models.pkpd.starting import STARTING_OMEGA
 from rules.analysis.problems import Setting
 from rules.analysis.prop import step_two
 from rules.analysis.result import RegimenEstimates
@@ -16,6 +15,7 @@ from rules.protocol import Protocol
 from rules.schedule import Kind
 from rules.tally import Deaths
 
+_ASSUMED_OMEGA = 0.4  # that of most parameters in the paper's scenarios
 _NO_DEATHS = Deaths(deaths=0, n=0, p_more=0.5)
 
 
@@ -23,9 +23,8 @@ _NO_DEATHS = Deaths(deaths=0, n=0, p_more=0.5)
 class PriorPredictions:
     """`population` has the PK/PD values that all the rest depends on.
 
-    They are the protocol's initial and fixed ones. `assumed` names the ωs that it leaves out, which are set to the
-    value that a fit starts from. `decisions` are an interim's, for an arm just large enough to graduate whose patients
-    have told the models nothing.
+    They are the protocol's initial and fixed ones. `assumed` names the ωs that it leaves out, which are set to 0.4.
+    `decisions` are an interim's, for an arm just large enough to graduate whose patients have told the models nothing.
     """
 
     population: Mapping[str, float]
@@ -39,7 +38,7 @@ def prior_predictions(protocol: Protocol, effort: Effort = Effort.FULL) -> Prior
     """Step two of an analysis, on no patients, at the reference covariates."""
     model = protocol.pkpd.model
     stated = {**protocol.pkpd.initial, **protocol.pkpd.fixed}
-    assumed = {f"omega_{name}": STARTING_OMEGA for name in model.varying if f"omega_{name}" not in stated}
+    assumed = {f"omega_{name}": _ASSUMED_OMEGA for name in model.varying if f"omega_{name}" not in stated}
     values = {name: value for name, value in (stated | assumed).items() if name not in model.error_terms}
     evidence = step_two(Setting.of(protocol, Population(model, values), (), effort), (), {})
     decisions = {name: _decision(regimen, protocol) for name, regimen in evidence.regimens.items()}
