@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from json.encoder import encode_basestring_ascii
 from typing import Any, NamedTuple
 
 from pydantic import TypeAdapter
@@ -120,12 +121,15 @@ def _format(table: Table) -> TypeAdapter[list[Any]]:
 
 
 def _contents(table: Table, changes: Sequence[Change]) -> list[str | None]:
-    records = [change.new for change in changes if change.new]
-    trees = iter(_format(table).dump_python(records, mode="json", exclude_defaults=True))
-    return [canonical(next(trees)) if change.new else None for change in changes]
+    """Each new record's canonical JSON. One call encodes them all, which is several times as fast as one each."""
+    trees = _format(table).dump_python([c.new for c in changes if c.new], mode="json", exclude_defaults=True)
+    # JSON escapes control characters in text, so these two mark only commas, and only those between records.
+    marked = json.dumps(trees, sort_keys=True, separators=("\0", ":"), allow_nan=False)[1:-1]
+    texts = iter(marked.replace("}\0{", "}\1{").replace("\0", ",").split("\1"))
+    return [next(texts) if change.new else None for change in changes]
 
 
 def _listing(change: Change, content: str | None, number: int) -> str:
     """Canonical JSON, joined from text that is canonical already: encoding it again would double an upload's cost."""
     old = change.replaces.content if change.replaces else None
-    return f'{{"key":{json.dumps(change.key)},"new":{content or "null"},"old":{old or "null"},"version":{number}}}'
+    return f'{{"key":{encode_basestring_ascii(change.key)},"new":{content or "null"},"old":{old or "null"},"version":{number}}}'

@@ -19,7 +19,7 @@ from app.service.core import Service
 from app.service.errors import ConflictError, NotFoundError
 from app.service.records import queries_of
 from app.service.roles import Role
-from app.service.rulings import Ruling, unsafe_arms
+from app.service.rulings import Ruling, suspensions_ruled_on, unsafe_arms
 from app.service.runs import inputs_of
 from app.service.states import UNSIGNED, Status, WorkStatus
 from app.service.trials import AnalysisOutline
@@ -86,7 +86,8 @@ class AnalysisDetail(AnalysisOutline):
     """The analysis with its present run: the one of record, or for a statistician before the lock, a provisional one.
 
     `reservations` need a written reason before signing. `data_changed` says that records from before the cut have
-    changed since signing. `suspended` lists, by arm that it has suspended, the patients who may still get a dose.
+    changed since signing. `suspended` has the suspended arms that its adoption rules on, each with the patients who
+    may still get a dose.
     """
 
     run_id: int | None
@@ -235,7 +236,8 @@ def detail(trial: TrialInHand, analysis: AnalysisRow) -> AnalysisDetail:
         run_id = analysis.provisional_run_id
     run = _run(trial, trial.run(analysis.number, run_id)) if run_id else None
     result = _documents.result_of(trial.session, run_id) if run_id else None
-    suspended = [arm for arm, number in trial.row.suspended.items() if number == analysis.number]
+    undecided = analysis.status not in (Status.ADOPTED, Status.SUPERSEDED)
+    suspended = suspensions_ruled_on(trial, analysis) if undecided else []
     return AnalysisDetail(
         **_outline(analysis),
         run_id=run_id,
@@ -266,8 +268,8 @@ def _run_on_present_data(trial: TrialInHand, analysis: AnalysisRow, action: str,
 
 
 def _audit_reading(trial: TrialInHand, what: str, found: list[AnalysisDetail]) -> None:
-    """Waiting for a result reads none, and so leaves no entry."""
-    if any(each.result or each.failure or each.suspended or each.amended_reason for each in found):
+    """Waiting for a trial's first result reads none, and leaves no entry. That rule depends on no closed value."""
+    if any(each.result or each.failure for each in found) or any(each.protocol_version for each in trial.analyses):
         trial.audit("closed.read", {"what": what, "runs": [each.run_id for each in found if each.run_id]})
 
 

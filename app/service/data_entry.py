@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 from itertools import islice
+from pathlib import PurePath
 from typing import Any
 
 from pydantic import BaseModel
@@ -12,6 +13,7 @@ from sqlmodel import col, select
 
 from app.db.tables import DrawRow, RecordRow
 from app.intake.batches import Batch, Row, SourceFile, read_files, read_json_records
+from app.intake.bulk import collector_paused
 from app.intake.checks import check_trial
 from app.intake.identity import match_stored
 from app.intake.limits import MAX_LISTED_PROBLEMS
@@ -86,7 +88,14 @@ def upload(
         raise InvalidInputError([Problem("The upload holds no file. Send one field per table, or a workbook or zip.")])
     note = {"reason": optional_reason(reason), "files": {file.name: sha256(file.content) for file in files}}
     note |= {"originals": dict(originals)} if originals else {}
-    return _receive(service, actor, trial_id, lambda protocol, now: read_files(files, protocol, now), note, dry_run)
+    arms = [file for file in files if file.table is None and PurePath(file.name).stem.lower() == "arms"]
+
+    def read(protocol: Protocol, now: datetime) -> Batch:
+        batch = read_files([file for file in files if file not in arms], protocol, now)
+        unread = [Problem("was not read: the service keeps its own arms", f.name, severity="warning") for f in arms]
+        return replace(batch, problems=[*unread, *batch.problems])
+
+    return _receive(service, actor, trial_id, read, note, dry_run)
 
 
 def add_records(
@@ -185,6 +194,7 @@ class _Plan:
         )
 
 
+@collector_paused()
 def _receive(service: Service, actor: Actor, trial_id: str, read: _Reader, note: dict, dry_run: bool) -> Receipt:
     def plan(trial: Trial) -> _Plan:
         stored = trial.stored()

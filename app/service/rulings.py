@@ -91,7 +91,8 @@ def rule(
         skipped.append(f"added arm: {addition}")
         addition = None
 
-    after = before.after(decisions, now, addition, None if overtaken else result.adaptation)
+    adapts = analysis.kind == Kind.INTERIM and not overtaken
+    after = before.after(decisions, now, addition, result.adaptation if adapts else None)
     # A ranking that leaves out an open arm would give it nobody.
     ranked = {arm for ranking in after.adaptation.rankings for arm in ranking.order} if after.adaptation else set()
     if (overruling.equal_allocation and not overtaken) or not ranked.issuperset(after.open_arms):
@@ -112,9 +113,8 @@ def carry_out(
     trial: TrialInHand, analysis: AnalysisRow, run: RunRow, ruling: Ruling, history: ArmHistory, *, automatic: bool
 ) -> None:
     """The entry reads the same to blind roles whether or not anything was overruled."""
-    trial.row.suspended = {
-        arm: number for arm, number in trial.row.suspended.items() if not _lifts(trial, analysis, number)
-    }
+    lifted = suspensions_ruled_on(trial, analysis)
+    trial.row.suspended = {arm: number for arm, number in trial.row.suspended.items() if arm not in lifted}
     trial.row.awaiting_activation = [*trial.row.awaiting_activation, *(() if automatic else ruling.opens)]
     trial.set_history(history)
     chair = None if automatic else trial.actor.name
@@ -130,9 +130,9 @@ def carry_out(
     settle(trial)
 
 
-def _lifts(trial: Trial, adopted: AnalysisRow, suspended_by: int) -> bool:
-    """A ruling on older data than those that suspended an arm is no ruling on the suspension."""
-    return trial.analysis(suspended_by).cut <= adopted.cut
+def suspensions_ruled_on(trial: Trial, analysis: AnalysisRow) -> list[str]:
+    """The arms whose suspension ends with its adoption. A ruling on older data than suspended an arm is none on it."""
+    return [arm for arm, number in trial.row.suspended.items() if trial.analysis(number).cut <= analysis.cut]
 
 
 def _rerun_what_saw_other_arms(trial: TrialInHand, adopted: AnalysisRow) -> None:

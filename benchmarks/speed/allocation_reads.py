@@ -44,21 +44,24 @@ def read_while(client: Client, going_on: Callable[[int], bool]) -> tuple[list[fl
 
 
 def measure(database: str) -> tuple[list[float], list[float], int, str]:
-    with scratch_settings(database) as settings:
-        # No provisional run, so that idle means idle.
-        with closing(Service(settings.model_copy(update={"provisional_delay_s": 86400}))) as service:
-            register_with_data(service, yaml.safe_load((FOLDER / "protocol.yaml").read_bytes()), FOLDER)
+    # The data are entered with the provisional run put off, so that idle means idle.
+    with (
+        scratch_settings(database) as settings,
+        closing(Service(settings.model_copy(update={"provisional_delay_s": 86400}))) as service,
+        serving(settings) as port,
+        closing(Client(port, token_for(service, Role.RANDOMISER))) as client,
+    ):
 
-            def status() -> str:
-                return trials.read_trial(service, OPERATOR, "TOXIC-ARMS").analyses[0].status
+        def status() -> str:
+            return trials.read_trial(service, OPERATOR, "TOXIC-ARMS").analyses[0].status
 
-            with serving(settings) as port, closing(Client(port, token_for(service, Role.RANDOMISER))) as client:
-                read_while(client, lambda second: second < 2)
-                before, errors_before = read_while(client, lambda second: second < IDLE_S)
-                analyses.lock(service, OPERATOR, "TOXIC-ARMS", 1)
-                busy, errors_busy = read_while(client, lambda _: status() == "running")
-                after, errors_after = read_while(client, lambda second: second < IDLE_S)
-                return before + after, busy, errors_before + errors_busy + errors_after, status()
+        register_with_data(service, yaml.safe_load((FOLDER / "protocol.yaml").read_bytes()), FOLDER)
+        read_while(client, lambda second: second < 2)
+        before, errors_before = read_while(client, lambda second: second < IDLE_S)
+        analyses.lock(service, OPERATOR, "TOXIC-ARMS", 1)
+        busy, errors_busy = read_while(client, lambda _: status() == "running")
+        after, errors_after = read_while(client, lambda second: second < IDLE_S)
+        return before + after, busy, errors_before + errors_busy + errors_after, status()
 
 
 def main() -> None:

@@ -71,6 +71,10 @@ def conduct(unit, trial_id, unsafe, secret, overruling):
     unit.run(1)
     unit.clock.advance(minutes=5)
     look()
+    ok(unit.data_manager.post("records/outcomes", [{"patient_id": "p1", "last_seen_at": "2026-06-01T02:00Z"}]))
+    ok(unit.dsmb.get("analyses"))  # reopened, so a suspension is all that there is to read
+    look()
+    unit.run(1)
     seen.append(unit.enrol(1, ["r8"]))
     late = {"patient_id": "late", "arm": "r8", "randomised_at": unit.clock.now.isoformat(), "allocation_version": 1}
     flags = ok(unit.randomiser.post("randomisations", late))["flags"]

@@ -58,6 +58,7 @@ def test_toxic_arms_goes_from_upload_to_the_expected_decisions(make_unit, adopti
 @pytest.mark.parametrize(("adoption", "status"), [("dsmb", "ready"), ("automatic", "adopted")])
 def test_warfarin_icu_opens_its_interim_and_its_final_at_once(make_unit, shared, adoption, status):
     unit = make_unit(Options.bare())
+    unit.clock.advance(days=60)
     register_folder(unit, shared / "data/trials/warfarin-icu", adoption)
     assert unit.statuses() == [("interim", "open"), ("final", "open")]
     unit.work()

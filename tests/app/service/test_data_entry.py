@@ -69,6 +69,14 @@ def test_the_snapshot_is_what_the_folder_gives_and_one_bad_row_stores_nothing(un
     assert unit.run(1)["run"]["input_digest"] == at_cut(data, cut).digest()
 
 
+def test_a_folder_s_arms_table_is_passed_over_with_a_warning(unit):
+    unit.register()
+    files = {"arms": ("arms.csv", "arm,opened_at\nr3,\n"), "patients": (TOXIC_ARMS / "patients.csv").read_bytes()}
+    receipt = ok(unit.data_manager.request("POST", "uploads", files=files))
+    assert (receipt["new"], receipt["warnings"][0]["file"]) == (40, "arms.csv")
+    assert [arm["arm"] for arm in ok(unit.sponsor.get("arms"))] == ["r2", "r6", "r8"]
+
+
 def test_only_overturning_a_stored_value_needs_a_reason(unit):
     unit.register()
     unit.enrol(2)
@@ -91,6 +99,10 @@ def test_only_overturning_a_stored_value_needs_a_reason(unit):
 
     patient = {"patient_id": "p1", "arm": "control", "randomised_at": "2026-06-01T01:00:00Z"}
     ok(unit.data_manager.post("records/patients", [patient | {"site": "Lyon", "weight_kg": 70}]))
+    awkward = [patient | {"patient_id": name, "site": name, "weight_kg": 1e-7} for name in ('},{"', "北京\\", "}{")]
+    ok(unit.data_manager.post("records/patients", awkward))
+    assert [r["values"]["site"] for r in ok(unit.data_manager.get("records/patients"))[-3:]] == ['},{"', "北京\\", "}{"]
+    assert ok(unit.data_manager.get("audit/verification"))["findings"] == []
     for overturning in ({"site": "Nice", "weight_kg": 70}, {"site": "Lyon", "weight_kg": 71}, {}):
         refused(unit.data_manager.post("records/patients", [patient | overturning]), 422)
 

@@ -100,6 +100,17 @@ def test_a_suspension_outlasts_a_ruling_on_older_data_and_the_protocol_can_turn_
     assert (unit.run(1)["suspended"], unit.probabilities()["r8"]) == ({}, 0.25)
 
 
+def test_a_suspension_by_a_superseded_analysis_comes_before_the_chair_with_the_next(unit):
+    unit.register_small()
+    unit.enrol(8)
+    unit.script.unsafe = {"r8"}
+    unit.run(1)
+    unit.script.unsafe = set()
+    assert (list(unit.run(2)["suspended"]), "r8" in unit.probabilities()) == (["r8"], False)
+    ok(unit.sign(2))
+    assert (ok(unit.adopt(2))["suspended"], "r8" in unit.probabilities()) == ({}, True)
+
+
 def test_an_added_arm_waits_for_the_sponsor_and_catch_up_ends_on_the_right_patient(unit):
     unit.register_small(enrolment={"minimum_per_arm": 2})
     unit.script.futile, unit.script.promising = {"r2"}, {"r9"}
