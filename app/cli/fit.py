@@ -1,3 +1,93 @@
+"""`prop fit`: a population PK/PD fit of one NONMEM or Monolix style file."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
 import typer
 
+from app.cli.output import JsonFlag, err, print_json
+from models.effort import Effort
+from models.pkpd.specification import Action, Elimination, ErrorModel, Route
+
 commands = typer.Typer()
+
+_MODEL, _BIOMARKER, _POPULATION, _FILE = "The drug", "The biomarker", "The population", "The file"
+Many = list[str] | None
+
+
+def _option(panel: str, text: str, *names: str, **settings: Any) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel=panel, **settings)
+
+
+@commands.command()
+def fit(
+    file: Annotated[Path, typer.Argument(help="Doses and samples, one to a row: ID, TIME, AMT, DV and the like.")],
+    route: Annotated[Route, _option(_MODEL, "How the drug is given.")],
+    pk_error: Annotated[ErrorModel, _option(_MODEL, "Residual SD: a, b·f, a + b·f, or sqrt(a² + (b·f)²).")],
+    elimination: Annotated[Elimination, _option(_MODEL, "Clearance, or Vmax and Km.")] = "linear",
+    compartments: Annotated[int, _option(_MODEL, "One or two.", min=1, max=2)] = 1,
+    lag: Annotated[bool, _option(_MODEL, "Absorption starts after a delay.", "--lag")] = False,
+    pd_error: Annotated[ErrorModel | None, _option(_BIOMARKER, "Adds the turnover model, for DVID 2.")] = None,
+    action: Annotated[Action | None, _option(_BIOMARKER, "By default, inhibits_production.")] = None,
+    imax: Annotated[str | None, _option(_BIOMARKER, "The largest effect. By default 1.", metavar="N|estimate")] = None,
+    hill: Annotated[
+        str | None, _option(_BIOMARKER, "The Hill coefficient. By default 1.", metavar="N|estimate")
+    ] = None,
+    covariate: Annotated[
+        Many,
+        _option(
+            _POPULATION,
+            "Such as cl:WT, or cl:WT,reference=70,coefficient=0.75, or v:SEX,form=exponential,reference=0. By default "
+            "a power of the covariate over its median, with the coefficient estimated. Repeat for more.",
+            metavar="PARAMETER:COLUMN",
+        ),
+    ] = None,
+    correlated: Annotated[Many, _option(_POPULATION, "A group such as cl,v. Repeat for more.", metavar="NAMES")] = None,
+    no_variability: Annotated[Many, _option(_POPULATION, "The same in every patient.", metavar="NAMES")] = None,
+    fix: Annotated[Many, _option(_POPULATION, "Such as ka=1.5,omega_ka=0.3.", metavar="NAME=VALUE")] = None,
+    initial: Annotated[Many, _option(_POPULATION, "By default, found from the data.", metavar="NAME=VALUE")] = None,
+    ignore: Annotated[Many, _option(_FILE, "Columns not to read, such as SS,II.", metavar="COLUMNS")] = None,
+    mapping: Annotated[Many, _option(_FILE, "Such as DV=CONC,ID=Subject.", "--map", metavar="ROLE=COLUMN")] = None,
+    lloq: Annotated[float | None, _option(_FILE, "Concentrations below this are censored.")] = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write fit.html, with plots, and fit.json.")] = None,
+    seed: Annotated[int, typer.Option(min=0, max=2**63 - 1, help="The same seed gives the same result.")] = 1,
+    effort: Annotated[Effort, typer.Option(help="quick is the simulator's numerical effort.")] = Effort.FULL,
+    as_json: JsonFlag = False,
+) -> None:
+    """Fit a population PK or PK/PD model to a NONMEM or Monolix style file."""
+    from app.cli.fit_options import FitOptions
+    from app.cli.fit_output import fit_document, make_folder, print_fit, write_fit
+    from app.cli.fit_run import read_job
+    from models.pkpd.specification import Structure
+
+    options = FitOptions()
+    job = read_job(
+        file,
+        options,
+        structure=Structure(route, elimination, compartments, lag, options.turnover(pd_error, action, imax, hill)),
+        errors=(pk_error, pd_error),
+        covariates=options.covariates(covariate),
+        correlated=tuple(options.names([group]) for group in correlated or ()),
+        no_variability=options.names(no_variability),
+        fixed=options.numbers("--fix", fix),
+        initial=options.numbers("--initial", initial),
+        ignore=options.names(ignore),
+        mapping=options.pairs("--map", mapping),
+        lloq=lloq,
+    )
+    if out:
+        make_folder(out)
+    for warning in job.warnings:
+        err.print(f"Warning: {warning}")
+    err.print(f"Fitting {len(job.subjects)} patients…")
+    result, seconds = job.run(seed, effort, diagnostics=out is not None)
+    for warning in result.summary.warnings:
+        err.print(f"Warning: {warning}")
+    document = fit_document(job, result, seed, seconds)
+    written = write_fit(out, file.name, result, document) if out else []
+    if as_json:
+        print_json(document)
+    else:
+        print_fit(job.model, result.summary, seconds)
+    for path in written:
+        err.print(f"Wrote {path}")

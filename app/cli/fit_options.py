@@ -1,0 +1,101 @@
+"""The text of `prop fit`'s options, as numbers and names."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from statistics import median
+from typing import Literal
+
+from app.problems import Problem
+from models.pkpd.data import Subject
+from models.pkpd.specification import Action, CovariateEffect, ErrorModel, Turnover
+
+_COVARIATE_KEYS = ("reference", "coefficient", "form")
+
+
+@dataclass(frozen=True)
+class CovariateOption:
+    """An effect whose reference, if None, is still to be taken from the data."""
+
+    effect: CovariateEffect
+    reference: float | None
+
+    def resolved(self, subjects: Sequence[Subject]) -> CovariateEffect:
+        if self.reference is not None:
+            return replace(self.effect, reference=self.reference)
+        column = self.effect.covariate
+        values = [subject.covariates[column] for subject in subjects if column in subject.covariates]
+        return replace(self.effect, reference=float(median(values))) if values else self.effect
+
+
+@dataclass
+class FitOptions:
+    """Reads options, and gathers what is wrong with them so that all of it can be said at once."""
+
+    problems: list[Problem] = field(default_factory=list)
+
+    def _refuse(self, option: str, value: str | None, cause: str) -> None:
+        self.problems.append(Problem(cause, column=option, value=value))
+
+    def names(self, given: Sequence[str] | None) -> tuple[str, ...]:
+        return tuple(name.strip() for text in given or () for name in text.split(",") if name.strip())
+
+    def pairs(self, option: str, given: Sequence[str] | None) -> dict[str, str]:
+        found: dict[str, str] = {}
+        for item in self.names(given):
+            name, _, value = (part.strip() for part in item.partition("="))
+            if not (name and value):
+                self._refuse(option, item, "must be a name, an equals sign and a value")
+            elif name in found:
+                self._refuse(option, name, "is given twice")
+            else:
+                found[name] = value
+        return found
+
+    def _number(self, option: str, text: str, otherwise: str = "") -> float | None:
+        try:
+            if math.isfinite(number := float(text)):
+                return number
+        except ValueError:
+            pass
+        self._refuse(option, text, f"is not a number{otherwise}")
+        return None
+
+    def _held(self, option: str, text: str) -> float | None:
+        return None if text == "estimate" else self._number(option, text, ', or the word "estimate"')
+
+    def numbers(self, option: str, given: Sequence[str] | None) -> dict[str, float]:
+        read = {name: self._number(f"{option} {name}", text) for name, text in self.pairs(option, given).items()}
+        return {name: number for name, number in read.items() if number is not None}
+
+    def turnover(
+        self, pd_error: ErrorModel | None, action: Action | None, imax: str | None, hill: str | None
+    ) -> Turnover | None:
+        if pd_error:
+            held = self._held("--imax", imax or "1"), self._held("--hill", hill or "1")
+            return Turnover(action or "inhibits_production", *held)
+        for option, value in (("--action", action), ("--imax", imax), ("--hill", hill)):
+            if value is not None:
+                self._refuse(option, None, "describes the biomarker, so it needs --pd-error")
+        return None
+
+    def covariates(self, given: Sequence[str] | None) -> list[CovariateOption]:
+        found = []
+        for text in given or ():
+            target, _, rest = text.partition(",")
+            parameter, _, column = (part.strip() for part in target.partition(":"))
+            if not (parameter and column):
+                self._refuse("--covariate", text, "must start with a parameter, a colon and a column, such as cl:WT")
+                continue
+            settings = self.pairs("--covariate", [rest])
+            for key in [key for key in settings if key not in _COVARIATE_KEYS]:
+                self._refuse("--covariate", key, f"is not one of {', '.join(_COVARIATE_KEYS)}")
+            if settings.get("form", "power") not in ("power", "exponential"):
+                self._refuse("--covariate form", settings["form"], "must be power or exponential")
+            form: Literal["power", "exponential"] = "exponential" if settings.get("form") == "exponential" else "power"
+            coefficient = self._held("--covariate coefficient", settings.get("coefficient", "estimate"))
+            reference = (
+                self._number("--covariate reference", settings["reference"]) if "reference" in settings else None
+            )
+            found.append(CovariateOption(CovariateEffect(parameter, column, 1.0, form, coefficient), reference))
+        return found

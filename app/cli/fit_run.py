@@ -1,0 +1,101 @@
+"""Read and check what `prop fit` was given, and run it."""
+
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from app.cli.fit_options import CovariateOption, FitOptions
+from app.intake.nonmem import read_nonmem
+from app.intake.sheets import read_bounded
+from app.problems import InvalidInputError, Problem
+from models.effort import Effort
+from models.pkpd.data import Subject
+from models.pkpd.fit import Fit, fit
+from models.pkpd.specification import ErrorModel, PopulationModel, Structure
+
+# The model names its problems by the protocol's keys.
+_OPTION_OF_KEY = {"fixed": "--fix ", "initial": "--initial ", "biomarker": "--", "covariates": "--covariate "}
+
+
+@dataclass(frozen=True)
+class FitJob:
+    source: str
+    model: PopulationModel
+    subjects: Sequence[Subject]
+    initial: Mapping[str, float]
+    warnings: list[str]
+
+    def run(self, seed: int, effort: Effort, diagnostics: bool) -> tuple[Fit, float]:
+        """The fit, and the seconds that it took once the compiled code was loaded."""
+        sampled = [subject for subject in self.subjects if len(subject.pk.value) or len(subject.pd.value)]
+        fit(self.model, sampled[:1], self.initial, seed, Effort.QUICK, standard_errors=False)
+        started = time.perf_counter()
+        result = fit(self.model, self.subjects, self.initial, seed, effort, diagnostics=diagnostics)
+        seconds = time.perf_counter() - started
+        if not result.summary.observations:
+            # Without a fit there are only guessed initial values, which must not pass for estimates.
+            causes = [warning.removeprefix("Not converged. ") for warning in result.summary.warnings]
+            causes[0] = causes[0].removesuffix(", so these are the initial values.")
+            raise InvalidInputError(Problem(cause, self.source) for cause in causes)
+        return result, seconds
+
+
+def read_job(
+    file: Path,
+    options: FitOptions,
+    *,
+    structure: Structure,
+    errors: tuple[ErrorModel, ErrorModel | None],
+    covariates: Sequence[CovariateOption],
+    correlated: tuple[tuple[str, ...], ...],
+    no_variability: tuple[str, ...],
+    fixed: Mapping[str, float],
+    initial: Mapping[str, float],
+    ignore: Sequence[str],
+    mapping: Mapping[str, str],
+    lloq: float | None,
+) -> FitJob:
+    """Raises InvalidInputError, with every problem of the options, or else of the file."""
+    effects = tuple(option.resolved(()) for option in covariates)
+    model = PopulationModel(structure, *errors, effects, fixed, no_variability, correlated)
+    problems = [*options.problems, *(Problem(cause, column=_option(key)) for key, cause in model.problems(initial))]
+    if problems:
+        raise InvalidInputError(problems)
+    data = read_nonmem(
+        read_bounded(file),
+        file.name,
+        route=structure.route,
+        with_pd=structure.turnover is not None,
+        ignore=ignore,
+        mapping=mapping,
+        covariates=tuple(dict.fromkeys(effect.covariate for effect in effects)),
+        lloq=lloq,
+    )
+    model = replace(model, covariates=tuple(option.resolved(data.subjects) for option in covariates))
+    if problems := list(_covariate_problems(model, data.subjects, file.name)):
+        raise InvalidInputError(problems)
+    return FitJob(file.name, model, data.subjects, initial, [str(warning) for warning in data.warnings])
+
+
+def _option(key: str) -> str:
+    section, *rest = key.split(".", 2 if key.startswith("covariates.") else 1)
+    prefix = _OPTION_OF_KEY.get(section, f"--{section.replace('_', '-')}")
+    return (prefix + "".join(rest[1:] if section == "covariates" else rest)).strip()
+
+
+def _covariate_problems(model: PopulationModel, subjects: Sequence[Subject], source: str) -> Iterator[Problem]:
+    for effect in model.covariates:
+        known = [subject for subject in subjects if effect.covariate in subject.covariates]
+        if not known:
+            yield Problem("has no value for any patient", source, column=effect.covariate)
+        elif unusable := [subject for subject in known if not effect.accepts(subject.covariates[effect.covariate])]:
+            first = unusable[0]
+            yield Problem(
+                f"of patient {first.id} cannot be raised to a power. For a covariate that can be 0 or less, use "
+                f"--covariate {effect.parameter}:{effect.covariate},form=exponential",
+                source,
+                column=effect.covariate,
+                value=f"{first.covariates[effect.covariate]:g}",
+                patient_id=first.id,
+            )
