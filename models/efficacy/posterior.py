@@ -17,7 +17,7 @@ from models.hazards import bounded_exp, event_probability, log_population_hazard
 from models.quadrature import Cloud, Interpolated, interpolate, summarise, summarise_exp
 
 # The table's first size, along β, log ν and the log baseline hazard.
-_NODES = {Effort.QUICK: (5, 4, 4), Effort.FULL: (8, 7, 7)}
+_NODES = {Effort.QUICK: (5, 4, 4), Effort.FULL: (12, 6, 5)}
 # Curves are for plots, so they use fewer of the posterior's points and of the population's members.
 _CURVE_POINTS = 4096
 _CURVE_MEMBERS = 128

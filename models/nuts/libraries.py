@@ -26,8 +26,9 @@ with warnings.catch_warnings():
     import arviz as az
     import nutpie
     import pymc as pm
-    import pytensor
     import pytensor.tensor as pt
     from nutpie.compiled_pyfunc import from_pyfunc
+    from pytensor.gradient import grad
+    from pytensor.graph.replace import clone_replace
 
-__all__ = ["az", "from_pyfunc", "nutpie", "pm", "pt", "pytensor"]
+__all__ = ["az", "clone_replace", "from_pyfunc", "grad", "nutpie", "pm", "pt"]

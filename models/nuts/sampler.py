@@ -13,7 +13,7 @@ from scipy.stats import multivariate_t
 
 from models.arrays import Array
 from models.nuts.definitions import Inputs
-from models.nuts.libraries import az, from_pyfunc, nutpie, pm, pytensor
+from models.nuts.libraries import az, clone_replace, from_pyfunc, grad, nutpie, pm
 
 CHAINS = 4
 TUNING_DRAWS = 1000
@@ -58,8 +58,8 @@ def _compiled(build: Callable[[], pm.Model]) -> tuple[Any, list[str]]:
         log_density = model.logp()
         (parameters,) = model.replace_rvs_by_values([model["parameters"]])
         arguments = {data: data.type(data.name) for data in model.data_vars}
-        gradient: Any = pytensor.grad(log_density, coordinates)
-        outputs = pytensor.clone_replace([log_density, gradient, parameters], arguments)
+        gradient: Any = grad(log_density, coordinates)
+        outputs = clone_replace([log_density, gradient, parameters], arguments)
         function = pm.compile([coordinates, *arguments.values()], outputs, mode="NUMBA")
         function.trust_input = True
         # Numba compiles at the first call.

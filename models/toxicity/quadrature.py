@@ -10,8 +10,13 @@ from models.quadrature import Axis, fill, place_grid
 from models.toxicity.model import ToxicityData, ToxicityPriors, ToxicityProblem, alpha1_from_log, relative_exposure
 from models.toxicity.posterior import ToxicityPosterior
 
+# Wider priors can leave most points on a plateau, and too few of the quick lattice's where toxicity crosses a limit.
+_WIDE_PRIOR_SD = 3.0
+
 
 def toxicity_by_quadrature(problem: ToxicityProblem, effort: Effort = Effort.FULL) -> ToxicityPosterior:
+    if max(prior.sd for prior in vars(problem.priors).values()) > _WIDE_PRIOR_SD:
+        effort = Effort.FULL
     relative = relative_exposure(problem.data.auc, problem.data.reference_auc)
     axes = (_first_interval(problem.data, relative, problem.priors), _later(problem.data, relative, problem.priors))
     return ToxicityPosterior(problem, fill([place_grid(axis, effort) for axis in axes], effort), effort)
