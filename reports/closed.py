@@ -19,6 +19,7 @@ from rules.follow_up import courses
 from rules.protocol import CONTROL, Protocol
 
 _CURVES_PER_FIGURE = 9
+_MOST_ARMS_ON_ONE_PAGE = 24
 
 
 def closed_report(protocol: Protocol, data_at_cut: DataAtCut, analysis: Analysis, context: ReportContext) -> bytes:
@@ -62,8 +63,11 @@ def _layouts(analysis: Analysis) -> Iterator[dict[str, Any]]:
         yield {"density": "roomy", "brief": False, "warnings_shown": warnings}
     if len(analysis.arms) <= 8:
         yield {"density": "compact", "brief": False, "warnings_shown": warnings}
-    for shown in dict.fromkeys(min(most, warnings) for most in (warnings, 8, 5, 3, 2, 1)):
-        yield {"density": "dense", "brief": True, "warnings_shown": shown}
+    if len(analysis.arms) <= _MOST_ARMS_ON_ONE_PAGE:
+        yield {"density": "dense", "brief": True, "warnings_shown": warnings}
+        for shown in dict.fromkeys(min(most, warnings) for most in (warnings, 10, 7, 5, 4, 3, 2, 1)):
+            yield {"density": "dense densest", "brief": True, "warnings_shown": shown}
+    yield {"density": "dense runs-on", "brief": True, "warnings_shown": warnings}
 
 
 def _page_one(protocol: Protocol, analysis: Analysis, context: ReportContext) -> dict[str, Any]:

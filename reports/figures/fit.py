@@ -25,7 +25,7 @@ _TIME = "Hours from the first dose"
 def convergence(diagnostics: FitDiagnostics) -> Figure:
     """Each estimated value by iteration."""
     traces = diagnostics.trace
-    figure, plots = panels(len(traces), 5, height_in=0.55, left_in=0.4, top_in=0.2, bottom_in=0.2)
+    figure, plots = panels(len(traces), 5, height_in=0.55, left_in=0.48, top_in=0.2, bottom_in=0.2)
     for plot, (name, values) in zip(plots, traces.items(), strict=True):
         last = max(len(values) - 1, 1)
         plot.axvspan(diagnostics.smoothing_starts_at, last, color=WASH, linewidth=0)

@@ -32,5 +32,8 @@ def stated_hashes(pdf: bytes) -> StatedHashes:
         raise SigningError(f"The report's hashes cannot be relied on. {found.verdict}")
     trailer = PdfFileReader(io.BytesIO(pdf[: found.signatures[0].signed_bytes])).trailer_view
     info = trailer["/Info"] if "/Info" in trailer else {}  # noqa: SIM401 (its `get` leaves references unresolved)
-    head = AuditHead(int(info["/AuditSequence"]), str(info["/AuditHash"])) if "/AuditHash" in info else None
+    try:
+        head = AuditHead(int(info["/AuditSequence"]), str(info["/AuditHash"])) if "/AuditHash" in info else None
+    except (KeyError, TypeError, ValueError) as error:
+        raise SigningError("The report's audit head is malformed, so this service did not write it.") from error
     return StatedHashes(head, str(info["/InputDigest"]) if "/InputDigest" in info else None)

@@ -140,7 +140,7 @@ def eight_arms():
         ],
     )
     case = analysed(protocol, second, options=NO_FIT_PLOTS, context=context)
-    more = [f"Remark {n} concerns {', '.join(LONG_NAMES)}." for n in (1, 2)]
+    more = [f"Remark {n} concerns {', '.join(LONG_NAMES)}." for n in range(1, 5)]
     return replace(case, analysis=case.analysis.model_copy(update={"warnings": [*case.analysis.warnings, *more]}))
 
 

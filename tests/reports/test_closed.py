@@ -158,11 +158,23 @@ def test_eight_long_named_arms_are_on_page_one_and_no_warning_is_lost():
     case = cases.eight_arms()
     first, *rest = pdfs.pages(case.pdf)
     assert first.count("Cumul.") == 8 + (case.analysis.add_arm is not None)
-    assert re.search(r"\d more warnings? on page 2", first)
-    assert "Remark 2 concerns" in rest[0]
+    left_over = int(re.search(r"(\d+) more warnings? on page 2", first)[1])
+    assert f"{len(case.analysis.warnings) - left_over + 1}." in rest[0].split()
+    assert "Remark 4 concerns" in rest[0]
     assert squeezed(case.analysis.warnings[0]) in squeezed(first)
     for words in ("AMENDED", "corrected after signing", "patients 36 → 72"):
         assert words in first
+
+
+def test_page_one_holds_eight_arms_and_an_added_one_with_every_mark_and_a_rule_on_deaths():
+    case = cases.eight_arms()
+    arms = {name: arm.model_copy(update={"borderline": True, "deaths": 1}) for name, arm in case.analysis.arms.items()}
+    crowded = {"arms": arms, "add_arm": cases.LONG_NAMES[2], "warnings": case.analysis.warnings[-2:], "trust": None}
+    context = replace(case.context, provisional=True, amended_reason="Because. " * 25)
+    protocol = cases.amended(case.protocol, deaths={"stop_probability": 0.95})
+    page = pdfs.pages(cases.Case(protocol, case.data, case.analysis.model_copy(update=crowded), context).pdf)[0]
+    assert (page.count("Cumul."), page.count("BORDERLINE"), page.count(" Deaths ")) == (9, 8, 8)
+    assert "the method's limits on page" in page
 
 
 def test_users_text_appears_as_typed():
