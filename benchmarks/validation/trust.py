@@ -12,6 +12,7 @@ from benchmarks.simulations import SEED, TRIALS, study_folder
 from benchmarks.tables import conclude, print_table
 from models.effort import Effort
 from rules.analysis.evidence import Options
+from rules.analysis.run import analyse
 from rules.analysis.trust.observed import SUPPORT_THRESHOLD, randomised_comparison
 from rules.analysis.trust.review import Groups
 from rules.arms import Decision
@@ -75,9 +76,13 @@ def forecasts_and_endings(index: int) -> list[tuple[float, bool]]:
     """For each arm that goes on after the interim: its forecast chance of graduating, and whether it did."""
     protocol = default_protocol(builtin_scenario("1"))
     scenario = drawn_from_prior(builtin_scenario("1"), protocol, np.random.default_rng([SEED, index]))
+    trial = simulate_trial(protocol, scenario, "prop-rar", SEED, index)
+    interim, final = trial.analyses
+    if not interim.allocation:
+        return []
     options = Options(Effort.QUICK, cross_check=False, details=False)
-    interim, *_, final = simulate_trial(protocol, scenario, "prop-rar", SEED, index, options).analyses
-    arms = interim.trust.forecast.arms if interim.trust and interim.trust.forecast else {}
+    again = analyse(protocol, at_cut(trial.data, interim.cut), trial.histories[0], interim.kind, interim.seed, options)
+    arms = again.trust.forecast.arms
     return [(chances[Decision.GRADUATE], final.decisions[arm] is Decision.GRADUATE) for arm, chances in arms.items()]
 
 
