@@ -22,6 +22,10 @@ JSON = st.recursive(
 )
 
 
+def test_the_files_are_sound_before_they_are_damaged():
+    assert {read_any(kind, make()) for kind, make in SEEDS.items()} == {"read"}
+
+
 @given(st.sampled_from([*HEADERS, "nonmem", "protocol"]), st.binary(max_size=200), st.booleans())
 @settings(max_examples=150)
 def test_any_bytes(kind, content, after_header):
