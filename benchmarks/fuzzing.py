@@ -1,6 +1,6 @@
 """Schemathesis on every operation of the OpenAPI description, in every role, against a server on loopback.
 
-Generated identifiers would almost all get 404, so most are replaced by real ones, in a trial that is in the right state.
+Generated identifiers would almost all get 404, so most are replaced by real ones, in a trial in the right state.
 """
 
 import random
@@ -20,7 +20,7 @@ import uvicorn
 from schemathesis import GenerationMode, checks
 
 from app.api import create_app
-from app.service import credentials
+from app.service import credentials, simulations
 from app.service.core import Service
 from app.service.roles import Role
 from app.settings import Settings
@@ -39,7 +39,7 @@ CHECKS = [
 _REAL_SHARE = 0.8
 _SMALL = {"maximum": 12, "interim_every": 4, "minimum_per_arm": 1, "extra_per_added_arm": 4}
 _REASON = {"reason": "A test."}
-_SIMULATION = {"scenario": "1", "trials": 2, "seed": 1, "skip_saem": True}
+_SIMULATION = {"scenario": "1", "trials": 2, "seed": 1}
 
 
 @dataclass
@@ -61,6 +61,7 @@ def fuzz(settings: Settings, examples: int, seed: int) -> Outcome:
     with _served(settings) as unit, requests.Session() as session:
         session.trust_env = False
         schema = schemathesis.openapi.from_dict(unit.http.get("/openapi.json").json())
+        schema.config.generation.update(with_security_parameters=False)  # or else half the cases lose their token
         stage = _Stage(unit)
         operations = [each.ok() for each in schema.get_all_operations()]
         for operation in sorted(operations, key=lambda each: each.path == "/v1/me/password"):
@@ -87,7 +88,7 @@ def fuzz(settings: Settings, examples: int, seed: int) -> Outcome:
 @contextmanager
 def _served(settings: Settings) -> Iterator[Unit]:
     settings = settings.model_copy(update={"logins_per_minute": 100_000, "provisional_delay_s": 86400 * 10_000})
-    options = replace(Options.bare(estimator=Script(promising={"r5"}, effective={"r6"})), details=True)
+    options = replace(Options.bare(estimator=Script(promising={"r5"}, futile={"r2"})), details=True)
     with (
         closing(Service(settings, Clock(), SeededRandomness(), options, BLANK_REPORTS)) as service,
         socket.create_server(("127.0.0.1", 0)) as listener,
@@ -132,7 +133,6 @@ def _generated(operation: Any, examples: int, seed: int) -> list[Any]:
 
 
 def _made_real(case: Any, ids: dict[str, Any], valid: dict[str, Any], rng: random.Random) -> Any:
-    case.headers.pop("Authorization", None)
     if rng.random() < _REAL_SHARE:
         case.path_parameters = ids
         if isinstance(case.body, dict) and isinstance(valid.get("body"), dict):
@@ -150,6 +150,8 @@ class _Stage:
         unit.register(id="REAL")
         ok(unit.upload())
         self.simulation = ok(unit.statistician.post("/simulations", _SIMULATION))["id"]
+        # The description says nothing of what a simulation's result holds, so none is computed.
+        simulations.finish(service, simulations.claim(service, "none").lease, result="{}", report=b"%PDF")
         self.real_run = unit.decide(1)["run_id"]
         service.options = scripted
 

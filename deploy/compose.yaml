@@ -45,6 +45,7 @@ services:
 
   worker:
     <<: *prop
+    pull_policy: never  # the image is the one that api builds
     command: [worker]
     networks: [storage, front]
     healthcheck: {disable: true}

@@ -22,6 +22,8 @@ def backup(file: Annotated[Path, typer.Argument(help="The file to create.")], js
 
     with plain_failures():
         manifest = back_up(read_settings(), file)
+    if manifest.tables["documents"].rows and not manifest.files:
+        err.print("Warning: the data folder holds no keys, so the reports will not verify. Check PROP_DATA_DIR.")
     if json:
         return print_json(_described(file, manifest))
     out.print(f"Backed up {_contents(manifest)} to {file}.")

@@ -76,11 +76,11 @@ def stored_revision(database: Database) -> str | None:
         with database.reading() as session:
             return own_revision(session.connection())
     except DatabaseError as error:
-        raise _refusal(f"cannot be read: {error.orig}. Restore a backup into an empty database.") from None
+        raise _refusal(f"cannot be read: {error.orig}. If it is damaged, restore a backup.") from None
 
 
 def require_own_schema(settings: Settings) -> None:
-    """In production it must also be this version's. There only `prop migrate` changes it, so a backup can come first."""
+    """In production it must also be this version's: only `prop migrate` changes it there, after a backup."""
     with database_of(settings) as database:
         revision = stored_revision(database)
     if settings.environment != "production":

@@ -21,8 +21,9 @@ from reports.signing import verify
 from tests.app.service.harness import protocol_document
 
 ACTIVITIES = ("uploads", "randomisation", "analysis", "signing")
-# It is given the activity, and a function that waits at most so many seconds for the activity to end.
-Fault = Callable[[str, Callable[[float], object]], None]
+# Waits at most so many seconds for the activity to end, and says whether it has.
+Wait = Callable[[float], bool]
+Fault = Callable[[str, Wait], None]
 
 _LARGE = {"maximum": 5000, "interim_every": 4999, "max_added_arms": 0}
 _SMALL = {"maximum": 12, "interim_every": 4, "minimum_per_arm": 1}
@@ -110,7 +111,7 @@ class Episode:
         with ThreadPoolExecutor(clients) as pool:
             running = [pool.submit(client) for _ in range(clients)]
             try:
-                fault(activity, lambda timeout_s: wait(running, timeout_s))
+                fault(activity, lambda timeout_s: not wait(running, timeout_s).not_done)
             finally:
                 over.set()
         for each in running:
@@ -212,7 +213,7 @@ class Episode:
     def _lock_and_wait(self) -> bool:
         if self._write("data_manager", "analysis/analyses/1/lock"):
             assert self._status("analysis") != "open", "An acknowledged lock was lost."
-            while not self._over.wait(0.1) and self._status("analysis") == "running":
+            while not self._over.wait(0.2) and self._status("analysis") == "running":
                 pass
         return False
 

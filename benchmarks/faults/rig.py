@@ -1,6 +1,5 @@
 """An installation on loopback whose processes, database and disk a study may break. It touches only what it starts."""
 
-import functools
 import multiprocessing
 import os
 import re
@@ -11,26 +10,20 @@ import subprocess
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
-from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
-from app.cli.main import cli
-from app.service import accounts, core, credentials, leases
+from app.service import accounts, core, credentials
 from app.service.access import Actor
 from app.service.roles import Role
 from app.settings import Settings
-from benchmarks.faults.fit import OPTIONS
-from tests.app.service.stand_ins import BLANK_REPORTS
 
 PASSWORD = "correct horse battery"
 PATIENCE_S = 300
 _TMPFS_MB = 300
-# Each start is a fork of one process that has done the imports, which makes a hundred restarts cheap.
+_LAUNCH = "benchmarks.faults.launch"
 _forks = multiprocessing.get_context("forkserver")
-_forks.set_forkserver_preload(
-    [__name__, "app.api", "app.operations.schemas", "app.operations.startup", "psycopg", "uvicorn", "weasyprint"]
-)
+_forks.set_forkserver_preload([__name__, _LAUNCH, "app.operations.startup", "psycopg", "uvicorn"])
 
 
 def wait_for(find: Callable[[], Any], what: str) -> Any:
@@ -52,7 +45,8 @@ class Command:
     def start(self, **more: str) -> None:
         self.log.touch()
         offset = self.log.stat().st_size
-        self.process = _forks.Process(target=_run, args=(self.arguments, self.environment | more, self.log))
+        launch = core.Imported(f"{_LAUNCH}:run")
+        self.process = _forks.Process(target=launch, args=(self.arguments, self.environment | more, self.log))
         self.process.start()
 
         def announced() -> re.Match[bytes] | None:
@@ -64,16 +58,6 @@ class Command:
     def kill(self) -> None:
         self.process.kill()
         self.process.join()
-
-
-def _run(arguments: list[str], environment: dict[str, str], log: Path) -> None:
-    os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), 2)
-    for name in [name for name in os.environ if name.startswith("PROP_")]:
-        del os.environ[name]
-    os.environ.update(environment)
-    leases.LEASE = timedelta(seconds=3)
-    core.Service = functools.partial(core.Service, options=OPTIONS, toolkit=BLANK_REPORTS)
-    cli(arguments)
 
 
 class Postgres:

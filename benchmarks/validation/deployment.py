@@ -1,6 +1,6 @@
 """The files in deploy/, without a container engine: each through its own validator, and the stack run natively.
 
-It needs caddy, promtool, hadolint, systemd-analyze, openssl, Compose and PostgreSQL's server. Everything is on loopback.
+It needs caddy, promtool, hadolint, systemd-analyze, openssl, Compose and PostgreSQL's server. All is on loopback.
 """
 
 import json

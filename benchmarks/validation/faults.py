@@ -21,7 +21,7 @@ from benchmarks.tables import conclude, print_table
 KEPT = Path(__file__).parents[2] / "build" / "validation" / "faults"
 OUTCOMES = ("acknowledged", "cut off or refused", "stored unacknowledged", "run again")
 # An episode has a fault in each of its four activities.
-PLAN = ["kill"] * 12 + ["crash_postgresql"] * 3 + ["fill_disk"] * 3 + ["hang"] + ["kill"] * 13
+PLAN = ["kill", "kill", "crash_postgresql", "fill_disk"] * 3 + ["hang"] + ["kill"] * 19
 
 
 def study(database: str) -> dict[str, dict]:

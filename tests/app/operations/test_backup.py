@@ -249,3 +249,9 @@ def test_a_later_version_backs_up_this_schema_unchanged_and_restores_it_migrated
     with schemas.database_of(target) as database, database.connect() as connection:
         assert connection.exec_driver_sql("SELECT id, phase FROM trials").all() == [("T", 2)]
     assert json.loads(prop("migrate", "--json", data_dir=source.data_dir)[1]) == {"before": now, "after": "later"}
+
+
+@on_sqlite_only
+def test_a_backup_of_reports_without_their_keys_warns(unit, file, prop, tmp_path):
+    errors = prop("backup", tmp_path / "copy", data_dir=tmp_path, database_url=unit.service.settings.database)[2]
+    assert "holds no keys" in errors
