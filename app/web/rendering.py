@@ -10,6 +10,8 @@ from urllib.parse import quote
 from jinja2 import BaseLoader, Environment, FileSystemLoader
 from markupsafe import Markup
 
+from models.distributions import Summary
+from reports import formats
 from reports import rendering as reports
 from reports.embedding import image
 
@@ -70,6 +72,12 @@ def _plot(svg: str) -> Markup:
     return image(svg, "Plot, described in its caption")
 
 
+def _estimate(summary: Summary | None, *thresholds: float) -> Markup:
+    """A narrow column may put the interval under the mean, but never splits it."""
+    mean, _, interval = formats.estimate(summary, *thresholds).partition(" ")
+    return Markup('{} <span class="nowrap">{}</span>').format(mean, interval)
+
+
 def _to_the_second(timestamp: str) -> str:
     return f"{datetime.fromisoformat(timestamp).astimezone(UTC):%Y-%m-%d %H:%M:%S} UTC"
 
@@ -81,7 +89,7 @@ def _decisions_in_words(line: str) -> str:
 
 def _environment(loader: BaseLoader) -> Environment:
     environment = Environment(loader=loader, autoescape=True, undefined=reports.environment.undefined)
-    environment.filters.update(reports.environment.filters, figure=_plot, second=_to_the_second)
+    environment.filters.update(reports.environment.filters, figure=_plot, estimate=_estimate, second=_to_the_second)
     environment.filters.update(role=role_name, words=in_words, segment=segment, decisions_in_words=_decisions_in_words)
     environment.globals.update(reports.environment.globals)
     return environment

@@ -1,9 +1,10 @@
 """Reading, registering and amending a protocol, and what its priors predict."""
 
-from difflib import unified_diff
+import json
+from collections.abc import Iterator
 from functools import lru_cache
 from importlib.resources import files
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from fastapi import Response
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 pages = Pages()
 _PROTOCOL = "/trials/{trial_id}/protocol"
+_Changes = dict[str, tuple[str | None, str | None]]
 
 
 @pages.get(_PROTOCOL, Permission.READ_TRIAL)
@@ -32,7 +34,7 @@ def protocol_page(visit: Visit, trial_id: str) -> Response:
         shown=shown,
         versions=versions,
         text=protocol_yaml(shown.protocol),
-        changes=_changes(versions[shown.version - 2].protocol, shown.protocol) if shown.version > 1 else [],
+        changes=_changes(versions[shown.version - 2].protocol, shown.protocol) if shown.version > 1 else {},
         may_amend=_may_amend(visit, trial_id),
     )
 
@@ -120,7 +122,7 @@ def _sent_text(visit: Visit) -> str:
     return visit.typed("protocol")
 
 
-def _preview(visit: Visit, protocol: Protocol, changes: list[str] | None) -> Response:
+def _preview(visit: Visit, protocol: Protocol, changes: _Changes | None) -> Response:
     return visit.page(
         "protocol_preview.html",
         protocol=protocol,
@@ -131,9 +133,17 @@ def _preview(visit: Visit, protocol: Protocol, changes: list[str] | None) -> Res
     )
 
 
-def _changes(old: Protocol, new: Protocol) -> list[str]:
-    lines = unified_diff(protocol_yaml(old).splitlines(), protocol_yaml(new).splitlines(), lineterm="")
-    return ["…" if line.startswith("@@") else line for line in list(lines)[3:]]
+def _changes(old: Protocol, new: Protocol) -> _Changes:
+    before, after = (dict(_flattened(each.model_dump(mode="json"))) for each in (old, new))
+    return {key: (before.get(key), after.get(key)) for key in before | after if before.get(key) != after.get(key)}
+
+
+def _flattened(section: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for name, value in section.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{name}.")
+        elif value is not None:
+            yield prefix + name, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
 @lru_cache(maxsize=32)

@@ -1,0 +1,9 @@
+import pytest
+
+from tests.app.service.harness import make_unit, unit  # noqa: F401
+
+
+@pytest.fixture
+def database_url():
+    """The pages hold no SQL, so SQLite is enough."""
+    return None
