@@ -132,4 +132,5 @@ def _contents(table: Table, changes: Sequence[Change]) -> list[str | None]:
 def _listing(change: Change, content: str | None, number: int) -> str:
     """Canonical JSON, joined from text that is canonical already: encoding it again would double an upload's cost."""
     old = change.replaces.content if change.replaces else None
-    return f'{{"key":{encode_basestring_ascii(change.key)},"new":{content or "null"},"old":{old or "null"},"version":{number}}}'
+    key = encode_basestring_ascii(change.key)
+    return f'{{"key":{key},"new":{content or "null"},"old":{old or "null"},"version":{number}}}'
