@@ -71,7 +71,7 @@ def toxicity_by_brute_force(problem: ToxicityProblem, cells: int) -> Figures:
         return first[..., None] + later + norm.logpdf(alpha2, priors.alpha2.mean, priors.alpha2.sd)
 
     ranges = [(p.mean - 8 * p.sd, p.mean + 8 * p.sd) for p in (priors.log_alpha1, priors.alpha0, priors.alpha2)]
-    (log_alpha1, alpha0, alpha2), mass, _ = _zoom(log_density, ranges, (2 * cells, 8 * cells, cells // 2))
+    (log_alpha1, alpha0, alpha2), mass, _ = _zoom(log_density, ranges, (2 * cells, 7 * cells, cells))
     figures: Figures = {}
     for k, auc in enumerate(problem.regimen_auc):
         first = np.exp(-data.interval_days[0] * first_hazard(log_alpha1, alpha0, auc[:, 0]))

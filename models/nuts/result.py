@@ -10,7 +10,7 @@ from models.efficacy import EfficacyPosterior, EfficacyProblem
 from models.effort import Effort
 from models.nuts.definitions import efficacy_inputs, efficacy_model, toxicity_inputs, toxicity_model
 from models.nuts.libraries import az
-from models.nuts.sampler import CHAINS, Chains, bridge_sample, density_of, effective_size, run_chains
+from models.nuts.sampler import CHAINS, Chains, bridge_sample, density_of, effective_size, sample_chains
 from models.quadrature import Cloud
 from models.toxicity import ToxicityPosterior, ToxicityProblem
 
@@ -45,14 +45,14 @@ class NutsResult:
 def sample(toxicity: ToxicityProblem, efficacy: EfficacyProblem, seed: int) -> NutsResult:
     """Four chains for each model, of 1,000 draws after 1,000 for tuning. The same seed gives the same result."""
     toxicity_rng, *efficacy_rngs = np.random.default_rng(seed % 2**128).spawn(1 + len(efficacy.models))
-    chains = run_chains(density_of(toxicity_model, toxicity_inputs(toxicity)), toxicity_rng)
+    chains = sample_chains(density_of(toxicity_model, toxicity_inputs(toxicity)), toxicity_rng)
     toxicity_posterior = ToxicityPosterior(toxicity, _cloud(chains), Effort.FULL)
     health = {"toxicity": _health(chains)}
 
     clouds, bridged = [], []
     for model, rng in zip(efficacy.models, efficacy_rngs, strict=True):
         density = density_of(efficacy_model, efficacy_inputs(model))
-        chains = run_chains(density, rng)
+        chains = sample_chains(density, rng)
         health[model.name] = _health(chains)
         clouds.append(_cloud(chains))
         bridged.append(bridge_sample(chains, density, rng))

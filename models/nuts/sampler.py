@@ -67,8 +67,14 @@ def _compiled(build: Callable[[], pm.Model]) -> tuple[Any, list[str]]:
     return function, [data.name for data in arguments]
 
 
-def run_chains(density: Density, rng: np.random.Generator, target_acceptance: float = 0.9) -> Chains:
-    """One after another, on one core. Steps are shorter than nutpie's default, to keep thin data from diverging."""
+def sample_chains(density: Density, rng: np.random.Generator) -> Chains:
+    """Thin data leave cliffs in a posterior. If any trajectory diverges, the chains run again with shorter steps."""
+    chains = run_chains(density, rng, target_acceptance=0.9)
+    return run_chains(density, rng, target_acceptance=0.99) if chains.divergences else chains
+
+
+def run_chains(density: Density, rng: np.random.Generator, target_acceptance: float) -> Chains:
+    """One after another, on one core."""
     model = from_pyfunc(
         ndim=3,
         make_logp_fn=lambda: lambda x: density(x)[:2],

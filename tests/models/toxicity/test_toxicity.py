@@ -28,7 +28,7 @@ def test_the_hazard_follows_the_formula():
 @pytest.mark.parametrize("case", [name for name in AWKWARD if name != "1,000 patients"])
 def test_quadrature_matches_brute_force(case):
     problem, _ = awkward_problems(case)
-    expected = toxicity_by_brute_force(problem, 90 if case.startswith(("flat", "wide")) else 50)
+    expected = toxicity_by_brute_force(problem, 90 if case.startswith(("flat", "wide")) else 60)
     for effort, limit in {Effort.FULL: 0.002, Effort.QUICK: 0.005}.items():
         errors = largest_errors(toxicity_figures(toxicity_by_quadrature(problem, effort)), expected)
         assert max(errors["mean"], errors["probability"]) < limit
