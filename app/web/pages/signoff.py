@@ -42,8 +42,8 @@ def signature_form(visit: Visit, trial_id: str, number: int) -> Response:
 
 @pages.post("/signature", Permission.SIGN, signature_form)
 def sign(visit: Visit, trial_id: str, number: int) -> Response:
-    given = (visit.number("run") or 0, visit.typed("password"), visit.typed("reason"), _document(visit))
-    signoff.sign(*visit.caller, trial_id, number, *given)
+    run_id, password, reason = visit.number("run") or 0, visit.typed("password"), visit.typed("reason")
+    signoff.sign(*visit.caller, trial_id, number, run_id, password, reason, _document(visit))
     return visit.go(f"/trials/{trial_id}/analyses/{number}", "You have signed.")
 
 
@@ -100,8 +100,8 @@ def adopt(visit: Visit, trial_id: str, number: int) -> Response:
     overruling = _overruling(visit, result)
     ruling = _preview(visit, trial_id, analysis, overruling)
     visit.require_seen(fingerprint(ruling), "The trial changed after your preview. This is what would happen now.")
-    given = (visit.number("run") or 0, overruling, visit.typed("reason"), visit.typed("password"))
-    signoff.adopt(*visit.caller, trial_id, number, *given)
+    run_id, password, reason = visit.number("run") or 0, visit.typed("password"), visit.typed("reason")
+    signoff.adopt(*visit.caller, trial_id, number, run_id, overruling, reason, password)
     return visit.go(
         f"/trials/{trial_id}/analyses/{number}", "Your ruling is in force, and the sponsor has your letter."
     )
