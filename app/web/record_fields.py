@@ -63,7 +63,7 @@ def fields_of(table: Table, protocol: Protocol) -> list[Field]:
 def as_shown(values: Mapping[str, Any] | None, protocol: Protocol) -> dict[str, str]:
     """By label. Times are in the protocol's zone, which they name."""
     return {
-        _label(name): f"{value:%Y-%m-%d %H:%M:%S %Z}" if isinstance(value, datetime) else value
+        _label(name): f"{value:%Y-%m-%d %H:%M:%S}\N{NO-BREAK SPACE}{value:%Z}" if isinstance(value, datetime) else value
         for name, value in _cells(values, protocol).items()
     }
 

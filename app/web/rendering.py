@@ -59,6 +59,10 @@ def role_name(role: str) -> str:
     return _ROLES.get(role) or in_words(role)
 
 
+def _roles_in_words(refusal: str) -> str:
+    return re.sub(r"\b(dsmb_chair|dsmb|data_manager)\b", lambda key: _ROLES.get(key[0], "data manager"), refusal)
+
+
 def in_words(name: str) -> str:
     return re.sub(r"[_.]", " ", name).capitalize()
 
@@ -90,7 +94,13 @@ def _decisions_in_words(line: str) -> str:
 def _environment(loader: BaseLoader) -> Environment:
     environment = Environment(loader=loader, autoescape=True, undefined=reports.environment.undefined)
     environment.filters.update(reports.environment.filters, figure=_plot, estimate=_estimate, second=_to_the_second)
-    environment.filters.update(role=role_name, words=in_words, segment=segment, decisions_in_words=_decisions_in_words)
+    environment.filters.update(
+        role=role_name,
+        roles_in_words=_roles_in_words,
+        words=in_words,
+        segment=segment,
+        decisions_in_words=_decisions_in_words,
+    )
     environment.globals.update(reports.environment.globals)
     return environment
 

@@ -56,7 +56,7 @@ def simulation_page(visit: Visit, simulation_id: int) -> Response:
     if simulation.result:
         from reports.design.document import design_values  # it brings in Matplotlib
 
-        part = report_part("design.html", on_screen=True, **design_values([simulation.result]))
+        part = report_part("design.html", **design_values([simulation.result]) | {"on_screen": True})
     return visit.page("simulation.html", simulation=simulation, part=part)
 
 
