@@ -49,12 +49,13 @@ def html_to_pdf(html: str, properties: Mapping[str, str] | None = None) -> bytes
         document = _lay_out(html)
         entries = {**(properties or {}), SIGNATURE_BOXES_KEY: json.dumps(_signature_boxes(document.pages))}
 
-        def add_entries(_: Any, pdf: Any) -> None:
+        def finish(_: Any, pdf: Any) -> None:
             from pydyf import String
 
             pdf.info.update({key: String(value) for key, value in entries.items()})
+            _list_only_used_resources(pdf)
 
-        return bytes(document.write_pdf(finisher=add_entries))
+        return bytes(document.write_pdf(finisher=finish))
 
 
 def first_that_fits(template: str, choices: Iterable[Mapping[str, Any]], **values: Any) -> Mapping[str, Any]:
@@ -79,6 +80,32 @@ def _lay_out(html: str) -> Any:
     # A trailing space that alone overflows its line makes WeasyPrint break after the first word.
     html = _SPACE_BEFORE_BLOCK_END.sub("", html)
     return weasyprint.HTML(string=html, url_fetcher=only_embedded).render(font_config=fonts, stylesheets=[stylesheet])
+
+
+def _list_only_used_resources(pdf: Any) -> None:
+    """WeasyPrint lists every font in each of a plot's labels, and every label on each page.
+
+    Checking a signature walks all those paths, which would take many seconds.
+    """
+    from pydyf import Dictionary
+
+    def resolved(reference: bytes) -> Any:
+        return pdf.objects[int(reference.split()[0])]
+
+    def used(listed: Mapping[str, Any], content: Any, operator: bytes) -> Any:
+        steps = (step for step in content.stream if isinstance(step, bytes) and step.endswith(operator))
+        names = {step.split()[0][1:].decode() for step in steps}
+        return Dictionary({name: value for name, value in listed.items() if name in names})
+
+    for group in pdf.objects:
+        if reference := getattr(group, "extra", {}).get("Resources"):
+            resources = resolved(reference)
+            resources["Font"] = used(resolved(resources["Font"]), group, b" Tf")
+    for page in map(resolved, pdf.page_references):
+        shared = resolved(page["Resources"])
+        page["Resources"] = Dictionary(
+            shared | {"XObject": used(shared["XObject"], resolved(page["Contents"]), b" Do")}
+        )
 
 
 def _signature_boxes(pages: Iterable[Any]) -> dict[str, list[float]]:

@@ -72,7 +72,9 @@ def _lanes(
         plot.plot([0, end], [lane, lane], color=RULE, linewidth=0.5)
         for start, stop, shares in periods:
             _block(plot, lane, start, stop, shares.get(arm), end, facecolor=BAND, linewidth=0)
-        _block(plot, lane, enrolled, end, recommended.get(arm), end, facecolor="none", edgecolor=ACCENT, linestyle="--")
+        _block(
+            plot, lane, enrolled, end, recommended.get(arm), end, facecolor="none", edgecolor=ACCENT, ls="--", lw=0.7
+        )
         arrivals = [index + 0.5 for index, given in enumerate(assigned) if given == arm]
         x = [value for arrival in arrivals for value in (arrival, arrival, float("nan"))]
         plot.plot(x, [lane - 0.16, lane - 0.03, lane] * len(arrivals), color=INK, linewidth=0.7, solid_capstyle="butt")
@@ -96,7 +98,7 @@ def _block(plot: Axes, lane: int, start: int, stop: int, share: float | None, en
     if share is None or stop <= start:
         return
     height = 0.78 * share
-    plot.fill([start, start, stop, stop], [lane, lane + height, lane + height, lane], **{"linewidth": 0.7} | look)
+    plot.fill([start, start, stop, stop], [lane, lane + height, lane + height, lane], **look)
     if stop - start >= 0.07 * end:
         y = lane + (height + 0.1 if share < 0.5 else 0.1)
         plot.text((start + stop) / 2, y, formats.percent(share), ha="center", fontsize=6.5)

@@ -1,7 +1,10 @@
+import io
 import subprocess
 import sys
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
+
+from pyhanko.pdf_utils.reader import PdfFileReader
 
 from reports.embedding import embedded_figure, image
 from reports.rendering import html_to_pdf
@@ -68,3 +71,14 @@ except MissingLibraryError as error:
     assert result.stdout == ""
     assert result.stderr.startswith("PDF reports need the system library libpango")
     assert "apt-get install libpango-1.0-0" in result.stderr
+
+
+def test_pages_and_groups_list_only_what_they_use():
+    pdf = html_to_pdf(
+        '<div style="opacity: 0.5">Faint</div>'
+        '<div style="break-before: page; opacity: 0.5; height: 9px; background: red"></div><b>Bold</b>'
+    )
+    pages = [page.get_object() for page in PdfFileReader(io.BytesIO(pdf)).root["/Pages"]["/Kids"]]
+    groups = [page["/Resources"]["/XObject"] for page in pages]
+    assert [[len(own[name]["/Resources"]["/Font"]) for name in own] for own in groups] == [[1], [0]]
+    assert "Faint" in pdfs.pages(pdf)[0]
