@@ -12,6 +12,7 @@ ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
 SEED = 1
 TRIALS = 1000
+COMPARATOR_TRIALS = 400
 
 
 def study_folder(name: str) -> Path:

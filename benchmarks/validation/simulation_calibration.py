@@ -1,4 +1,7 @@
-"""Calibrate the paper's protocol to 2.5% false graduation, and check that rate on 2,000 fresh null trials."""
+"""Calibrate the paper's protocol to 2.5% false graduation, and check that rate on 2,000 fresh null trials.
+
+The search skips SAEM, which halves the study's cost. The fresh trials use the real engine.
+"""
 
 import math
 
@@ -12,7 +15,15 @@ RATE = 0.025
 
 def main() -> None:
     protocol = default_protocol(builtin_scenario("1"))
-    request = CalibrationRequest(protocol=protocol, null=["null"], alternative=["1"], false_graduation=RATE, seed=SEED)
+    request = CalibrationRequest(
+        protocol=protocol,
+        null=["null"],
+        alternative=["1"],
+        false_graduation=RATE,
+        alternative_trials=500,
+        seed=SEED,
+        skip_saem=True,
+    )
     results = run_calibration(request, study_folder("calibration"))
     if not (fresh := results["confirmation"]):
         conclude(["no thresholds hold the rate"])

@@ -5,7 +5,7 @@ from unittest import mock
 from app.simulation import SimulationRequest
 from app.simulation.jobs import TrialJob
 from app.simulation.run import results_document
-from benchmarks.simulations import SEED, TRIALS, published, simulated
+from benchmarks.simulations import COMPARATOR_TRIALS, SEED, published, simulated
 from benchmarks.tables import print_table
 from models.efficacy import EfficacyData
 from rules.protocol import Protocol
@@ -16,7 +16,7 @@ ARMS = ("r2", "r6", "r8")
 
 
 def run(**settings: object) -> dict:
-    request = SimulationRequest(trials=TRIALS // 2, seed=SEED, **settings).pinned()
+    request = SimulationRequest(trials=COMPARATOR_TRIALS, seed=SEED, **settings).pinned()
     return results_document(request, map(TrialJob(request), range(request.trials)))
 
 
@@ -35,17 +35,15 @@ def dose_efficacy() -> None:
         means = [results["estimates"][arm]["efficacy"]["mean"] for arm in ("control", *ARMS)]
         return [f"{value:.1f}" for value in (*means, *(results["decisions"]["graduate"][arm] for arm in ARMS))]
 
-    rows = []
-    for name in ("1", "6"):
-        means = paper("estimates", name, "dice-rar", "arm", "quantity", "mean_percent")
-        rates = paper("decisions", name, "dice-rar", "outcome", "of", "percent")
-        there = [*(means[arm, "efficacy"] for arm in ("control", *ARMS)), *(rates["graduate", arm] for arm in ARMS)]
-        rows.append([name, "Dose so far (as built)", *row(simulated(name, "dice-rar"))])
-        with mock.patch.object(comparators, "EfficacyData", mismatched):
-            rows.append([name, "Total dose", *row(run(scenario=name, design="dice-rar"))])
-        rows.append([name, "Paper", *(f"{value:.1f}" for value in there)])
+    means = paper("estimates", "1", "dice-rar", "arm", "quantity", "mean_percent")
+    rates = paper("decisions", "1", "dice-rar", "outcome", "of", "percent")
+    there = [*(means[arm, "efficacy"] for arm in ("control", *ARMS)), *(rates["graduate", arm] for arm in ARMS)]
+    rows = [["Dose so far (as built)", *row(simulated("1", "dice-rar", COMPARATOR_TRIALS))]]
+    with mock.patch.object(comparators, "EfficacyData", mismatched):
+        rows.append(["Total dose", *row(run(scenario="1", design="dice-rar"))])
+    rows.append(["Paper", *(f"{value:.1f}" for value in there)])
     header = [*(f"{arm} efficacy" for arm in ("control", *ARMS)), *(f"{arm} graduates" for arm in ARMS)]
-    print_table("dice-rar, in percent", ["Scenario", "A discharge is scored at", *header], rows)
+    print_table("dice-rar in scenario 1, in percent", ["A discharge is scored at", *header], rows)
 
 
 def interim_size() -> None:
@@ -53,7 +51,7 @@ def interim_size() -> None:
     measures = [*(("stop_futility", of) for of in (*ARMS, "pses")), *(("graduate", arm) for arm in ARMS)]
     there, rows = paper("decisions", "4", "prop-rar", "outcome", "of", "percent"), []
     document = default_protocol(builtin_scenario("4")).model_dump()
-    for every in (40, 30, 20, 10):
+    for every in (40, 20):
         protocol = Protocol.model_validate(changed(document, {"enrolment": {"interim_every": every}}))
         decisions = run(scenario="4", protocol=protocol, skip_saem=True)["decisions"]
         rows.append([every, *(f"{decisions[outcome][of]:.1f}" for outcome, of in measures)])

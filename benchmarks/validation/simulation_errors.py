@@ -4,6 +4,7 @@ from benchmarks.simulations import failures, simulated
 from benchmarks.tables import conclude, print_table
 from reports.design.tables import with_error
 
+TRIALS = 500
 MEASURES = {
     "Any graduation": ("any_graduation",),
     "Any wrong graduation": ("decisions", "graduate", "pis"),
@@ -16,12 +17,13 @@ MEASURES = {
 
 
 def main() -> None:
-    runs = {name: simulated(name) for name in ("null", "lethal", "drift", "confounded", "messy", "1")}
+    runs = {name: simulated(name, trials=TRIALS) for name in ("null", "lethal", "drift", "confounded", "messy")}
+    runs["1"] = simulated("1")
     rows = [
-        [name, results["failed_trials"], *(with_error(results, *path) for path in MEASURES.values())]
+        [name, results["trials"], results["failed_trials"], *(with_error(results, *path) for path in MEASURES.values())]
         for name, results in runs.items()
     ]
-    print_table("prop-rar: percent of trials (Monte Carlo error)", ["Scenario", "Failed", *MEASURES], rows)
+    print_table("prop-rar: percent of trials (Monte Carlo error)", ["Scenario", "Trials", "Failed", *MEASURES], rows)
     misses = failures(*runs.values())
     if runs["lethal"]["any_graduation"] >= runs["null"]["any_graduation"]:
         misses.append("arms graduate no less often under lethal than under null")

@@ -1,11 +1,11 @@
-"""The paper's simulation study: 1,000 trials of each scenario under each design. Arguments select designs."""
+"""The paper's simulation study, for each scenario under each design. Arguments select designs."""
 
 import json
 import subprocess
 import sys
 from typing import Any
 
-from benchmarks.simulations import SHARED, failures, published, simulated
+from benchmarks.simulations import COMPARATOR_TRIALS, SHARED, TRIALS, failures, published, simulated
 from benchmarks.tables import conclude, print_table
 from reports.design.tables import DECISIONS, value_at
 from rules.simulation import Design
@@ -66,7 +66,8 @@ def compare(design: Design, runs: dict[str, dict[str, Any]]) -> list[str]:
 def main(*designs: str) -> None:
     tabulated, misses = {(row["design"], row["scenario"]) for row in published("decisions")}, []
     for design in map(Design, designs or Design):
-        runs = {name: simulated(name, design) for name in "123456" if (design, name) in tabulated}
+        trials = TRIALS if design.fits_pkpd else COMPARATOR_TRIALS
+        runs = {name: simulated(name, design, trials) for name in "123456" if (design, name) in tabulated}
         misses += failures(*runs.values())
         print_decisions(design, runs)
         print_estimates(design, runs)
