@@ -1,7 +1,7 @@
 """Install the last commit in new environments outside the checkout, and run it as a user who cannot write to them.
 
-Arguments: two Pythons that any user can run (by default python3.13 and python3.11). The first gets a wheel, built from
-the files that the container image gets, and a writable home folder. The second gets a git URL, and no home folder.
+The default arguments are `wheel=python3.13 git=python3.11`, and any user must be able to run those Pythons. The wheel
+is built from the files that the container image gets, and runs with a home folder. The git URL's copy runs without one.
 """
 
 import json
@@ -70,9 +70,10 @@ def checks(python: str, folder: Path, *, from_wheel: bool) -> Iterator[str]:
     yield f"prop restore: {prop('restore', 'demo.zip')['tables']['records']['rows']} records"
 
 
-def main(with_wheel: str = "python3.13", with_git: str = "python3.11") -> None:
+def main(runs: list[str]) -> None:
     rows, misses = [], []
-    for python, from_wheel in ((with_wheel, True), (with_git, False)):
+    for source, python in (each.split("=", 1) for each in runs):
+        from_wheel = {"wheel": True, "git": False}[source]
         row = ["Wheel, with a home folder" if from_wheel else "Git URL, without one", []]
         with tempfile.TemporaryDirectory(prefix="prop-install-") as folder:
             Path(folder).chmod(0o755)
@@ -81,11 +82,12 @@ def main(with_wheel: str = "python3.13", with_git: str = "python3.11") -> None:
                     print(worked, file=sys.stderr, flush=True)
                     row[1].append(worked)
             except (RuntimeError, OSError) as error:
-                misses.append(str(error))
+                print(error, file=sys.stderr)
+                misses.append(f"{row[0]}: {error}")
         rows.append([row[0], "; ".join(row[1])])
     print_table("Installed read-only, and run by another user than root", ["Source", "What worked"], rows)
     conclude(misses)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(sys.argv[1:] or ["wheel=python3.13", "git=python3.11"])
