@@ -19,7 +19,9 @@ SAMPLING_H = {
 
 
 def daily(amount_mg: float, doses: int, duration_h: float = 0.0) -> Dosing:
-    return Dosing(np.arange(0, 24 * doses, 24, dtype=float), np.full(doses, float(amount_mg)), np.full(doses, duration_h))
+    return Dosing(
+        np.arange(0, 24 * doses, 24, dtype=float), np.full(doses, float(amount_mg)), np.full(doses, duration_h)
+    )
 
 
 STARTING_REGIMENS = (daily(100, 4), daily(200, 6), daily(300, 4))

@@ -23,6 +23,8 @@ _START_DISTANCE = 2.0
 # A mode counts if it holds over about exp(-this) of the mass, and lies this many SDs from the chains' own.
 _LEAST_LOG_MASS, _LEAST_DISTANCE = 5.0, 4.0
 _MOST_MODES = 3
+# A mode need only be found roughly, and the slowest climb of a large trial must not hold up all the others.
+_CLIMB_TOLERANCE, _MOST_CLIMBING_STEPS = 0.05, 12
 
 
 class Modes(NamedTuple):
@@ -85,7 +87,7 @@ def find_other_modes(study: Study, error: Array, prior: Prior, posterior: tuple[
     # Each start moves one parameter out to the population's tail, and leaves the others where they fit.
     starts = np.where(np.eye(len(offsets), dtype=bool), prior.mean[:, None], centre[:, None])
     starts = np.concatenate([centre[:, None], starts + offsets, starts - offsets], axis=1)
-    phi, height = climb(study, error, prior, starts, covariance, tolerance=0.05)
+    phi, height = climb(study, error, prior, starts, covariance, _CLIMB_TOLERANCE, _MOST_CLIMBING_STEPS)
 
     everyone, whitening = np.arange(len(phi)), np.linalg.inv(root_of(covariance))
     whitened = phi @ whitening.mT

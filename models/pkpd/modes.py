@@ -8,7 +8,7 @@ from models.pkpd.likelihood import DIFFERENCE_STEP, Study, log_likelihoods
 from models.pkpd.scoring import Prior
 
 _STEP_LENGTHS = np.array([0, 1e-3, 0.004, 0.015, 0.05, 0.12, 0.25, 0.45, 0.65, 0.85, 1, 1.2, 1.5, 2, 3, 5])
-_MOST_ITERATIONS = 60
+_MOST_STEPS = 60
 
 
 def log_posterior(study: Study, error: Array, prior: Prior, phi: Array) -> Array:
@@ -18,7 +18,7 @@ def log_posterior(study: Study, error: Array, prior: Prior, phi: Array) -> Array
 
 
 def climb(
-    study: Study, error: Array, prior: Prior, phi: Array, covariance: Array, tolerance: float
+    study: Study, error: Array, prior: Prior, phi: Array, covariance: Array, tolerance: float, most_steps: int
 ) -> tuple[Array, Array]:
     """The local modes that BFGS reaches from phi[patient, start, parameter], and the log posterior at each.
 
@@ -27,7 +27,7 @@ def climb(
     p = phi.shape[2]
     nudges, inverse_hessian = DIFFERENCE_STEP * np.eye(p, WIDTH), covariance[:, None]
     step = slope = np.zeros_like(phi)
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(most_steps):
         nudged = log_likelihoods(study, error, phi[..., None] + nudges)
         by_data = np.clip(nudged[..., :p] - nudged[..., p, None], -1, 1) / DIFFERENCE_STEP
         last_slope, slope = slope, by_data - (phi - prior.mean[:, None]) @ prior.precision
@@ -55,4 +55,4 @@ def conditional_modes(
     """φ [patients, p], climbed to from the best of candidates[patient, parameter, lane]."""
     best = log_posterior(study, error, prior, candidates[:, None])[:, 0].argmax(axis=1)
     start = candidates[np.arange(len(best)), :, best]
-    return climb(study, error, prior, start[:, None], covariance, tolerance)[0][:, 0]
+    return climb(study, error, prior, start[:, None], covariance, tolerance, _MOST_STEPS)[0][:, 0]

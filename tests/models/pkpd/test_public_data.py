@@ -1,0 +1,39 @@
+import pytest
+
+from benchmarks import pkpd_public as public
+from benchmarks.validation.pkpd_references import allowances, value_of
+from models.effort import Effort
+from models.pkpd.fit import fit
+
+pytestmark = pytest.mark.usefixtures("shared")
+
+
+@pytest.mark.parametrize("case", [*public.PK_FITS, public.WARFARIN_JOINT], ids=lambda case: case.file)
+def test_the_fit_matches_nonmem_monolix_or_nlmixr2(case):
+    effort = Effort.QUICK if case.file.startswith("acop") else Effort.FULL
+    summary = fit(case.model, case.subjects(), None, 1, effort).summary
+    assert summary.converged
+    for name, value, _, allowed in allowances(case):
+        assert value_of(summary, name)[0] == pytest.approx(value, abs=allowed), name
+
+
+def test_standard_errors_on_theophylline_match_monolix():
+    case = public.THEOPHYLLINE_MONOLIX
+    ours = fit(case.model, case.subjects(), None, 1).summary.parameters
+    assert {name: value.se for name, value in ours.items()} == pytest.approx(
+        {name: se for name, (_, se) in case.published().items()}, rel=0.15
+    )
+
+
+@pytest.mark.parametrize("effort", Effort)
+def test_theophylline_escapes_a_start_with_absorption_and_elimination_swapped(effort):
+    case = public.THEOPHYLLINE
+    values = fit(case.model, case.subjects(), {"ka": 0.085, "cl": 2.7, "v": 1.7}, 1, effort).population.values
+    assert (values["ka"], values["v"]) == pytest.approx((1.57, 31.5), rel=0.05)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_with_a_lag_every_seed_reaches_monolixs_likelihood(seed):
+    # One patient's posterior has two modes, and staying in the lesser costs 28.
+    case = public.WARFARIN_LAG
+    assert fit(case.model, case.subjects(), None, seed).summary.minus_2_log_likelihood == pytest.approx(657.36, abs=3)
