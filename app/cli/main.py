@@ -8,6 +8,7 @@ import typer
 
 from app.cli import analyse, demo, fit, folders, operate, service, simulate, verify
 from app.cli.output import err, print_json
+from app.operations.caches import provide_cache_folder
 from app.problems import InvalidInputError
 from reports.errors import ReportError
 
@@ -22,6 +23,7 @@ for module in (demo, folders, analyse, fit, simulate, service, verify, operate):
 
 
 def main() -> None:
+    provide_cache_folder()
     # The matrices are small, so extra BLAS threads only contend with workers.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
