@@ -38,8 +38,8 @@ def analyse(
 
     job = FolderAnalysis.prepare(folder, cut, kind)
     writer = ReportWriter(out) if out else None
-    for warning in job.data_warnings:
-        err.print(f"Warning: {warning}")
+    for problem in job.data_warnings:
+        err.print(f"Warning: {problem}")
     err.print(f"Running the {job.kind} analysis of {len(job.data.data.patients)} patients…")
     options = Options(effort, cross_check, forecast=out is not None if forecast is None else forecast)
     try:
