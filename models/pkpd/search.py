@@ -47,6 +47,7 @@ _SCOUTING = replace(SCHEDULES[Effort.QUICK], most_smoothing=4)
 _SCOUTING_DRAWS = 128
 # Rough fits whose typical values all lie this close, on the log scale, are one start.
 _SAME_START = 0.3
+_FAR_FROM_START, _MOST_RUNS_FROM_A_START = 2.0, 3
 # The margins, in -2 log-likelihood. The second is added where the initial values do not say that absorption is the
 # slower. It is what a correlation of 0.93 between two random effects could gain.
 _FLIP_FLOP_MARGIN, _UNEXPECTED_FLIP_FLOP_MARGIN_PER_PATIENT = 10.0, 2.0
@@ -77,19 +78,17 @@ def maximise(
     def scouted(run: Saem) -> _Scouted:
         return _Scouted(run, run.chains.minus_2_log_likelihood(_SCOUTING_DRAWS, rng), flip_flopped(run))
 
-    starts = [rough_fit(coordinates, cohort, values)]
-    first = Saem(cohort.study, coordinates, starts[0], rng)
-    first.run(schedule if effort is Effort.QUICK else scouting)
+    start = rough_fit(coordinates, cohort, values)
+    first = _run_from(start, coordinates, cohort, schedule if effort is Effort.QUICK else scouting, rng)
     if effort is Effort.QUICK and first.settled and not flip_flopped(first) and not _on_a_plateau(first):
         return first, []
     runs = [scouted(first)]
 
     def try_start(start: Start) -> None:
-        if all(np.abs(start.theta - tried.theta)[coordinates.typical].max() > _SAME_START for tried in starts):
-            starts.append(start)
-            run = Saem(cohort.study, coordinates, start, rng)
-            run.run(scouting)
-            runs.append(scouted(run))
+        # An unsettled run has not shown what its start leads to.
+        tried = (one.run.trace[0] for one in runs if one.run.settled)
+        if all(np.abs(start.theta - theta)[coordinates.typical].max() > _SAME_START for theta in tried):
+            runs.append(scouted(_run_from(start, coordinates, cohort, scouting, rng)))
 
     margin = _FLIP_FLOP_MARGIN
     if not (initial and absorption_is_slowest(values, cohort)):
@@ -108,6 +107,19 @@ def maximise(
     if effort is Effort.FULL or winner is not first:
         winner.run(schedule)
     return winner, list(_flip_flop_warnings(scouted(winner), runs))
+
+
+def _run_from(
+    start: Start, coordinates: Coordinates, cohort: Cohort, schedule: Schedule, rng: np.random.Generator
+) -> Saem:
+    """A run that ends far from its start is made again from there: its averages remember where nothing fitted."""
+    for _ in range(_MOST_RUNS_FROM_A_START):
+        run = Saem(cohort.study, coordinates, start, rng)
+        run.run(schedule)
+        if np.abs((run.theta - start.theta) / coordinates.unit)[coordinates.location].max() < _FAR_FROM_START:
+            break
+        start = rough_fit(coordinates, cohort, coordinates.decode(run.theta))
+    return run
 
 
 def _on_a_plateau(run: Saem) -> bool:

@@ -51,7 +51,8 @@ def test_theophylline_gives_the_published_estimates_as_one_json_document(fit, sh
     assert code == 0 and document["converged"] and 0 < document["fit_seconds"] and len(document["individuals"]) == 12
     assert document["minus_2_log_likelihood"] == pytest.approx(339.48, abs=3)
     clearance = document["parameters"]["cl"]
-    assert clearance["lower"] < 0.0401724 == pytest.approx(clearance["estimate"], rel=0.03)
+    assert clearance["estimate"] == pytest.approx(0.0401724, rel=0.03)
+    assert clearance["lower"] < 0.0401724 < clearance["upper"]
     assert clearance["se"] == pytest.approx(0.00336, rel=0.1)
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.pkpd_cohorts import TYPICAL, daily, paper_population, poor_initial, simulate_subjects
 from models.effort import Effort
-from models.pkpd import search
+from models.pkpd import saem, search
 from models.pkpd.data import Dosing, Observations, Subject
 from models.pkpd.fit import fit
 from models.pkpd.population import Population
@@ -65,7 +65,8 @@ def test_simulated_patients_give_back_the_truth_from_no_initial_values(model):
         if name in model.fixed:
             assert (found.estimate, found.se) == (model.fixed[name], None)
         else:
-            assert abs(found.estimate - VALUES[name]) < 3.5 * found.se < 2 * VALUES[name], name
+            assert abs(found.estimate - VALUES[name]) < 3.5 * found.se, name
+            assert found.se < VALUES[name] * (1 if name.startswith("omega_") else 0.4), name
             assert found.lower < found.estimate < found.upper
 
 
@@ -106,11 +107,16 @@ def test_true_flip_flop_kinetics_are_kept_where_the_initial_values_say_so():
     assert warned(fit(model, subjects, None, 1), "give initial values that say so")
 
 
-def test_a_run_that_is_cut_short_is_not_converged(monkeypatch):
+def test_a_run_that_cannot_reach_the_maximum_is_not_converged(monkeypatch):
+    monkeypatch.setattr(saem, "_LONGEST_STEP", 1e-4)
+    result = quick(SUBJECTS[:12])
+    assert not result.summary.converged and warned(result, "had not settled")
+
+
+def test_an_unsettled_first_run_does_not_hand_the_fit_to_its_flip_flop_twin(monkeypatch):
     hurried = replace(search.SCHEDULES[Effort.QUICK], most_exploring=1, least_smoothing=2, most_smoothing=2)
     monkeypatch.setitem(search.SCHEDULES, Effort.QUICK, hurried)
-    result = quick(initial=INITIAL | {"pk_proportional": 30})
-    assert not result.summary.converged and warned(result, "had not settled")
+    assert quick(initial=INITIAL | {"pk_proportional": 30}).population.values["ka"] == pytest.approx(2, rel=0.2)
 
 
 def test_ordinary_small_interims_converge():

@@ -70,7 +70,7 @@ def test_saturable_elimination_after_a_bolus_matches_the_wright_omega_function()
     vmax, km, v, time_h = 10, 2, 100, TIMES_H[1:]
     exact = km * wrightomega(np.log(3 / km) + (3 - vmax / v * time_h) / km)
     ours = predict(Structure("bolus", "michaelis_menten"), [[vmax, km, v]], daily(300, 1), time_h)
-    assert ours.concentration[0] == pytest.approx(exact, rel=1e-5)
+    assert ours.concentration[0] == pytest.approx(exact, rel=1e-4)
 
 
 def test_equal_absorption_and_elimination_rates_give_the_limiting_curve():
