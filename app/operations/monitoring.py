@@ -5,7 +5,7 @@ import re
 import secrets
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from http import HTTPMethod
 from typing import Any
@@ -31,7 +31,8 @@ _PROBES = ("/health", "/ready", "/metrics")
 
 
 def install(app: FastAPI) -> None:
-    for path, handler in zip(_PROBES, (_health, _ready, _metrics), strict=True):
+    handlers: tuple[Callable[..., Any], ...] = (_health, _ready, _metrics)
+    for path, handler in zip(_PROBES, handlers, strict=True):
         app.add_api_route(path, handler, methods=["GET", "HEAD"], include_in_schema=False)
     app.add_middleware(_Watching)
 

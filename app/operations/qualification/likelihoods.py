@@ -78,7 +78,7 @@ def _toxicity() -> Iterator[Check]:
 
 def _discharge() -> Iterator[Check]:
     grid, exit_h = time_grid(144.0), np.minimum(np.linspace(7, 190, 20), 144)
-    discharged, z = (exit_h < 144) & (np.arange(20) % 4 > 0), np.arange(20) % 3 * 0.4
+    discharged, z = (exit_h < 144) & (np.arange(20) % 4 > 0), np.resize([0.0, 0.4, 0.8], 20)
     data = EfficacyData(grid, np.outer(z, np.ones_like(grid.nodes_h)), exit_h, discharged, z)
     for scale_h, shape, beta in ((190.0, 1.3, 0.8), (60.0, 0.7, -0.5), (120.0, 3.0, 0.0)):
         weibull = weibull_min(shape, scale=scale_h * np.exp(-beta * z / shape))
