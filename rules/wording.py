@@ -12,8 +12,8 @@ def percent(probability: float, *thresholds: float) -> str:
     for digits in range(1, 8):
         shown = round(100 * probability, digits)
         if all((shown >= round(100 * limit, 9)) == (probability >= limit) for limit in thresholds):
-            break
-    return f"{shown:.{digits}f}%"
+            return f"{shown:.{digits}f}%"
+    return f"under {shown:g}%"
 
 
 def limit_percent(limit: float) -> str:

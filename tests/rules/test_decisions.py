@@ -106,7 +106,14 @@ def test_the_added_arm_has_the_largest_gain_among_those_within_the_limits():
 
 @pytest.mark.parametrize(
     ("probability", "expected"),
-    [(0.804, "80.4%"), (0.8, "80.0%"), (0.79996, "79.996%"), (0.9999, "over 99.9%"), (0.0001, "under 0.1%")],
+    [
+        (0.804, "80.4%"),
+        (0.8, "80.0%"),
+        (0.79996, "79.996%"),
+        (0.8 - 1e-15, "under 80%"),
+        (0.9999, "over 99.9%"),
+        (0.0001, "under 0.1%"),
+    ],
 )
 def test_a_probability_is_never_rounded_across_its_threshold(probability, expected):
     assert percent(probability, 0.8) == expected
