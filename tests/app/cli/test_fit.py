@@ -48,7 +48,7 @@ def test_theophylline_gives_the_published_estimates_as_one_json_document(fit, sh
     file = shared / "data/public/theophylline/theophylline_data.txt"
     code, out, _ = fit(file, "--route", "oral", "--pk-error", "combined1", "--json")
     document = json.loads(out)
-    assert code == 0 and document["converged"] and 0 < document["fit_seconds"] and len(document["individuals"]) == 12
+    assert code == 0 and document["converged"] and document["fit_seconds"] > 0 and len(document["individuals"]) == 12
     assert document["minus_2_log_likelihood"] == pytest.approx(339.48, abs=3)
     clearance = document["parameters"]["cl"]
     assert clearance["estimate"] == pytest.approx(0.0401724, rel=0.03)
