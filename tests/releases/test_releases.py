@@ -1,0 +1,113 @@
+"""Each folder beside this file holds what one release offered and stored. None of it may ever be edited."""
+
+import gzip
+import json
+import shutil
+from datetime import datetime
+from pathlib import Path
+
+import pytest
+
+from app.intake.folders import load_folder
+from app.keys import certificates_in
+from app.operations.restore import restore
+from app.service.audit import verify_trail
+from app.service.core import Service
+from app.service.replay import replay
+from app.settings import Settings
+from app.simulation import read_results, read_trials
+from reports.design import design_report
+from reports.signing import stated_hashes, verify
+from rules.cut import at_cut
+from tests.app.service.harness import OPERATOR, PASSWORD, START, Clock, TestClient, create_app, ok
+from tests.app.service.harness import database_url as database_url
+from tests.releases.interface import broken, interface
+
+
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("[0-9]*")), ids=lambda path: path.name)
+def release(request):
+    return request.param
+
+
+def readings_of(release):
+    return json.loads((release / "readings.json").read_text())
+
+
+def as_then(now, then):
+    """`now` without the keys that were added since."""
+    if isinstance(then, dict) and isinstance(now, dict):
+        return {key: as_then(now[key], then[key]) for key in then if key in now}
+    if isinstance(then, list) and isinstance(now, list) and len(then) == len(now):
+        return list(map(as_then, now, then))
+    return now
+
+
+def assert_opens_whole_and_carries_on(service, release):
+    def as_user(name):
+        token = ok(http.post("/v1/login", json={"name": name, "password": PASSWORD}))["token"]
+        return {"Authorization": f"Bearer {token}"}
+
+    report = (release / "report.pdf").read_bytes()
+    with TestClient(create_app(service)) as http:
+        statistician = as_user("statistician")
+        for path, then in readings_of(release).items():
+            assert as_then(ok(http.get(f"/v1/trials/T/{path}".rstrip("/"), headers=statistician)), then) == then
+        assert http.get("/v1/trials/T/analyses/1/report", headers=statistician).content == report
+        draw = http.post("/v1/trials/T/randomisations", json={"patient_id": "008"}, headers=as_user("randomiser"))
+        assert ok(draw)["arm"] in ("control", "r2", "r3")
+    assert verify_trail(service, OPERATOR, "T", {"report.pdf": report}).intact
+    assert verify_trail(service, OPERATOR, None).intact
+
+
+def test_nothing_public_is_removed_or_changed(release, tmp_path):
+    then = set((release / "interface.txt").read_text().splitlines())
+    assert broken(then, interface(release / "folder", release / "report.pdf", tmp_path)) == []
+
+
+def test_a_lost_name_or_a_newly_required_input_is_a_break_and_an_addition_is_not():
+    then = {"command prop fit --seed", "command prop fit needs [ARGUMENT, --route]"}
+    assert (
+        broken(then, {"command prop fit --seed", "command prop fit --new", "command prop fit needs [ARGUMENT]"}) == []
+    )
+    assert broken(then, {"command prop fit needs [ARGUMENT, --route, --new]"}) == sorted(then)
+
+
+def test_its_database_opens_and_its_analysis_replays_to_the_same_decisions(release, tmp_path):
+    (tmp_path / "prop.sqlite3").write_bytes(gzip.decompress((release / "prop.sqlite3.gz").read_bytes()))
+    (tmp_path / "keys/certificates").mkdir(parents=True)
+    shutil.copy(release / "certificate.pem", tmp_path / "keys/certificates")
+    service = Service(Settings(data_dir=tmp_path, database_url=None), Clock())
+    assert_opens_whole_and_carries_on(service, release)
+    replayed = replay(service, OPERATOR, "T", 1)
+    service.close()
+    assert replayed.snapshot_intact
+    assert replayed.same_decisions
+
+
+def test_its_backup_restores(release, tmp_path, database_url):
+    settings = Settings(data_dir=tmp_path / "data", database_url=database_url)
+    restore(settings, release / "backup.zip")
+    service = Service(settings, Clock())
+    assert_opens_whole_and_carries_on(service, release)
+    assert [service.signing_key.certificate] == certificates_in(release / "certificate.pem")
+    service.close()
+
+
+def test_its_report_still_has_three_good_signatures(release):
+    found = verify((release / "report.pdf").read_bytes(), certificates_in(release / "certificate.pem"))
+    assert (found.intact, found.trusted, len(found.signatures)) == (True, True, 3)
+
+
+def test_its_folder_holds_the_data_that_its_report_names(release):
+    folder = load_folder(release / "folder", START)
+    cut = datetime.fromisoformat(readings_of(release)["analyses"][0]["cut"])
+    assert at_cut(folder.data, cut).digest() == stated_hashes((release / "report.pdf").read_bytes()).input_digest
+    assert folder.history.open_arms == ("r2", "r3")
+
+
+def test_its_simulation_opens(release, tmp_path):
+    saved = shutil.copytree(release / "simulation", tmp_path / "simulation")
+    then, now = json.loads((saved / "results.json").read_text()), read_results(saved)
+    assert as_then(now, then) == then
+    assert len(list(read_trials(saved))) == then["trials"]
+    assert design_report([now])[1].startswith(b"%PDF")
