@@ -15,6 +15,8 @@ from models.pkpd.scoring import average
 
 # Each move is a (persistence, scale) of `Proposals`.
 Moves = tuple[tuple[float, float], ...]
+# Posteriors with several modes are matched less well, so their likelihood takes this many times the draws.
+_DRAWS_FOR_OTHER_MODES = 4
 
 
 @dataclass(frozen=True)
@@ -77,8 +79,8 @@ class Chains:
         set_by_data = own / (own + self.prior.precision[row, row])
         return Bend(row, along, 0.5 * slope * (1 - slope) * set_by_data, covariance[:, along, along].copy())
 
-    def _mixture(self) -> importance.Mixture:
-        return importance.mixture_of(self.posterior(), self._other_modes, self.prior)
+    def _mixture(self, defensive: bool = False) -> importance.Mixture:
+        return importance.mixture_of(self.posterior(), self._other_modes, self.prior, defensive)
 
     def _advance(self, moves: Moves, memory: float) -> scoring.Draws:
         (patients, p, _), prior = self.phi.shape, self.prior
@@ -145,4 +147,5 @@ class Chains:
         return modes is not None
 
     def minus_2_log_likelihood(self, draws: int, rng: np.random.Generator) -> float:
-        return importance.minus_2_log_likelihood(self._study, self._error, self.prior, self._mixture(), draws, rng)
+        mixture, draws = self._mixture(defensive=True), draws * (_DRAWS_FOR_OTHER_MODES if self._other_modes else 1)
+        return importance.minus_2_log_likelihood(self._study, self._error, self.prior, mixture, draws, rng)

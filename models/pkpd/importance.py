@@ -70,11 +70,16 @@ class Mixture:
         return np.logaddexp.reduce([of_component(k) for k in range(components)])
 
 
-def mixture_of(posterior: tuple[Array, Array], modes: Modes | None, prior: Prior) -> Mixture:
-    """One component for the chains' own normal approximation, and one for each mode."""
+def mixture_of(posterior: tuple[Array, Array], modes: Modes | None, prior: Prior, defensive: bool = False) -> Mixture:
+    """One component for the chains' own normal approximation, and one for each mode.
+
+    A `defensive` mixture of modes has one more, twice as wide, so that no draw between them gets an enormous weight.
+    """
     centre, covariance = (part[:, None] for part in posterior)
     if modes is None:
         return Mixture(centre, covariance)
+    if defensive:
+        centre, covariance = np.repeat(centre, 2, axis=1), np.concatenate([covariance, 4 * covariance], axis=1)
     local = np.linalg.inv(modes.information + prior.precision)
     shifted = modes.phi + np.matvec(local, modes.gradient - (modes.phi - prior.mean[:, None]) @ prior.precision)
     return Mixture(np.concatenate([centre, shifted], axis=1), np.concatenate([covariance, local], axis=1))
