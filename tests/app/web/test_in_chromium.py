@@ -65,6 +65,7 @@ class Tour:
         self.faults, self.axe, self.inspected = [], Axe(), 0
         self.page.on("request", lambda r: r.url.startswith((address, "data:")) or self.faults.append(r.url))
         self.page.on("console", lambda m: "Content Security Policy" in m.text and self.faults.append(m.text))
+        self.page.on("response", lambda r: r.status >= 500 and self.faults.append((r.url, r.status)))
         self.page.on("pageerror", lambda error: self.faults.append(str(error)))
 
     def log_in(self, name):
@@ -114,7 +115,7 @@ def test_from_upload_through_a_mended_error_to_adoption_with_every_page_accessib
 ):
     unit, port = served
     unit.trial_id, rendered, render = "TOXIC-ARMS", set(), rendering.render
-    monkeypatch.setattr(rendering, "render", lambda name, **values: rendered.add(name) or render(name, **values))
+    monkeypatch.setattr(rendering, "render", lambda page, /, **values: rendered.add(page) or render(page, **values))
     tour = Tour(chromium, f"http://127.0.0.1:{port}")
 
     register(tour)
