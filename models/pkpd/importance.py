@@ -20,6 +20,7 @@ from models.pkpd.scoring import Prior, root_of
 _DEGREES = 6
 # Starts lie this many ω from the mean, each way along each parameter.
 _START_DISTANCE = 2.0
+_VARIES, _LEAST_OMEGA = 0.1, 0.6
 # A mode counts if it holds over about exp(-this) of the mass, and lies this many SDs from the chains' own.
 _LEAST_LOG_MASS, _LEAST_DISTANCE = 5.0, 4.0
 _MOST_MODES = 3
@@ -88,7 +89,9 @@ def mixture_of(posterior: tuple[Array, Array], modes: Modes | None, prior: Prior
 def find_other_modes(study: Study, error: Array, prior: Prior, posterior: tuple[Array, Array]) -> Modes | None:
     """Every patient's highest few modes, or None if nobody has one that matters away from `posterior`."""
     centre, covariance = posterior
-    offsets = _START_DISTANCE * root_of(prior.covariance).T
+    # An ω fitted without the other modes is too small to reach them.
+    omega = np.sqrt(prior.covariance.diagonal())
+    offsets = _START_DISTANCE * np.diag(np.where(omega > _VARIES, np.maximum(omega, _LEAST_OMEGA), omega))
     # Each start moves one parameter out to the population's tail, and leaves the others where they fit.
     starts = np.where(np.eye(len(offsets), dtype=bool), prior.mean[:, None], centre[:, None])
     starts = np.concatenate([centre[:, None], starts + offsets, starts - offsets], axis=1)

@@ -55,14 +55,24 @@ class Saem:
     """One run. After `run`, `theta` is the estimate and `information` is the information there."""
 
     def __init__(self, study: Study, coordinates: Coordinates, start: Start, rng: np.random.Generator) -> None:
-        self.coordinates, self.theta = coordinates, start.theta
+        self.coordinates, self.start, self.theta = coordinates, start, start.theta
         self.chains = Chains(study, coordinates, start, rng)
         self.trace = [start.theta]
         self.smoothing_starts_at = 0
         self.remaining_gain = np.inf
         self.information = np.zeros((len(start.theta),) * 2)
-        # Damping shortens steps where the data say next to nothing. It does not move the fixed point.
-        self._damping = np.diag(1 / coordinates.unit**2)
+
+    @property
+    def _unit(self) -> Array:
+        """The size of a large step in each entry of θ. For a variance above 1, that is the variance itself."""
+        unit, variances = self.coordinates.unit.copy(), self.coordinates.variances
+        unit[variances] = np.maximum(self.theta[variances], 1)
+        return unit
+
+    @property
+    def _damping(self) -> Array:
+        """Shortens steps where the data say next to nothing. It does not move the fixed point."""
+        return np.diag(1 / self._unit**2)
 
     @property
     def settled(self) -> bool:
@@ -132,7 +142,7 @@ class Saem:
     def _room(self, longest: float) -> tuple[Array, Array]:
         """How far down and up each entry of θ may move."""
         coordinates = self.coordinates
-        reach = np.where(coordinates.free, longest * coordinates.unit, 0.0)
+        reach = np.where(coordinates.free, longest * self._unit, 0.0)
         down, up = np.minimum(coordinates.lower - self.theta, 0), np.maximum(coordinates.upper - self.theta, 0)
         return np.maximum(down, -reach), np.minimum(up, reach)
 

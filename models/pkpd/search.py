@@ -45,8 +45,8 @@ SCHEDULES = {
 }
 _SCOUTING = replace(SCHEDULES[Effort.QUICK], most_smoothing=4)
 _SCOUTING_DRAWS = 128
-# Rough fits whose typical values all lie this close, on the log scale, are one start.
-_SAME_START = 0.3
+# Two rough fits are one start if their mean φ, and each patient's own, lie this close.
+_SAME_START, _SAME_PATIENT = 0.3, 1.0
 _FAR_FROM_START, _MOST_RUNS_FROM_A_START = 2.0, 3
 # The margins, in -2 log-likelihood. The second is added where the initial values do not say that absorption is the
 # slower. It is what a correlation of 0.93 between two random effects could gain.
@@ -86,8 +86,7 @@ def maximise(
 
     def try_start(start: Start) -> None:
         # An unsettled run has not shown what its start leads to.
-        tried = (one.run.trace[0] for one in runs if one.run.settled)
-        if all(np.abs(start.theta - theta)[coordinates.typical].max() > _SAME_START for theta in tried):
+        if not any(one.run.settled and _alike(start, one.run.start) for one in runs):
             runs.append(scouted(_run_from(start, coordinates, cohort, scouting, rng)))
 
     margin = _FLIP_FLOP_MARGIN
@@ -103,10 +102,19 @@ def maximise(
     typical = {name: fitted[name] for name in coordinates.names[: coordinates.betas.stop]}
     for twin in flip_flop_twins(model, typical, cohort):
         try_start(rough_fit(coordinates, cohort, twin))
+    if best().run is not first and not scouting.seeks_other_modes:
+        # One patient stuck in a lesser mode can cost a run more than its rival gains.
+        first.run(replace(scouting, seeks_other_modes=True))
+        runs[0] = scouted(first)
     winner = best().run
     if effort is Effort.FULL or winner is not first:
         winner.run(schedule)
     return winner, list(_flip_flop_warnings(scouted(winner), runs))
+
+
+def _alike(start: Start, other: Start) -> bool:
+    difference = start.phi - other.phi
+    return np.abs(difference.mean(axis=0)).max() < _SAME_START and np.abs(difference).max() < _SAME_PATIENT
 
 
 def _run_from(

@@ -37,3 +37,14 @@ def test_with_a_lag_every_seed_reaches_monolixs_likelihood(seed):
     # One patient's posterior has two modes, and staying in the lesser costs 28.
     case = public.WARFARIN_LAG
     assert fit(case.model, case.subjects(), None, seed).summary.minus_2_log_likelihood == pytest.approx(657.36, abs=3)
+
+
+def test_a_start_with_a_huge_omega_does_not_stay_there():
+    case, initial = public.WARFARIN_LAG, {"ka": 7, "cl": 0.37, "v": 2, "tlag": 1.2, "omega_ka": 4.4}
+    assert fit(case.model, case.subjects(), initial, 21).summary.minus_2_log_likelihood == pytest.approx(657.36, abs=3)
+
+
+def test_a_patient_stranded_by_the_start_does_not_hand_two_compartments_to_the_swapped_fit():
+    case, initial = public.TWO_COMPARTMENTS, {"ka": 0.228, "cl": 2.638, "v": 59.84, "q": 0.858, "v2": 159.115}
+    values = fit(case.model, case.subjects(), initial, 31, likelihood=False).population.values
+    assert (values["ka"], values["v"]) == pytest.approx((0.932, 68.6), rel=0.05)
