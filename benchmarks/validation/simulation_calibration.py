@@ -20,7 +20,8 @@ def main() -> None:
         null=["null"],
         alternative=["1"],
         false_graduation=RATE,
-        alternative_trials=500,
+        null_trials=2000,
+        alternative_trials=300,
         seed=SEED,
         skip_saem=True,
     )
