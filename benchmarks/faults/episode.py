@@ -21,8 +21,8 @@ from reports.signing import verify
 from tests.app.service.harness import protocol_document
 
 ACTIVITIES = ("uploads", "randomisation", "analysis", "signing")
-# Waits at most so many seconds for the activity to end, and says whether it has.
-Wait = Callable[[float], bool]
+# wait(timeout_s, writes=None) waits for the activity to end, or for so many of its writes, and says whether it has.
+Wait = Callable[..., bool]
 Fault = Callable[[str, Wait], None]
 
 _LARGE = {"maximum": 5000, "interim_every": 4999, "max_added_arms": 0}
@@ -108,10 +108,15 @@ class Episode:
                 pass
             self.durations_s[activity] = time.monotonic() - started_s
 
+        def wait_for_it(timeout_s: float, writes: int | None = None) -> bool:
+            if writes:
+                return wait_for(lambda: self.tally[activity, "acknowledged"] >= writes, f"{writes} writes")
+            return not wait(running, timeout_s).not_done
+
         with ThreadPoolExecutor(clients) as pool:
             running = [pool.submit(client) for _ in range(clients)]
             try:
-                fault(activity, lambda timeout_s: not wait(running, timeout_s).not_done)
+                fault(activity, wait_for_it)
             finally:
                 over.set()
         for each in running:

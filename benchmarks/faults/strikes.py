@@ -31,6 +31,12 @@ class Faults:
         victim.kill()
         victim.start()
 
+    def kill_in_mid_stream(self, activity: str, wait: Wait) -> None:
+        """On a slow machine most kills come before a stream's first commit. These wait until writes are flowing."""
+        if activity in _ENDLESS:
+            wait(PATIENCE_S, writes=3)
+            self.kill(activity, wait)
+
     def crash_postgresql(self, activity: str, wait: Wait) -> None:
         assert self.postgres
         self._wait_for_a_moment(activity, wait)

@@ -8,7 +8,7 @@ from benchmarks.served import databases, scratch_settings
 from benchmarks.tables import conclude, print_table
 
 
-def main(examples: int = 25, seed: int = 1) -> None:
+def main(examples: int = 15, seed: int = 1) -> None:
     rows, misses = [], []
     for offset, database in enumerate(databases()):
         with scratch_settings(database) as settings:

@@ -20,8 +20,9 @@ from benchmarks.tables import conclude, print_table
 
 KEPT = Path(__file__).parents[2] / "build" / "validation" / "faults"
 OUTCOMES = ("acknowledged", "cut off or refused", "stored unacknowledged", "run again")
-# An episode has a fault in each of its four activities.
-PLAN = ["kill", "kill", "crash_postgresql", "fill_disk"] * 3 + ["hang"] + ["kill"] * 19
+# An episode has a fault in each of its four activities, but for those in _STRIKES.
+PLAN = ["kill", "kill", "crash_postgresql", "fill_disk"] * 3 + ["hang"] + ["kill"] * 19 + ["kill_in_mid_stream"] * 10
+_STRIKES = {"hang": 1, "kill in mid stream": 2}
 
 
 def study(database: str) -> dict[str, dict]:
@@ -71,9 +72,7 @@ def rows(database: str, episodes: dict[str, dict]) -> list[list[object]]:
             row for each in episodes.values() if each["fault"] == fault for row in each["tally"]
         ):
             tally[outcome] += number
-        found.append(
-            [database, fault, count * (1 if fault == "hang" else len(ACTIVITIES)), *map(tally.__getitem__, OUTCOMES)]
-        )
+        found.append([database, fault, count * _STRIKES.get(fault, len(ACTIVITIES)), *map(tally.__getitem__, OUTCOMES)])
     return found
 
 

@@ -17,7 +17,7 @@ from benchmarks.fuzzing import fuzz
 def test_no_acknowledged_write_is_lost_to_a_kill_or_to_files_that_cannot_grow(tmp_path, database_url):
     with closing(Rig(tmp_path, tmp_path, database_url)) as rig, httpx.Client(trust_env=False) as http:
         faults = Faults(rig, http, None, seed=1)
-        for fault in [faults.kill] + [faults.fill_disk] * (database_url is None):
+        for fault in [faults.kill, faults.kill_in_mid_stream if database_url else faults.fill_disk]:
             episode = Episode(rig, http, fault.__name__.replace("_", "-"))
             episode.run(fault)
             assert (
