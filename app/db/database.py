@@ -6,6 +6,7 @@ import time
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from typing import Any
 
 from sqlalchemy import Connection, Engine, Table, create_engine, event, exc, make_url, text
@@ -13,6 +14,7 @@ from sqlmodel import Session
 
 _WAIT_S = 120
 _POSTGRES_DISK_FULL = "53100"
+_ROWS_PER_INSERT = 500
 _LOCK_SPACE = 0x50524F50  # "PROP", to keep clear of other programs' advisory locks
 
 
@@ -82,8 +84,11 @@ def insert_many(session: Session, table: Table, columns: Sequence[str], rows: Se
     connection = session.connection()
     names = ", ".join(f'"{name}"' for name in columns)
     if connection.dialect.name == "sqlite":
-        marks = ", ".join("?" * len(columns))
-        connection.exec_driver_sql(f"INSERT INTO {table.name} ({names}) VALUES ({marks})", list(rows))
+        marks = f"({', '.join('?' * len(columns))})"
+        for start in range(0, len(rows), _ROWS_PER_INSERT):
+            part = rows[start : start + _ROWS_PER_INSERT]
+            statement = f"INSERT INTO {table.name} ({names}) VALUES {','.join([marks] * len(part))}"
+            connection.exec_driver_sql(statement, tuple(chain.from_iterable(part)))
         return
     driver_error = connection.dialect.loaded_dbapi.OperationalError
     try:
@@ -97,6 +102,7 @@ def insert_many(session: Session, table: Table, columns: Sequence[str], rows: Se
 
 def _configure_sqlite(connection: sqlite3.Connection, _record: object) -> None:
     connection.isolation_level = None  # the driver's own BEGIN comes too late to take the write lock
+    connection.execute("PRAGMA page_size=16384")  # for a new file only; a large upload then takes far fewer writes
     # Two processes that both switch a new file to WAL can deadlock, and SQLite then fails one without waiting.
     for _ in range(50):
         try:

@@ -164,7 +164,7 @@ class _Plan:
         self.tables: dict[Table, Counts] = {}
         for table, rows in batch.rows.items():
             records = stored.records[table]
-            differing = [row for row in rows if records.get(row.key) != row.record]
+            differing = [row for row in rows if row.key not in records or records[row.key] != row.record]
             changes = [stored.change(table, row.key, row.record) for row in differing]
             again = [(change, row) for change, row in zip(changes, differing, strict=True) if change.replaces]
             absent = sorted(records.keys() - {row.key for row in rows}) if whole_tables and records else []
