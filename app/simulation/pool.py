@@ -34,6 +34,8 @@ _LOCAL_SETTINGS = {
     "admin.tick.interval": "1s",
     "admin.system-monitor.interval": "5s",
     "admin.system-monitor.gil.enabled": False,
+    # Dask has malloc hand back freed memory at once. Faulting it in again makes a trial a quarter slower.
+    "nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
 }
 _log = logging.getLogger(__name__)
 _warm = threading.Event()
