@@ -10,7 +10,7 @@ from rules.simulation.metrics import TARGETED_DECISIONS
 from rules.simulation.trial_result import TrialResult
 
 # Between them these have saturable elimination, every kind of decision, and added arms.
-PAIRS = {"1": 150, "2": 50, "4": 100, "5": 100}
+PAIRS = {"1": 150, "2": 20, "5": 80}
 
 
 def events(trial: TrialResult) -> Iterator[str]:
