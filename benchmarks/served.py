@@ -14,9 +14,6 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-import psycopg
-from sqlalchemy import make_url
-
 from app.intake.batches import SourceFile
 from app.service import accounts, credentials, data_entry, trials
 from app.service.access import Actor
@@ -24,6 +21,7 @@ from app.service.core import Service
 from app.service.roles import Role
 from app.settings import Settings
 from rules.records import RECORD_TYPES
+from tests.postgresql import scratch_schema
 
 OPERATOR = Actor.operator()
 TRIAL_FOLDERS = Path(__file__).parents[1] / "app" / "reference" / "trials"
@@ -40,14 +38,8 @@ def scratch_settings(database: str) -> Iterator[Settings]:
         if database == "SQLite":
             yield Settings(data_dir=Path(folder), database_url=None)
             return
-        url, schema = make_url(os.environ["PROP_TEST_POSTGRES_URL"]), f"bench_{secrets.token_hex(6)}"
-        with psycopg.connect(url.set(drivername="postgresql").render_as_string(False), autocommit=True) as connection:
-            connection.execute(f"CREATE SCHEMA {schema}")
-            try:
-                own = url.update_query_dict({"options": f"-csearch_path={schema}"}).render_as_string(False)
-                yield Settings(data_dir=Path(folder), database_url=own)
-            finally:
-                connection.execute(f"DROP SCHEMA {schema} CASCADE")
+        with scratch_schema(os.environ["PROP_TEST_POSTGRES_URL"]) as url:
+            yield Settings(data_dir=Path(folder), database_url=url)
 
 
 @contextmanager

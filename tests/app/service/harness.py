@@ -5,7 +5,6 @@ In a conftest.py: `from tests.app.service.harness import database_url, make_unit
 
 import os
 import random
-import secrets
 import warnings
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
@@ -13,12 +12,10 @@ from datetime import UTC, datetime, timedelta
 from functools import cache
 from pathlib import Path
 
-import psycopg
 import pytest
 import yaml
 from pwdlib import PasswordHash
 from pwdlib.hashers.argon2 import Argon2Hasher
-from sqlalchemy import make_url
 
 from app.api import create_app
 from app.service import accounts, credentials
@@ -30,6 +27,7 @@ from app.worker.loop import Worker
 from reports.signing import SigningKey
 from rules.analysis.evidence import Options
 from tests.app.service.stand_ins import BLANK_REPORTS, Script
+from tests.postgresql import scratch_schema
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "Using `httpx`")
@@ -67,14 +65,8 @@ def scratch_postgresql():
     """The address of an empty schema of its own, on the server that PROP_TEST_POSTGRES_URL names."""
     if not (server := os.environ.get("PROP_TEST_POSTGRES_URL")):
         pytest.skip("needs a PostgreSQL server, named by PROP_TEST_POSTGRES_URL")
-    url, schema = make_url(server).set(drivername="postgresql"), f"test_{secrets.token_hex(6)}"
-    with psycopg.connect(url.render_as_string(hide_password=False), autocommit=True) as connection:
-        connection.execute(f"CREATE SCHEMA {schema}")
-    try:
-        yield url.update_query_dict({"options": f"-csearch_path={schema}"}).render_as_string(hide_password=False)
-    finally:
-        with psycopg.connect(url.render_as_string(hide_password=False), autocommit=True) as connection:
-            connection.execute(f"DROP SCHEMA {schema} CASCADE")
+    with scratch_schema(server) as url:
+        yield url
 
 
 @pytest.fixture(params=["sqlite", "postgresql"])
