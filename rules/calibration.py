@@ -24,13 +24,11 @@ from rules.simulation.designs import Design
 from rules.simulation.scenario import Scenario
 from rules.simulation.trial import estimator_for, run_trial
 from rules.simulation.trial_result import Stored, TrialEntry
-from rules.tally import Deaths
 
 # Finer towards 1, where small error rates are found.
 GRADUATE_PROBABILITIES = tuple(
     step / 10000 for step in chain(range(5000, 8000, 100), range(8000, 9900, 20), range(9900, 10000, 5))
 )
-_NO_DEATHS = Deaths(deaths=0, n=0, p_more=0.0)
 
 
 @dataclass(frozen=True, order=True)
@@ -106,7 +104,7 @@ class _Step:
     @classmethod
     def of(cls, analysis: Analysis) -> "_Step":
         movable = {
-            name: ArmEvidence(arm.n, 0.0, arm.p_superior, _NO_DEATHS, _NO_DEATHS)
+            name: ArmEvidence(arm.n, arm.p_overdose, arm.p_superior)
             for name, arm in analysis.experimental_arms.items()
             if arm.previous_decision is None and arm.decision is not Decision.STOP_SAFETY
         }

@@ -60,9 +60,12 @@ def at_cut(data: TrialData, cut: datetime) -> DataAtCut:
 
 
 def _known_at(outcome: Outcome, cut: datetime) -> Outcome:
-    """A discharge or a death is also a sighting, and someone seen after the cut was still followed at it."""
-    sightings = [time for time in (outcome.last_seen_at, outcome.discharged_at, outcome.died_at) if time]
-    last_seen_at = max(sightings, default=outcome.withdrawn_at)
+    """Leaving the ICU, alive or dead, is also a sighting, and someone seen after the cut was still followed at it.
+
+    A death elsewhere is none: it may be known from a register, with nobody watching for adverse events until then.
+    """
+    left_icu_at = outcome.died_at if outcome.died_in_icu else outcome.discharged_at
+    last_seen_at = max(filter(None, (outcome.last_seen_at, left_icu_at)), default=outcome.withdrawn_at)
 
     def known(time: datetime | None) -> datetime | None:
         return time if time and time <= cut else None

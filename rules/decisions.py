@@ -12,6 +12,7 @@ from rules.schedule import Kind
 from rules.tally import Deaths, Tally
 
 BORDERLINE = 0.02
+_NO_DEATHS = Deaths(deaths=0, n=0, p_more=0.5)
 
 
 @dataclass(frozen=True)
@@ -21,8 +22,8 @@ class ArmEvidence:
     n: int
     p_overdose: float
     p_superior: float
-    deaths: Deaths
-    pooled_deaths: Deaths
+    deaths: Deaths = _NO_DEATHS
+    pooled_deaths: Deaths = _NO_DEATHS
     previous: Decision | None = None
 
     def dies_too_often(self, protocol: Protocol) -> bool:
@@ -70,7 +71,7 @@ def arm_evidence(regimens: Mapping[str, RegimenEstimates], tally: Tally, history
     return {
         name: ArmEvidence(
             tally.counts[name].n,
-            max(regimens[name].p_acute_overdose, regimens[name].p_cumulative_overdose),
+            regimens[name].p_overdose,
             regimens[name].p_superior,
             tally.deaths[name],
             tally.pooled_deaths,

@@ -53,17 +53,22 @@ class Course:
         """Time zero of the PK/PD and toxicity clocks: the first dose, or randomisation until there is one."""
         return self.doses[0].dosed_at if self.doses else self.patient.randomised_at
 
+    @property
+    def withdrew(self) -> bool:
+        return bool(self.outcome and self.outcome.withdrawn_at)
+
+    @property
+    def left_at(self) -> datetime | None:
+        return self.outcome.left_at if self.outcome else None
+
     @cached_property
     def first_dose_h(self) -> float:
         """Hours from randomisation to `origin`."""
         return hours_between(self.patient.randomised_at, self.origin)
 
+    @cached_property
     def dosing(self) -> Dosing:
         """The doses really given, in hours from the first."""
-        return self._dosing
-
-    @cached_property
-    def _dosing(self) -> Dosing:
         return Dosing(
             np.array([hours_between(self.origin, dose.dosed_at) for dose in self.doses]),
             np.array([dose.amount_mg for dose in self.doses], dtype=float),
@@ -78,7 +83,7 @@ class Course:
         """
         if self.patient.arm == CONTROL:
             return _NO_DOSES
-        given = self.dosing()
+        given = self.dosing
         if not (self.doses and self.died_in_icu and self.died_h is not None):
             return given
         planned = regimen_dosing(protocol.regimens[self.patient.arm])
@@ -121,7 +126,7 @@ def courses(protocol: Protocol, data_at_cut: DataAtCut) -> list[Course]:
                 efficacy=_at_risk_of_discharge(patient, outcome, min(cut, end)),
                 toxicity=_at_risk_of_toxicity(protocol, doses[key], samples[key], events[key], outcome),
                 died_h=hours_between(patient.randomised_at, died_at) if died_at else None,
-                died_in_icu=bool(died_at and outcome and _died_in_icu(outcome)),
+                died_in_icu=bool(died_at and outcome and outcome.died_in_icu),
             )
         )
     return found
@@ -134,17 +139,11 @@ def _by_patient(rows: Iterable[Row]) -> defaultdict[str, list[Row]]:
     return grouped
 
 
-def _died_in_icu(outcome: Outcome) -> bool:
-    """A discharge at the very time of death is how many systems record a death, so it is no recovery."""
-    died_at = outcome.died_at
-    return died_at is not None and not any(t and t < died_at for t in (outcome.discharged_at, outcome.withdrawn_at))
-
-
 def _at_risk_of_discharge(patient: Patient, outcome: Outcome | None, horizon: datetime) -> AtRisk | None:
     if outcome is None or outcome.last_seen_at is None:
         return None
     start = patient.randomised_at
-    if _died_in_icu(outcome):
+    if outcome.died_in_icu:
         return AtRisk(hours_between(start, horizon), event=False)
     end = min(time for time in (horizon, outcome.withdrawn_at, outcome.last_seen_at) if time)
     if outcome.discharged_at and outcome.discharged_at <= end:
@@ -163,11 +162,11 @@ def _at_risk_of_toxicity(
         return None
     start = doses[0].dosed_at
     sightings = [doses[-1].dosed_at, *(s.sampled_at for s in samples[-1:]), *(e.onset_at for e in events[-1:])]
-    limits = [start + timedelta(hours=protocol.toxicity.follow_up_h)]
-    if outcome:
-        sightings += [outcome.last_seen_at] if outcome.last_seen_at else []
-        limits += [time for time in (outcome.withdrawn_at, outcome.died_at) if time]
-    end = min(max(sightings), *limits)
+    if outcome and outcome.last_seen_at:
+        sightings.append(outcome.last_seen_at)
+    end = min(max(sightings), start + timedelta(hours=protocol.toxicity.follow_up_h))
+    if outcome and outcome.left_at:
+        end = min(end, outcome.left_at)
     for event in events:
         if start <= event.onset_at <= end and counts_as_toxicity(event, protocol):
             return AtRisk(hours_between(start, event.onset_at), event=True)

@@ -13,10 +13,8 @@ from rules.arms import Decision
 from rules.decisions import ArmEvidence, decide
 from rules.protocol import Protocol
 from rules.schedule import Kind
-from rules.tally import Deaths
 
 _ASSUMED_OMEGA = 0.4  # that of most parameters in the paper's scenarios
-_NO_DEATHS = Deaths(deaths=0, n=0, p_more=0.5)
 
 
 @dataclass(frozen=True)
@@ -46,6 +44,5 @@ def prior_predictions(protocol: Protocol, effort: Effort = Effort.FULL) -> Prior
 
 
 def _decision(regimen: RegimenEstimates, protocol: Protocol) -> Decision:
-    p_overdose = max(regimen.p_acute_overdose, regimen.p_cumulative_overdose)
-    arm = ArmEvidence(protocol.enrolment.minimum_per_arm, p_overdose, regimen.p_superior, _NO_DEATHS, _NO_DEATHS)
+    arm = ArmEvidence(protocol.enrolment.minimum_per_arm, regimen.p_overdose, regimen.p_superior)
     return decide(arm, protocol, Kind.INTERIM)

@@ -67,6 +67,17 @@ class Outcome:
     hour_assumed: bool = False
     record_id: str | None = None
 
+    @property
+    def left_at(self) -> datetime | None:
+        """When the patient left the trial, by withdrawal or death."""
+        return min(filter(None, (self.withdrawn_at, self.died_at)), default=None)
+
+    @property
+    def died_in_icu(self) -> bool:
+        """No discharge or withdrawal came first. Many systems record a death as a discharge at the same instant."""
+        died_at = self.died_at
+        return died_at is not None and not any(t and t < died_at for t in (self.discharged_at, self.withdrawn_at))
+
 
 Record = Patient | Dose | Sample | AdverseEvent | Outcome
 

@@ -18,23 +18,25 @@ from rules.wording import count_of, limit_percent, listed, percent
 SMALL_SHARE = 0.02
 HARM_PROBABILITY = 0.90
 _OVERDUE_H = 24
-_NO_OUTCOME = "no outcome row, so nothing is known of discharge"
 
 
 def warnings(
     protocol: Protocol, analysis: Analysis, tally: Tally, courses: Sequence[Course], history: ArmHistory
 ) -> list[str]:
     """The gravest first. Those that `analysis` has already are the models' own."""
+    of_fit = analysis.pkpd.warnings if analysis.pkpd else []
+    unconverged = analysis.pkpd is not None and not analysis.pkpd.converged
     return [
         *analysis.reservations,
         *_deaths(protocol, tally),
+        *(of_fit if unconverged else ()),
         *analysis.warnings,
         *(_randomised(analysis.trust) if analysis.trust else ()),
         *_decisions(protocol, analysis),
         *_conduct(protocol, analysis, courses, history),
         *_thin_data(analysis, courses),
         *(analysis.cross_check.failures if analysis.cross_check else ()),
-        *(analysis.pkpd.warnings if analysis.pkpd else ()),
+        *(() if unconverged else of_fit),
     ]
 
 
@@ -114,6 +116,10 @@ def _thin_data(analysis: Analysis, courses: Sequence[Course]) -> Iterator[str]:
         yield "No control patient has an outcome, so the comparison with control comes from the model alone."
     if empty := [name for name, arm in analysis.experimental_arms.items() if not arm.dosed]:
         yield f"Nobody has been dosed on {listed(empty)}, so the estimates there come from the model alone."
+    dosed = [course for course in courses if course.doses]
+    unmeasured = sum(not any(sample.analyte == "pk" for sample in course.samples) for course in dosed)
+    if analysis.pkpd and unmeasured > len(dosed) / 2:
+        yield f"No drug concentration has been measured in {unmeasured} of the {count_of(len(dosed), 'dosed patient')}."
 
 
 def notes(protocol: Protocol, courses: Sequence[Course]) -> list[str]:
@@ -142,11 +148,16 @@ def data_gaps(protocol: Protocol, courses: Sequence[Course], cut: datetime) -> l
 def _gaps(protocol: Protocol, course: Course, cut: datetime) -> Iterator[str]:
     since_randomisation_h = hours_between(course.patient.randomised_at, cut)
     if course.efficacy is None:
-        yield _NO_OUTCOME
-    elif not course.efficacy.event and not (course.outcome and course.outcome.withdrawn_at):
+        yield "no outcome row, so nothing is known of discharge"
+    elif not (course.efficacy.event or course.withdrew):
         behind_h = min(since_randomisation_h, protocol.efficacy.follow_up_h) - course.efficacy.time_h
         if behind_h > _OVERDUE_H:
             yield f"follow-up is {behind_h:.0f} h behind"
+    elif course.efficacy.event and course.toxicity and not course.toxicity.event:
+        # Discharge ends follow-up for efficacy, but not for toxicity.
+        due_h = min(hours_between(course.origin, course.left_at or cut), protocol.toxicity.follow_up_h)
+        if (behind_h := due_h - course.toxicity.time_h) > _OVERDUE_H:
+            yield f"follow-up for toxicity after discharge is {behind_h:.0f} h behind"
     if course.patient.arm != CONTROL and not course.doses and since_randomisation_h > _OVERDUE_H:
         yield "no dose, so exposure is zero"
     if course.doses and not course.samples:

@@ -60,7 +60,7 @@ class Setting:
         dosed = [course for course in courses if course.toxicity]
         data = ToxicityData(
             np.diff(self.protocol.toxicity_edges_h) / 24,
-            self.exposure.interval_auc(self._parameters(dosed, individual), [course.dosing() for course in dosed]),
+            self.exposure.interval_auc(self._parameters(dosed, individual), [course.dosing for course in dosed]),
             *toxicity_outcomes(self.protocol, courses),
             self.exposure.reference_auc,
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress
 
 from models.efficacy import EfficacyPosterior, efficacy_by_quadrature
@@ -101,12 +102,6 @@ def step_two(setting: Setting, courses: Sequence[Course], individual: Individual
 
 def evidence_from(protocol: Protocol, toxicity: ToxicityPosterior, efficacy: EfficacyPosterior) -> Evidence:
     """Give the posteriors' rows their regimens' names."""
-    names = list(protocol.regimens)
-
-    def rank(regimens: Sequence[str]) -> tuple[Ranking, ...]:
-        orders = efficacy.rankings([names.index(name) for name in regimens])
-        return tuple(Ranking(tuple(names[index] for index in order), float(p)) for order, p in orders)
-
     regimens = {
         name: RegimenEstimates(
             acute_toxicity=harm.acute,
@@ -117,7 +112,14 @@ def evidence_from(protocol: Protocol, toxicity: ToxicityPosterior, efficacy: Eff
             gain=benefit.gain,
             p_superior=benefit.p_superior,
         )
-        for name, harm, benefit in zip(names, toxicity.regimens, efficacy.regimens, strict=True)
+        for name, harm, benefit in zip(protocol.regimens, toxicity.regimens, efficacy.regimens, strict=True)
     }
     parameters = {"toxicity": toxicity.parameters, **efficacy.parameters}
-    return Evidence(regimens, efficacy.control, rank, efficacy.weights, parameters)
+    return Evidence(regimens, efficacy.control, partial(rankings, protocol, efficacy), efficacy.weights, parameters)
+
+
+def rankings(protocol: Protocol, efficacy: EfficacyPosterior, regimens: Sequence[str]) -> tuple[Ranking, ...]:
+    """The posterior over the orders of `regimens`."""
+    names = list(protocol.regimens)
+    orders = efficacy.rankings([names.index(name) for name in regimens])
+    return tuple(Ranking(tuple(names[index] for index in order), float(p)) for order, p in orders)

@@ -27,9 +27,14 @@ class RegimenEstimates(Result):
     gain: Summary | None
     p_superior: float
 
+    @property
+    def p_overdose(self) -> float:
+        """What the safety rule reads: either limit is enough to stop an arm."""
+        return max(self.p_acute_overdose, self.p_cumulative_overdose)
+
 
 class ArmCounts(Result):
-    """Observed by the cut, within follow-up. `toxicities` are patients with a counted adverse event."""
+    """Observed by the cut, within follow-up. `toxicities` are the dosed patients with a counted adverse event."""
 
     n: int
     dosed: int
@@ -183,7 +188,12 @@ class Analysis(Result):
     def reservations(self) -> list[str]:
         """Why a person must look before this analysis is adopted. Empty when its numerical checks passed."""
         found = []
-        if self.pkpd and not self.pkpd.converged:
+        if self.pkpd and not self.pkpd.observations:
+            found.append(
+                "No drug measurement stands behind these recommendations. The PK/PD fit did not converge and used no "
+                "sample, so every exposure comes from the protocol's initial values, which may be far off."
+            )
+        elif self.pkpd and not self.pkpd.converged:
             found.append("The PK/PD fit did not converge.")
         if self.cross_check and not self.cross_check.passed:
             found.append("The cross-check between quadrature and NUTS failed.")

@@ -21,7 +21,7 @@ def subjects(protocol: Protocol, courses: Sequence[Course]) -> list[Subject]:
     return [
         Subject(
             course.patient.patient_id,
-            course.dosing(),
+            course.dosing,
             _observations(course, "pk", pkpd.pk_lloq),
             _observations(course, "pd", pkpd.pd_lloq) if pkpd.pd_error else Observations(),
             course.patient.covariates,

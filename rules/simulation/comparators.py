@@ -1,6 +1,7 @@
 """The comparator designs' estimators. They hand the protocol's own rules the evidence of dose-based models."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy.special import logit
@@ -15,8 +16,8 @@ from models.pkpd.data import Dosing
 from models.quadrature import summarise
 from rules.analysis.evidence import Estimator, Evidence
 from rules.analysis.problems import efficacy_priors, toxicity_outcomes
+from rules.analysis.prop import rankings
 from rules.analysis.result import RegimenEstimates
-from rules.arms import Ranking
 from rules.follow_up import Course, regimen_dosing
 from rules.protocol import CONTROL, Protocol
 from rules.simulation.designs import Design
@@ -50,16 +51,12 @@ def _dice_dose_efficacy(protocol: Protocol, courses: Sequence[Course], seed: int
     regimen_z = np.array([z(regimen_dosing(regimen), grid.nodes_h)[None] for regimen in protocol.regimens.values()])
     model = EfficacyModel("dose", 1.0, efficacy_priors(protocol, "exposure"), data, regimen_z)
     posterior = efficacy_by_quadrature(EfficacyProblem((model,), protocol.efficacy.margin), effort)
-    names = list(protocol.regimens)
-
-    def rank(regimens: Sequence[str]) -> tuple[Ranking, ...]:
-        orders = posterior.rankings([names.index(name) for name in regimens])
-        return tuple(Ranking(tuple(names[index] for index in order), float(p)) for order, p in orders)
-
+    toxicities = _dice(protocol, courses, effort)
     regimens = {
         name: RegimenEstimates(**toxicity, efficacy=benefit.efficacy, gain=benefit.gain, p_superior=benefit.p_superior)
-        for name, toxicity, benefit in zip(names, _dice(protocol, courses, effort), posterior.regimens, strict=True)
+        for name, toxicity, benefit in zip(protocol.regimens, toxicities, posterior.regimens, strict=True)
     }
+    rank = partial(rankings, protocol, posterior)
     return Evidence(regimens, posterior.control, rank, posterior.weights, posterior.parameters)
 
 
@@ -92,7 +89,7 @@ def _dice(protocol: Protocol, courses: Sequence[Course], effort: Effort) -> list
         return np.bincount(nearest, dosing.amount_mg, len(edges_h))[:-1].astype(float)
 
     survived_days, event_interval = toxicity_outcomes(protocol, courses)
-    dose_mg = np.array([by_interval(course.dosing()) for course in courses if course.toxicity])
+    dose_mg = np.array([by_interval(course.dosing) for course in courses if course.toxicity])
     planned_mg = np.array([by_interval(regimen_dosing(regimen)) for regimen in protocol.regimens.values()])
     data = DiceData(
         dose_mg.reshape(survived_days.shape),

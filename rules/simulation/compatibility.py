@@ -80,11 +80,10 @@ def pairing_notes(protocol: Protocol, scenario: Scenario) -> list[str]:
     assumed = protocol.regimens[protocol.reference_regimen]
     if (true := scenario.reference_regimen) and true != assumed:
         total_mg, assumed_mg = sum(true.amounts_mg), sum(assumed.amounts_mg)
-        far = not 1 / _FAR_DOSE_RATIO < total_mg / assumed_mg < _FAR_DOSE_RATIO
+        near = 1 / _FAR_DOSE_RATIO < total_mg / assumed_mg < _FAR_DOSE_RATIO
         notes.append(
             f"The scenario's true effects refer to its own reference regimen ({total_mg:g} mg in all), not to the "
             f"protocol's {protocol.reference_regimen} ({assumed_mg:g} mg)."
-            + " They are far apart: this scenario may describe another drug."
-            * far
+            + ("" if near else " They are far apart: this scenario may describe another drug.")
         )
     return notes

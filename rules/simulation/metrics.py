@@ -63,7 +63,8 @@ def summarise(
         cpu.add(result.cpu_seconds)
         if result.error is not None:
             failed += 1
-            failures += [{"trial": result.trial, "error": result.error}] * (failed <= _FAILURES_LISTED)
+            if failed <= _FAILURES_LISTED:
+                failures.append({"trial": result.trial, "error": result.error})
             continue
         for path, value in (
             *_decisions(result, protocol, targets),
@@ -74,6 +75,8 @@ def summarise(
             means[path].add(value)
             if path[0] == "estimates" and path[-1] == "mean":
                 spreads[path[:-1]][round(value, 1)] += 1
+        if result.pkpd:
+            means["unconverged_fits",].add(100 * result.unconverged_fits, result.analyses)
         if checked := [arm.warned for arm in result.arms.values() if arm.warned is not None]:
             means["graduations_warned",].add(100 * sum(checked), len(checked))
 
@@ -134,8 +137,6 @@ def _conduct(result: TrialResult, protocol: Protocol, truth: Truth) -> Iterator[
     yield ("patients_on_unsafe_arms",), sum(arm.n for name, arm in result.arms.items() if name in truth.unsafe)
     for name in (CONTROL, *possible_arms(protocol)):
         yield ("patients", name), result.arms[name].n if name in result.arms else 0
-    if result.pkpd:
-        yield ("unconverged_fits",), 100 * result.unconverged_fits / result.analyses
     if result.pd_model_weight is not None:
         yield ("pd_model_preferred",), 100 * (result.pd_model_weight > 0.5)
         yield ("pd_model_weight",), 100 * result.pd_model_weight

@@ -105,8 +105,9 @@ class TruePkpd(Section):
     @property
     def model(self) -> PopulationModel:
         """A parameter whose ω is 0 has no variability."""
-        constant = [name.removeprefix("omega_") for name, v in self.values.items() if name[:6] == "omega_" and v == 0]
-        return Pkpd.model_construct(**dict(self), initial={}, no_variability=tuple(constant)).model
+        zeros = (name for name, value in self.values.items() if value == 0)
+        constant = tuple(name.removeprefix("omega_") for name in zeros if name.startswith("omega_"))
+        return Pkpd.model_construct(**dict(self), initial={}, no_variability=constant).model
 
     @property
     def population_values(self) -> dict[str, float]:

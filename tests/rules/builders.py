@@ -11,7 +11,7 @@ from rules.protocol import Protocol
 from rules.records import AdverseEvent, Dose, Outcome, Patient, Sample, TrialData
 
 START = datetime(2026, 1, 5, 8, tzinfo=UTC)
-_EXAMPLE = yaml.safe_load((Path(__file__).parents[1] / "data/toxic-arms/protocol.yaml").read_text())
+_EXAMPLE = yaml.safe_load((Path(__file__).parents[2] / "app/reference/trials/toxic-arms/protocol.yaml").read_text())
 
 
 def at(hours):

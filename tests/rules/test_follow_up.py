@@ -1,7 +1,8 @@
 import pytest
 
+from rules.analysis.cautions import data_gaps
 from rules.follow_up import AtRisk
-from tests.rules.builders import course_of, event, outcome, protocol_with
+from tests.rules.builders import at, course_of, event, outcome, protocol_with
 
 
 @pytest.mark.parametrize(
@@ -18,6 +19,7 @@ from tests.rules.builders import course_of, event, outcome, protocol_with
         (outcome(discharged=50), 1000, AtRisk(50, True)),
         (outcome(discharged=50, died=70), 1000, AtRisk(50, True)),
         (outcome(withdrawn=20, died=70), 1000, AtRisk(20, False)),
+        (outcome(seen=10, withdrawn=20, died=70), 1000, AtRisk(10, False)),
         (outcome(), 1000, None),
         (None, 1000, None),
     ],
@@ -59,6 +61,33 @@ def test_toxicity_runs_from_the_first_dose(arguments, expected):
     assert course_of(**arguments).toxicity == expected
 
 
+@pytest.mark.parametrize("cut", [100, 1000])
+@pytest.mark.parametrize("died", [None, 90, 500])
+def test_a_death_after_discharge_adds_no_time_free_of_toxicity(died, cut):
+    assert course_of(outcome=outcome(discharged=40, seen=50, died=died), cut=cut).toxicity == AtRisk(50, False)
+
+
+def test_a_patient_who_died_in_the_icu_was_watched_until_then():
+    assert course_of(outcome=outcome(seen=10, died=30)).toxicity == AtRisk(30, False)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "behind_h"),
+    [
+        ({"outcome": outcome(discharged=40)}, 104),
+        ({"outcome": outcome(discharged=40), "cut": 100}, 60),
+        ({"outcome": outcome(discharged=40, died=90)}, 50),
+        ({"outcome": outcome(discharged=40, seen=144)}, None),
+        ({"outcome": outcome(discharged=40, withdrawn=41)}, None),
+        ({"outcome": outcome(discharged=40), "events": [event(5)]}, None),
+    ],
+)
+def test_toxicity_follow_up_that_stops_at_discharge_is_a_gap(arguments, behind_h):
+    gaps = data_gaps(protocol_with(), [course_of(samples=(1,), **arguments)], at(arguments.get("cut", 1000)))
+    expected = [f"follow-up for toxicity after discharge is {behind_h} h behind"] if behind_h else []
+    assert [gap.gap for gap in gaps] == expected
+
+
 def test_only_events_that_the_protocol_counts_are_toxicities():
     protocol = protocol_with(toxicity={"counts": {"minimum_grade": 3, "related_only": True}})
     events = [event(10, grade=2), event(20, grade=4, related=False), event(30, grade=3)]
@@ -81,7 +110,7 @@ def test_only_events_that_the_protocol_counts_are_toxicities():
 def test_doses_cut_off_by_a_death_in_the_icu_count_for_efficacy_alone(doses, row, expected_h):
     course = course_of(doses=doses, outcome=row)
     assert course.efficacy_dosing(protocol_with()).time_h.tolist() == pytest.approx(expected_h)
-    assert len(course.dosing().time_h) == len(doses)
+    assert len(course.dosing.time_h) == len(doses)
 
 
 def test_a_control_given_the_drug_has_no_exposure_for_efficacy():

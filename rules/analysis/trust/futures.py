@@ -46,7 +46,7 @@ class World:
         if not intended:
             return result
         parameters = np.array([individual[course.patient.patient_id] for course in intended.values()])
-        auc = exposure.interval_auc(parameters, [course.dosing() for course in intended.values()])
+        auc = exposure.interval_auc(parameters, [course.dosing for course in intended.values()])
         onsets_h = onset_h(
             np.array(protocol.toxicity_edges_h),
             hazard_per_day(self.alpha[0], self.alpha[1], self.alpha[2], auc, exposure.reference_auc),
@@ -82,12 +82,8 @@ def _ended(event_h: float, follow_up_h: float) -> AtRisk:
     return AtRisk(min(event_h, follow_up_h), event_h <= follow_up_h)
 
 
-def _withdrew(course: Course) -> bool:
-    return bool(course.outcome and course.outcome.withdrawn_at)
-
-
 def _awaits_toxicity(protocol: Protocol, course: Course, now: datetime) -> bool:
-    if _withdrew(course) or (course.outcome and course.outcome.died_at):
+    if course.left_at:
         return False
     if course.toxicity:
         return not course.toxicity.event and course.toxicity.time_h < protocol.toxicity.follow_up_h
@@ -96,7 +92,7 @@ def _awaits_toxicity(protocol: Protocol, course: Course, now: datetime) -> bool:
 
 
 def _awaits_discharge(course: Course, follow_up_h: float) -> bool:
-    if _withdrew(course) and not course.died_in_icu:
+    if course.withdrew and not course.died_in_icu:
         return False
     return course.efficacy is None or (not course.efficacy.event and course.efficacy.time_h < follow_up_h)
 

@@ -55,8 +55,9 @@ def _alternatives(review: Review) -> Iterator[tuple[str, str, Mapping[str, ArmEv
     for model in problem.models if len(problem.models) > 1 else ():
         alone = replace(problem, models=(replace(model, prior_weight=1.0),))
         yield f"{model.name}_model_alone", f"The {_MODEL_NAMES[model.name]} model alone", _with_efficacy(review, alone)
-    if carried := _with_pkpd_uncertainty(review):
-        yield "pkpd_uncertainty", "The PK/PD estimates' uncertainty carried through", carried
+    # A fit that failed has no sampling distribution, and every decision would seem to hold just when it is least sure.
+    if review.fitted.pkpd.summary.converged:
+        yield "pkpd_uncertainty", "The PK/PD estimates' uncertainty carried through", _with_pkpd_uncertainty(review)
     yield "concurrent_controls", "Only controls enrolled while the arm was open", _with_concurrent_controls(review)
 
 
@@ -88,8 +89,6 @@ def _with_pkpd_uncertainty(review: Review) -> dict[str, ArmEvidence]:
         ).regimens
         for population, individual in fitted.pkpd.perturbed(_PKPD_DRAWS[fitted.setting.exposure.effort], review.seed)
     ]
-    if not draws:
-        return {}
     averaged = {
         name: estimates.model_copy(
             update={

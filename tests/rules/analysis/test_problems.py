@@ -61,7 +61,7 @@ def test_efficacy_runs_from_randomisation_with_no_exposure_until_the_first_dose(
 def test_the_pd_covariate_changes_sign_where_a_rise_is_good():
     rising = protocol_with(pkpd={"biomarker": {"good_direction": "rise"}})
     fall, rise = (
-        Exposure.of(p, POPULATION, Effort.FULL).covariates(INDIVIDUAL["p"][None], course_of().dosing(), np.array([9.0]))
+        Exposure.of(p, POPULATION, Effort.FULL).covariates(INDIVIDUAL["p"][None], course_of().dosing, np.array([9.0]))
         for p in (PROTOCOL, rising)
     )
     assert rise["pd"] == -fall["pd"] < 0

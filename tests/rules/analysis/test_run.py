@@ -152,6 +152,31 @@ def test_thin_data_gives_an_analysis_that_says_what_is_missing(case, example):
     assert sum(analysis.allocation.values()) == pytest.approx(1 if analysis.allocation else 0)
 
 
+def test_with_no_samples_the_first_warning_says_that_nothing_was_measured(example):
+    folder, cut, _ = example()
+    analysis = run(folder, cut, replace(folder.data, samples=()), options=THOROUGH)
+    assert analysis.warnings[0].startswith("No drug measurement stands behind these recommendations")
+    assert analysis.reservations == analysis.warnings[:1]
+    assert "pkpd_uncertainty" not in [row.name for row in analysis.trust.sensitivity]
+
+
+def test_the_reason_why_a_fit_failed_comes_straight_after_the_failure(example):
+    folder, cut, _ = example()
+    biomarker_only = tuple(sample for sample in folder.data.samples if sample.analyte == "pd")
+    warnings = run(folder, cut, replace(folder.data, samples=biomarker_only, outcomes=())).warnings
+    assert "did not converge" in warnings[0] and "no PK samples" in warnings[1]
+
+
+def test_a_fit_that_rests_on_a_minority_of_the_dosed_patients_says_so(example):
+    folder, cut, _ = example()
+    dosed = sorted({dose.patient_id for dose in folder.data.doses if dose.dosed_at <= cut})
+    warnings = run(folder, cut, without(folder.data, dosed[6:], "samples")).warnings
+    assert (
+        f"No drug concentration has been measured in {len(dosed) - 6} of the {len(dosed)} dosed patients." in warnings
+    )
+    assert not any("No drug concentration" in warning for warning in run(folder, cut).warnings)
+
+
 def test_a_dosed_patient_with_no_samples_is_listed_as_a_gap(example):
     folder, cut, _ = example()
     analysis = run(folder, cut, without(folder.data, {"101-004"}, "samples"))

@@ -99,7 +99,7 @@ def test_a_messy_trial_misses_and_shifts_what_the_scenario_says():
     assert_rate([not (c.outcome.died_at or c.outcome.withdrawn_at) for c in everyone], 0.92 * 0.95)
     assert np.mean([len(c.doses) for c in stayed]) == pytest.approx(1 + 5 * 0.9, abs=0.08)
     assert np.mean([len(c.samples) for c in stayed]) == pytest.approx(20 * 0.8, abs=0.2)
-    shifts_h = np.concatenate([(c.dosing().time_h[1:] + 12) % 24 - 12 for c in stayed])
+    shifts_h = np.concatenate([(c.dosing.time_h[1:] + 12) % 24 - 12 for c in stayed])
     assert shifts_h.std() == pytest.approx(1, abs=0.05)
 
 

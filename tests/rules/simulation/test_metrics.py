@@ -71,6 +71,11 @@ def test_the_warned_share_is_of_graduations(summary):
     assert summary["graduations_warned"] == pytest.approx(100 * 2 / 6, abs=1e-3)
 
 
+def test_the_unconverged_share_is_of_fits():
+    trials = [trial(set()).model_copy(update={"analyses": n, "unconverged_fits": bad}) for n, bad in ((2, 2), (3, 0))]
+    assert summarise(trials, ADDING, scenario(), TRUTH, Targets())["unconverged_fits"] == 40
+
+
 def test_the_error_of_a_ratio_matches_its_spread_over_many_runs():
     rng, means = np.random.default_rng(1), []
     for _ in range(300):
