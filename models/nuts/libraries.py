@@ -1,23 +1,21 @@
 """PyMC and its companions, imported quietly, and set up to need neither a C compiler nor a writable home folder."""
 
-import atexit
 import os
-import shutil
-import tempfile
+import shlex
 import warnings
-from pathlib import Path
+
+from models.caches import can_be_written, provide_cache_folder
 
 
 def _prepare_environment() -> None:
-    """These are read once, at import. Whatever the user has set wins."""
-    flags = ["cxx="]
-    if not os.access(Path("~").expanduser(), os.W_OK):
-        if not (cache := os.environ.get("XDG_CACHE_HOME")):
-            cache = os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(prefix="prop-cache-")
-            atexit.register(shutil.rmtree, cache, ignore_errors=True)
-        flags.append(f"base_compiledir={Path(cache) / 'pytensor'}")
-        os.environ.setdefault("MPLCONFIGDIR", str(Path(cache) / "matplotlib"))
+    """These are read once, at import. PyTensor takes the last of a repeated flag, so the user's own win."""
+    cache, flags = provide_cache_folder(), ["cxx="]
+    if not can_be_written("~/.pytensor"):
+        flags.append(f"base_compiledir={shlex.quote(str(cache / 'pytensor'))}")
     os.environ["PYTENSOR_FLAGS"] = ",".join(filter(None, [*flags, os.environ.get("PYTENSOR_FLAGS")]))
+    if os.path.expanduser("~") == "~":  # noqa: PTH111
+        # PyTensor and ArviZ look for their settings in the home folder, and fail for a user who has none.
+        os.environ["HOME"] = str(cache)
 
 
 _prepare_environment()

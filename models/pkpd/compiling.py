@@ -8,13 +8,13 @@ from typing import Any
 
 from numba import njit
 
+from models.compiling import compiled
 from models.pkpd.specification import PHI_LIMIT
 
 _COMPILED_MODULES = ("compiling", "lanes", "elementary", "solver", "likelihood", "sampler")
 
 # Division by zero gives inf, as in NumPy. A proposal that leads there is rejected, and raises nothing.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_INTERNAL: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+_INTERNAL: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
 
 # For functions that only compiled code calls. The first kind is copied into each caller.
 inline: Callable[..., Callable[..., Any]] = njit(forceinline=True, **_INTERNAL)
@@ -33,7 +33,4 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     # Numba watches only the file that defines a function, not those it calls into. It names the cache entry after
     # the function, so a digest in the name retires the entry when any of them changes.
     function.__qualname__ += f"_{_source_digest()}"
-    try:
-        return njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # neither the installation nor the user's cache folder is writable
-        return njit(**_OPTIONS)(function)
+    return compiled(no_cfunc_wrapper=True)(function)

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
 from models.arrays import Array, Mask
+from models.compiling import compiled
 from models.distributions import Normal, Summary
 from models.effort import Effort
 from models.quadrature.grid import Axis, Grid, place_grid
@@ -121,7 +121,7 @@ def summarise_exp(log_values: Array, weights: Array) -> Summary:
     return Summary(float(values @ weights), lower, upper)
 
 
-@njit(cache=True, error_model="numpy")
+@compiled()
 def _weighted_quantiles(values: Array, weights: Array, levels: Array) -> Array:
     """Quantiles [Q, levels] without sorting: narrow a histogram onto each until the bin holds a single value."""
     quantiles = np.empty((len(values), len(levels)))
@@ -154,7 +154,7 @@ def _weighted_quantiles(values: Array, weights: Array, levels: Array) -> Array:
     return quantiles
 
 
-@njit(cache=True, error_model="numpy", fastmath={"nnan", "nsz", "reassoc"})
+@compiled(fastmath={"nnan", "nsz", "reassoc"})
 def _histogram(x: Array, weights: Array, bins: NDArray[np.uint32], mass: Array) -> None:
     low = high = x[0]
     for i in range(len(x)):

@@ -1,15 +1,15 @@
 """Compiled local cubic interpolation on uneven nodes. Beyond the nodes, the end value holds."""
 
 import numpy as np
-from numba import njit
 
 from models.arrays import Array, Indices
+from models.compiling import compiled
 
 # A node this much closer to a cell than the cell is wide would magnify errors, so it is not used.
 _CROWDED = 0.12
 
 
-@njit(cache=True, error_model="numpy")
+@compiled()
 def _stencils(nodes: Array, x: Array, cubic: bool) -> tuple[Indices, Array]:
     """For each x, the first of four adjacent nodes and their Lagrange weights. Three are used unless `cubic`."""
     count = len(nodes)
@@ -61,7 +61,7 @@ def _stencils(nodes: Array, x: Array, cubic: bool) -> tuple[Indices, Array]:
     return first, weights
 
 
-@njit(cache=True, error_model="numpy", fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def tricubic(table: Array, x_nodes: Array, y_nodes: Array, z_nodes: Array, points: Array, rough_axis: int) -> Array:
     """table[X, Y, Z, Q] at points[3, N], as [Q, N]. X may be 1; otherwise an axis has at least four nodes.
 
@@ -93,7 +93,7 @@ def tricubic(table: Array, x_nodes: Array, y_nodes: Array, z_nodes: Array, point
     return values
 
 
-@njit(cache=True, error_model="numpy")
+@compiled()
 def resample_rows(rows: Array, nodes: Array, at: Array) -> Array:
     """For each line, rows[L, K, S], known at nodes[L, K], interpolated to at[L, J], as [L, J, S]."""
     result = np.zeros((at.shape[0], at.shape[1], rows.shape[2]))

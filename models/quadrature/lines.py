@@ -6,9 +6,9 @@ A log density is close to a parabola, so it is the logarithm that is interpolate
 import math
 
 import numpy as np
-from numba import njit
 
 from models.arrays import Array, Mask
+from models.compiling import compiled
 
 # Log densities are measured from the line's highest node.
 _FLOOR = -60.0
@@ -23,7 +23,7 @@ _MOST_PIECES = 12
 _EVEN_SHARE = 0.3
 
 
-@njit(cache=True, error_model="numpy")
+@compiled()
 def _tail_mass(height: float, inner_height: float, width: float) -> float:
     """The mass beyond an end, if the log density went on falling as over the last cell."""
     if height <= _FLOOR:
@@ -31,7 +31,7 @@ def _tail_mass(height: float, inner_height: float, width: float) -> float:
     return math.exp(height) * width / (inner_height - height) if inner_height > height else np.inf
 
 
-@njit(cache=True, error_model="numpy")
+@compiled()
 def integrate_lines(nodes: Array, log_density: Array, levels: Array) -> tuple[Array, Array, Array, Array, Array, Mask]:
     """Integrate each row of log_density[L, K], given at nodes[L, K].
 
@@ -121,7 +121,7 @@ def integrate_lines(nodes: Array, log_density: Array, levels: Array) -> tuple[Ar
     return log_mass, quantiles, error, heaviest, tails, lost
 
 
-@njit(cache=True, error_model="numpy")
+@compiled()
 def move_nodes(
     nodes: Array, log_density: Array, quantiles: Array, tails: Array, lost: Mask, tail_limit: float, count: int
 ) -> Array:
