@@ -63,6 +63,8 @@ def gather(model: PopulationModel, subjects: Sequence[Subject], effort: Effort) 
     warnings = [
         *_left_out(before_drug, patient, subjects, "PK samples from before the first dose", "is predicted at zero"),
         *_left_out(not_positive, patient, subjects, "Samples at or below zero", "is not above zero"),
+        # A patient with no samples is not fitted, but their covariates still set their exposure.
+        *_missing_covariates(model, subjects),
     ]
     kept = np.flatnonzero(~(before_drug | not_positive))
     kept = kept[np.lexsort([key[kept] for key in (lower_limit, censored, value, analyte, time_h, patient)])]
@@ -82,21 +84,21 @@ def gather(model: PopulationModel, subjects: Sequence[Subject], effort: Effort) 
         np.array([model.pk_error == "combined2", model.pd_error == "combined2"]),
         int(counts.max(initial=0)),
     )
-    return Cohort(subjects, by_id[members], study, [*warnings, *_missing_covariates(model, subjects)])
+    return Cohort(subjects, by_id[members], study, warnings)
 
 
 def _joined(arrays: Sequence[Array | Mask]) -> Array:
     return np.concatenate([np.empty(0), *arrays], dtype=float)
 
 
-def _named(ids: Sequence[str]) -> str:
+def named(ids: Sequence[str]) -> str:
     more = f" and {len(ids) - 5} more" if len(ids) > 5 else ""
     return f"patient{'s' * (len(ids) > 1)} {', '.join(ids[:5])}{more}"
 
 
 def _left_out(mask: Mask, patient: Indices, subjects: Sequence[Subject], which: str, reason: str) -> Iterator[str]:
     if mask.any():
-        ids = _named([subjects[index].id for index in np.unique(patient[mask])])
+        ids = named([subjects[index].id for index in np.unique(patient[mask])])
         yield (
             f"{which} are left out of the fit ({mask.sum()}, of {ids}): proportional error has no likelihood for a "
             f"value that {reason}. A combined error model would use them."
@@ -107,6 +109,6 @@ def _missing_covariates(model: PopulationModel, subjects: Sequence[Subject]) -> 
     for effect in model.covariates:
         if ids := [subject.id for subject in subjects if not effect.accepts(subject.covariates.get(effect.covariate))]:
             yield (
-                f"There is no usable {effect.covariate} for {_named(ids)}, so its effect on {effect.parameter} "
+                f"There is no usable {effect.covariate} for {named(ids)}, so its effect on {effect.parameter} "
                 f"takes the reference value, {effect.reference:g}."
             )

@@ -1,6 +1,6 @@
 """The numbers behind a fit's plots: residuals, individual curves and the visual predictive check."""
 
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 
@@ -16,6 +16,8 @@ _REPLICATES = 400
 _PERCENTILES = (10.0, 50.0, 90.0)
 _MOST_BINS = 12
 _LEAST_PER_BIN = 8
+# Bins this close, both in hours and as a share of the time, are one nominal sampling time, and are joined.
+_SAME_TIME_H, _SAME_TIME_SHARE = 0.25, 0.15
 _CURVE_POINTS = 120
 _MOST_CURVES = 200
 
@@ -93,7 +95,7 @@ def _curve(population: Population, analyte: Analyte, subject: Subject, pair: Arr
     return Curve(subject.id, (time_h - origin_h).tolist(), own.tolist(), typical.tolist())
 
 
-def _predictive_check(time_h: Array, observed: Array, simulated: Array) -> list[PredictiveBand]:
+def _time_bins(time_h: Array) -> list[Indices]:
     """Bins hold about equal numbers of samples, and are cut at the widest nearby gap in time."""
     order = np.argsort(time_h, kind="stable")
     gaps_h = np.diff(time_h[order])
@@ -104,7 +106,13 @@ def _predictive_check(time_h: Array, observed: Array, simulated: Array) -> list[
         widest = nearby[gaps_h[nearby - 1].argmax()]
         if gaps_h[widest - 1] > 0 and widest - max(cuts, default=0) >= _LEAST_PER_BIN / 2:
             cuts.add(int(widest))
-    groups = np.split(order, sorted(cuts))
+    middles_h = pairwise(np.median(group) for group in np.split(time_h[order], sorted(cuts)))
+    apart = [later - earlier > min(_SAME_TIME_H, _SAME_TIME_SHARE * abs(later)) for earlier, later in middles_h]
+    return np.split(order, list(compress(sorted(cuts), apart)))
+
+
+def _predictive_check(time_h: Array, observed: Array, simulated: Array) -> list[PredictiveBand]:
+    groups = _time_bins(time_h)
     middle_h = [float(np.median(time_h[group])) for group in groups]
     seen = np.array([np.percentile(observed[group], _PERCENTILES) for group in groups])
     replicated = np.array([np.percentile(simulated[:, group], _PERCENTILES, axis=1) for group in groups])

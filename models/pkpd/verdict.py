@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from models.pkpd.cohort import Cohort
+from models.pkpd.cohort import Cohort, named
 from models.pkpd.saem import Saem
 from models.pkpd.uncertainty import Uncertainty
 
@@ -33,8 +33,8 @@ def failures(run: Saem, cohort: Cohort) -> Iterator[str]:
         cohort.subjects[patient].id for patient in np.flatnonzero(run.chains.log_posterior.max(axis=1) < -1e8)
     ]:
         yield (
-            f"The model cannot produce the samples of patient {', '.join(impossible[:5])}. Check their doses and "
-            "times, or use a combined error model."
+            f"The model cannot produce the samples of {named(impossible)}. Check their doses and times, or use a "
+            "combined error model."
         )
     runaway = coordinates.free & (run.theta >= coordinates.upper)
     runaway[coordinates.typical] |= (coordinates.free & (run.theta <= coordinates.lower))[coordinates.typical]

@@ -4,7 +4,7 @@ from dataclasses import asdict, replace
 import numpy as np
 import pytest
 
-from benchmarks.pkpd_cohorts import TYPICAL, daily, paper_population, poor_initial, simulate_subjects
+from benchmarks.pkpd_cohorts import SAMPLING_H, TYPICAL, daily, paper_population, poor_initial, simulate_subjects
 from models.effort import Effort
 from models.pkpd import saem, search
 from models.pkpd.data import Dosing, Observations, Subject
@@ -191,9 +191,11 @@ def test_samples_without_a_proportional_likelihood_are_left_out_by_name(time_h, 
     assert warned(result, reason) and warned(result, "patient 00003")
 
 
-def test_a_missing_covariate_is_reported():
+def test_a_missing_covariate_is_reported_even_for_a_patient_without_samples():
     model = replace(MODEL, covariates=(CovariateEffect("cl", "weight_kg", 70, coefficient=0.75),))
-    assert warned(quick(model=model), "no usable weight_kg for patients 00000")
+    weighed = [replace(subject, covariates={"weight_kg": 80}) for subject in SUBJECTS[1:]]
+    result = quick([Subject("new", daily(100, 1)), SUBJECTS[0], *weighed], model)
+    assert warned(result, "no usable weight_kg for patients 00000, new,")
 
 
 def test_an_unusable_model_is_refused():
@@ -222,3 +224,10 @@ def test_diagnostics_of_a_true_model_look_right():
         bands = analyte.predictive_check
         inside = [np.less_equal(b.lower, b.observed) & np.less_equal(b.observed, b.upper) for b in bands]
         assert np.size(inside) >= 24 and np.mean(inside) > 0.75
+
+
+def test_the_predictive_check_has_one_bin_for_each_nominal_sampling_time():
+    rng = np.random.default_rng(0)
+    jittered = [replace(s, pk=replace(s.pk, time_h=s.pk.time_h + rng.uniform(-0.02, 0.02, 10))) for s in SUBJECTS]
+    band = quick(jittered, diagnostics=True).diagnostics.analytes["pk"].predictive_check[0]
+    assert band.time_h == pytest.approx(SAMPLING_H["pk"], abs=0.02)
