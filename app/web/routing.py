@@ -15,6 +15,7 @@ from starlette.formparsers import MultiPartException, MultiPartParser
 from starlette.routing import Route
 
 from app.api.guard import Audience, with_body_limit
+from app.api.problems import response_to
 from app.intake.batches import SourceFile
 from app.intake.limits import MAX_DOCUMENT_BYTES, MAX_FILES
 from app.intake.text import shown
@@ -133,13 +134,30 @@ def own_address(wanted: str) -> str:
     return wanted if _OWN_ADDRESS.fullmatch(wanted) else "/"
 
 
+def refusal(request: Request, error: Exception) -> Response:
+    """For a request that is turned away before routing: a page for a browser, else JSON. It reads no database."""
+    answer = response_to(error)
+    if not _is_for_a_page(request):
+        return answer
+    page = _protected(_error_page(Visit(request), error))
+    if wait := answer.headers.get("Retry-After"):
+        page.headers["Retry-After"] = wait
+    return page
+
+
 def lost(request: Request, error: Exception) -> Response:
-    """The page for an address that no route has."""
+    """For an address that no route has: a page for a browser, else JSON."""
+    if not _is_for_a_page(request):
+        return response_to(error)
     visit = Visit(Request(dict(request.scope, path_params={})))
     with suppress(UnauthenticatedError):
         _identify(visit)
     assert isinstance(error, HTTPException)
     return _protected(_error_page(visit, HTTPException(error.status_code, "There is no page at this address.")))
+
+
+def _is_for_a_page(request: Request) -> bool:
+    return "text/html" in request.headers.get("accept", "") and not request.scope["path"].startswith("/v1/")
 
 
 def _identify(visit: Visit) -> None:

@@ -78,11 +78,11 @@ class Visit:
     def asked(self, name: str) -> str:
         return self.request.query_params.get(name, "")
 
-    def number(self, name: str, largest: int = LARGEST_NUMBER) -> int | None:
+    def number(self, name: str) -> int | None:
         """A whole number from the form, or else from the address. None if it is blank."""
         text = (self.typed(name) or self.asked(name)).strip()
-        if text and not (text.isdecimal() and len(text) < 20 and int(text) <= largest):
-            raise self.fault(name, f"must be a whole number, at most {largest:,}")
+        if text and not (text.isdecimal() and len(text) < 20 and int(text) <= LARGEST_NUMBER):
+            raise self.fault(name, f"must be a whole number, at most {LARGEST_NUMBER:,}")
         return int(text) if text else None
 
     @staticmethod

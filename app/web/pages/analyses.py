@@ -73,11 +73,9 @@ def download_letter(visit: Visit, trial_id: str, number: int) -> Response:
 def _analysis_page(visit: Visit, trial_id: str, number: int, section: str) -> Response:
     """Links between sections name the run, so that a reader never passes from one run to another unawares."""
     analysis, wanted = analyses.read_analysis(*visit.caller, trial_id, number), visit.number("run")
-    run = (
-        analysis.run
-        if wanted in (None, analysis.run_id)
-        else analyses.read_run(*visit.caller, trial_id, number, wanted or 0)
-    )
+    run = analysis.run
+    if wanted is not None and wanted != analysis.run_id:
+        run = analyses.read_run(*visit.caller, trial_id, number, wanted)
 
     def address_of(name: str) -> str:
         path = "" if name == "page_one" else f"/report/{name}"

@@ -1,10 +1,9 @@
 """Single records and their versions, the open queries, and the lock."""
 
-from typing import Any
-
 from fastapi import Response
 
 from app.api.bodies import attachment
+from app.problems import Problem
 from app.service import analyses, data_entry, records, trials
 from app.service.access import Permission
 from app.service.data_entry import Receipt
@@ -64,10 +63,8 @@ def enter_record(visit: Visit, trial_id: str, table: str) -> Response:
 
 @pages.get(_RECORD, _READERS)
 def record_page(visit: Visit, trial_id: str, table: str, record: int) -> Response:
-    versions, protocol = (
-        records.record_versions(*visit.caller, trial_id, _table(table), record),
-        _protocol(visit, trial_id),
-    )
+    versions = records.record_versions(*visit.caller, trial_id, _table(table), record)
+    protocol = _protocol(visit, trial_id)
     return visit.page(
         "record.html",
         table=table,
@@ -132,7 +129,7 @@ def lock(visit: Visit, trial_id: str, number: int) -> Response:
     return visit.go(f"/trials/{trial_id}", f"The data are locked for analysis {number}.")
 
 
-def _about(found: list[Any]) -> str:
+def _about(found: list[Problem]) -> str:
     return fingerprint(sorted(map(str, found)))
 
 
@@ -153,7 +150,9 @@ def _version(visit: Visit, trial_id: str, table: str, record: int) -> records.Re
 
 def _dependants(visit: Visit, trial_id: str, table: str, patient_id: str) -> list[int]:
     """The records that must go if this one does: all of a patient's."""
-    others = [other for other in RECORD_TYPES if table == "patients" != other]
+    if table != "patients":
+        return []
+    others = [other for other in RECORD_TYPES if other != table]
     return [row.id for other in others for row in records.list_records(*visit.caller, trial_id, other, patient_id)]
 
 

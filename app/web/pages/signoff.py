@@ -53,16 +53,15 @@ def ruling_form(visit: Visit, trial_id: str, number: int) -> Response:
     if analysis.status is not Status.SIGNED:
         raise ConflictError(f"Only a signed analysis can be adopted, and this one is {analysis.status}.")
     protocol = trials.read_protocol_version(*visit.caller, trial_id).protocol
-    standing = {arm.arm: arm for arm in conduct.list_arms(*visit.caller, trial_id)}
+    tried = {arm.arm for arm in conduct.list_arms(*visit.caller, trial_id)}
     unfitting = Decision.CONTINUE if analysis.kind is Kind.FINAL else Decision.INCONCLUSIVE
-    untried = [name for name in protocol.regimens if name not in standing or name == result.add_arm]
+    untried = [name for name in protocol.regimens if name not in tried or name == result.add_arm]
     return visit.page(
         "ruling.html",
         analysis=analysis,
         result=result,
         headline=_headline(result),
         protocol=protocol,
-        standing=standing,
         reviewed=[name for name, arm in result.experimental_arms.items() if summary.is_under_review(arm)],
         decisions={each.value: formats.decision(each) for each in Decision if each is not unfitting},
         untried={name: f"{name}: {formats.regimen(protocol.regimens[name])}" for name in untried},
