@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from datetime import datetime
 
 from app.intake import limits
+from app.intake.assumptions import decided_by_assumption
 from app.intake.bulk import collector_paused
 from app.intake.casebooks import Casebook, casebooks
 from app.intake.doubts import Doubts
@@ -50,6 +51,7 @@ def check_trial(
             if book.rows["patients"]:
                 yield from _against_protocol(book, protocol)
                 yield from _out_of_order(book)
+                yield from decided_by_assumption(book, protocol)
                 yield from doubts.about(book)
 
     return limits.listed(problems())

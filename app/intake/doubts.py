@@ -19,6 +19,8 @@ from rules.records import Analyte, Dose, Sample, hours_between
 # How long a site has to enter a record before its absence is queried.
 _GRACE = timedelta(hours=24)
 _LONGEST_SCREENING = timedelta(days=30)
+# Hospital systems end a stay at a death, and two clerks seldom write down the same minute.
+_CLERICAL_GAP = timedelta(hours=1)
 _DOSE_TOLERANCE = 0.01
 # "About 1,000 times", with room for a real change of threefold between neighbours.
 _UNIT_SLIP = 300
@@ -54,23 +56,19 @@ class Doubts:
             yield from self._overdue(book, doses[0][1] if doses else None)
 
     def _enrolment(self, book: Casebook) -> Iterator[Problem]:
-        patient, row = book.patient, book.rows["patients"][-1]
+        patient, row, at = book.patient, book.rows["patients"][-1], book.patient.randomised_at
         if self._arms is not None and patient.arm in self._protocol.regimens:
             arm = self._arms.get(patient.arm)
             if arm is None:
                 yield row.warning("arm", "is a regimen of the protocol, but was never opened as an arm")
-            elif (
-                not (arm.opened_at or patient.randomised_at)
-                <= patient.randomised_at
-                <= (arm.closed_at or patient.randomised_at)
-            ):
+            elif not (arm.opened_at or at) <= at <= (arm.closed_at or at):
                 yield row.warning("arm", f"was not open when patient {patient.patient_id} was randomised")
         if patient.arm != CONTROL or book.rows["doses"]:
             for name in dict.fromkeys(effect.covariate for effect in self._protocol.pkpd.covariates):
                 if name not in patient.covariates:
                     cause = f"is missing for patient {patient.patient_id}, so the PK/PD model uses its reference value"
                     yield row.warning(name, cause)
-        earliest = patient.randomised_at - _LONGEST_SCREENING
+        earliest = at - _LONGEST_SCREENING
         for rows, column in ((book.rows["samples"], "sampled_at"), (book.rows["adverse_events"], "onset_at")):
             for row in rows:
                 if getattr(row.record, column) < earliest:
@@ -85,12 +83,15 @@ class Doubts:
                     yield row.warning("grade", f"means death, but patient {event.patient_id} has no died_at")
         if outcome is None:
             return
-        row = book.rows["outcomes"][-1]
-        if outcome.died_at and outcome.died_at == outcome.discharged_at:
+        row, died_at, discharged_at = book.rows["outcomes"][-1], outcome.died_at, outcome.discharged_at
+        if died_at and died_at == discharged_at:
             yield row.warning("discharged_at", "is also the time of death, so it counts as a death in the ICU")
-        if outcome.died_at and outcome.last_seen_at and outcome.last_seen_at > outcome.died_at:
+        elif died_at and discharged_at and died_at - _CLERICAL_GAP <= discharged_at < died_at:
+            cause = "is within an hour of the death, yet counts as leaving the ICU alive; if not, leave it empty"
+            yield row.warning("discharged_at", cause)
+        if died_at and outcome.last_seen_at and outcome.last_seen_at > died_at:
             yield row.warning("last_seen_at", f"is after patient {outcome.patient_id} died")
-        if outcome.withdrawn_at and outcome.discharged_at and outcome.discharged_at > outcome.withdrawn_at:
+        if outcome.withdrawn_at and discharged_at and discharged_at > outcome.withdrawn_at:
             yield row.warning("discharged_at", "is after the patient withdrew, so the discharge does not count")
 
     def _doses(self, book: Casebook, doses: Sequence[tuple[Row, Dose]]) -> Iterator[Problem]:

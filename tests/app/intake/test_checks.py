@@ -100,6 +100,7 @@ def test_a_rejected_row_is_still_checked_for_its_patient():
         ),
         ({"outcomes": f"\nA,{day(7)},,,{day(7)}\nC,{day(7)},,,"}, "patient A was last seen 2026-01-07 08:00 UTC"),
         ({"outcomes": f"\nA,,,,{day(12)}\nC,{day(7)},{day(7)},,"}, "counts as a death in the ICU"),
+        ({"outcomes": f"\nA,,,,{day(12)}\nC,{day(7)},2026-01-07T08:05Z,,"}, "yet counts as leaving the ICU alive"),
         ({"samples": f"\nA,{day(5, 10)},pk,2"}, "has no pd samples"),
         ({"samples": f"+A,{day(5, 10)},pk,2.2"}, "has a replicate"),
         ({"samples": f"+A,{day(5, 11)},pk,2500"}, '"2500" is about 800 times above its neighbours'),
@@ -111,6 +112,45 @@ def test_the_doubtful_is_one_warning(changes, cause):
     (problem,) = check(**changes)
     assert problem.severity == "warning"
     assert cause in str(problem)
+
+
+@pytest.mark.parametrize(
+    ("discharged_at", "died_at", "last_seen_at", "is_queried"),
+    [
+        ("2026-01-07 09:40", "2026-01-07", "", True),
+        ("2026-01-07", "2026-01-07 21:15", "", True),
+        ("2026-01-07 00:20", "2026-01-07", "", True),  # the day before, in UTC
+        ("2026-01-06 23:40", "2026-01-07", "", False),
+        ("2026-01-07", "2026-01-07", "", False),
+        ("2026-01-07 09:40", "2026-01-07 21:15", "2026-01-07", False),
+    ],
+)
+def test_an_assumed_hour_never_turns_a_death_in_the_icu_into_a_discharge(
+    discharged_at, died_at, last_seen_at, is_queried
+):
+    protocol = amended(time_zone="Europe/Paris", data={"assumed_hour": 12})
+    found = errors(check(protocol, outcomes=f"\nA,,,,{day(12)}\nC,{discharged_at},{died_at},,{last_seen_at}"))
+    assert ["is on the day that patient C died" in error for error in found] == [True] * is_queried
+
+
+@pytest.mark.parametrize(
+    ("hour", "onset_at", "withdrawn_at", "side"),
+    [
+        (8, "2026-01-05", "", "before the first dose (2026-01-05 09:00 UTC)"),
+        (12, "2026-01-11", "", "after follow-up ended (2026-01-11 09:00 UTC)"),
+        (12, "2026-01-08", day(8), "after follow-up ended (2026-01-08 08:00 UTC)"),
+        (12, "2026-01-05", "", None),
+        (8, "2026-01-04", "", None),
+        (8, day(5), "", None),
+    ],
+)
+def test_an_event_that_only_its_assumed_hour_keeps_from_counting_is_queried(hour, onset_at, withdrawn_at, side):
+    tables = {
+        "adverse_events": f"+A,{onset_at},Rash,3,no,yes",
+        "outcomes": f"\nA,,,{withdrawn_at},{day(12)}\nC,,,,{day(12)}",
+    }
+    found = check(amended(data={"assumed_hour": hour}), **tables)
+    assert [(p.severity, side in p.message) for p in found] == [("warning", True)] * bool(side)
 
 
 def test_a_patient_whose_values_are_all_in_another_unit_is_queried():
