@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
+from itertools import repeat
 from typing import Any
 
 from app.intake import limits
@@ -30,7 +31,7 @@ from app.problems import InvalidInputError, Problem
 from rules.protocol import Protocol
 from rules.records import Table
 
-__all__ = ["Batch", "Row", "SourceFile", "read_files", "read_frames", "read_json_records", "record_key"]
+__all__ = ["Batch", "Row", "SourceFile", "read_files", "read_frames", "read_json_records"]
 
 _TEXT_COLUMNS = ("patient_id", "record_id", "arm")
 _MOST_JSON_FIELDS = 1000
@@ -93,10 +94,8 @@ def read_frames(frames: Iterable[tuple[Table, Frame]], protocol: Protocol, now: 
     problems: list[Problem] = []
     rejected: list[Rejected] = []
     for table, frame in frames:
-        records = read_records(table, frame, protocol, now)
-        sent[table] += [
-            Row(record, record_key(record), frame.file, frame.rows[i], frame) for i, record in records.items()
-        ]
+        records, numbers = read_records(table, frame, protocol, now)
+        sent[table] += map(Row, records, map(record_key, records), repeat(frame.file), numbers, repeat(frame))
         problems += sorted(frame.problems, key=lambda problem: problem.row or 0)
         patient_ids = frame.column("patient_id")
         rejected += [Rejected(table, frame.file, frame.rows[i], patient_ids[i]) for i in sorted(frame.failed)]

@@ -1,8 +1,14 @@
 """Making very many objects at once."""
 
 import gc
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import fields
+from itertools import repeat
+from typing import Any
+
+from rules.records import Record
 
 
 @contextmanager
@@ -15,3 +21,11 @@ def collector_paused() -> Iterator[None]:
     finally:
         if was_on:
             gc.enable()
+
+
+def records_from(kind: type[Record], columns: Mapping[str, Sequence[Any]]) -> list[Record]:
+    """Fills the slots a column at a time, since a frozen dataclass's own constructor takes three times as long."""
+    records = list(map(object.__new__, repeat(kind, len(columns["patient_id"]))))
+    for field in fields(kind):
+        deque(map(getattr(kind, field.name).__set__, records, columns[field.name]), maxlen=0)
+    return records

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 from app.intake.rows import Batch, Row, Stored
 from rules.records import RECORD_TYPES, Outcome, Patient, Table
@@ -17,11 +17,11 @@ class Casebook:
 
     @property
     def patient(self) -> Patient:
-        return self.pairs("patients")[-1][1]
+        return cast(Patient, self.rows["patients"][-1].record)
 
     @property
     def outcome(self) -> Outcome | None:
-        return self.pairs("outcomes")[-1][1] if self.rows["outcomes"] else None
+        return cast(Outcome, self.rows["outcomes"][-1].record) if self.rows["outcomes"] else None
 
     def pairs(self, table: Table) -> list[tuple[Row, Any]]:
         """Each row with its record."""

@@ -8,14 +8,12 @@ import json
 import math
 import os
 import sys
-import zipfile
 from contextlib import suppress
-from datetime import date, datetime, time
+from datetime import date, time
 from typing import Any
 
 from app.intake import limits
-from app.intake.text import DOUBTFUL_MIDNIGHT
-from app.intake.xlsx import Cell, FarCellError, formatted_cells
+from app.intake.displays import FarCellError, WorkbookError, marked_cells, restore
 
 _MEMORY_BYTES = 2048 * limits.MB
 
@@ -25,7 +23,7 @@ _Sheets = list[dict[str, Any]]
 def _workbook(content: bytes) -> _Sheets:
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-    formats = formatted_cells(zipfile.ZipFile(io.BytesIO(content))) if content.startswith(b"PK") else None
+    marks = marked_cells(content)
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
     sheets, cells = [], 0
     for about in book.sheets_metadata:
@@ -38,10 +36,7 @@ def _workbook(content: bytes) -> _Sheets:
             raise FarCellError(about.name, last_row + 1, last_column + 1)
         values = sheet.to_python(skip_empty_area=False)
         rows = [list(map(_cell, row)) for row in values]
-        if formats is None:
-            _restore_midnights(values, rows)
-        else:
-            _apply(formats.get(about.name, {}), values, rows)
+        restore(marks.get(about.name, {}), values, rows)
         sheets.append({"name": about.name, "hidden": about.visible != SheetVisibleEnum.Visible, "rows": rows})
     return sheets
 
@@ -56,31 +51,6 @@ def _cell(value: Any) -> str | float:
     if isinstance(value, date | time):
         return value.isoformat()
     return "" if value is None else str(value)
-
-
-def _apply(formats: dict[Cell, str], values: list[list[Any]], rows: list[list[str | float]]) -> None:
-    """Put back what the sheet shows and the reader loses: errors, midnights, leading zeros and percent signs."""
-    for (row, column), kind in formats.items():
-        rows += [[] for _ in range(row + 1 - len(rows))]
-        rows[row] += [""] * (column + 1 - len(rows[row]))
-        value = values[row][column] if row < len(values) and column < len(values[row]) else None
-        if kind.startswith("#"):
-            rows[row][column] = kind
-        elif kind == "clock" and type(value) is date:
-            rows[row][column] = f"{value}T00:00"
-        elif kind == "%" and isinstance(value, int | float):
-            rows[row][column] = f"{value * 100:.15g}%"
-        elif kind.startswith("0") and isinstance(value, int | float) and value == int(value) >= 0:
-            rows[row][column] = str(int(value)).zfill(len(kind))
-
-
-def _restore_midnights(values: list[list[Any]], rows: list[list[str | float]]) -> None:
-    """Without the cells' formats, a date is a midnight only where most of its column has times."""
-    for column, cells in enumerate(zip(*values, strict=True)):
-        dates = [row for row, value in enumerate(cells) if type(value) is date]
-        if len(dates) < sum(isinstance(value, datetime) for value in cells):
-            for row in dates:
-                rows[row][column] = f"{cells[row]}{DOUBTFUL_MIDNIGHT}"
 
 
 def _transport(content: bytes) -> _Sheets:
@@ -107,7 +77,7 @@ def _answer(content: bytes) -> dict[str, Any]:
         return {"error": "is a SAS transport file that has been cut short"}
     try:
         return {"sheets": _transport(content) if transport else _workbook(content)}
-    except FarCellError as error:
+    except WorkbookError as error:
         return {"error": str(error)}
     except MemoryError:
         return {"error": "is too large to open; save its sheets as CSV"}

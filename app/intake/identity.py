@@ -3,8 +3,10 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields, replace
+from datetime import datetime
 from itertools import count
-from operator import attrgetter
+
+from pydantic_core import to_jsonable_python
 
 from app.intake.rows import Batch, Row, Stored
 from app.problems import Problem
@@ -23,12 +25,17 @@ def natural_key(record: Record) -> str:
     """The patient, with the time and the analyte or term where a table has them. Replicates share one."""
     # Names hold no control characters, so a tab cannot be part of one.
     if isinstance(record, Sample):
-        return f"{record.patient_id}\t{record.sampled_at.isoformat()}\t{record.analyte}"
+        return f"{record.patient_id}\t{_iso(record.sampled_at)}\t{record.analyte}"
     if isinstance(record, Dose):
-        return f"{record.patient_id}\t{record.dosed_at.isoformat()}"
+        return f"{record.patient_id}\t{_iso(record.dosed_at)}"
     if isinstance(record, AdverseEvent):
-        return f"{record.patient_id}\t{record.onset_at.isoformat()}\t{record.term.casefold()}"
+        return f"{record.patient_id}\t{_iso(record.onset_at)}\t{record.term.casefold()}"
     return record.patient_id
+
+
+def _iso(moment: datetime) -> str:
+    """What `isoformat` gives, in under half the time."""
+    return to_jsonable_python(moment).replace("Z", "+00:00")
 
 
 def record_key(record: Record, replicate: int = 1) -> str:
@@ -56,9 +63,9 @@ def _same_fact(one: Record, other: Record) -> bool:
 
 def identify(table: Table, rows: Sequence[Row]) -> tuple[list[Row], list[Problem]]:
     """One row per record. The rows come with `record_key`'s keys, and replicates are numbered here."""
-    counts = Counter(map(attrgetter("key"), rows))
-    if len(counts) == len(rows):
+    if len({row.key for row in rows}) == len(rows):
         return list(rows), []
+    counts = Counter(row.key for row in rows)
     groups: dict[str, list[Row]] = defaultdict(list)
     for row in rows:
         if counts[row.key] > 1:

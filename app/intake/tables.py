@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields
 from datetime import datetime, timedelta
 from typing import Any
 
 from app.intake import units
+from app.intake.bulk import records_from
 from app.intake.frames import Frame
 from app.intake.layouts import unit_in_name
 from app.intake.numbers import read_numbers, split_units
@@ -46,13 +46,14 @@ _BELOW_NUMBER = re.compile(r"(?i)(?:(?:blq|bql|bloq) ?)?\(?(?:<=?|≤) ?([^()]+)
 _LONGEST_TERM = 200
 
 
-def read_records(table: Table, frame: Frame, protocol: Protocol, now: datetime) -> dict[int, Record]:
-    """Each sound row's record, by index. What is wrong with the others goes to the frame's problems."""
+def read_records(table: Table, frame: Frame, protocol: Protocol, now: datetime) -> tuple[list[Record], list[int]]:
+    """The sound rows' records, and their row numbers. What is wrong with the others goes to the frame's problems."""
     columns: _Columns = {"patient_id": read_patient_ids(frame), "record_id": read_optional_names(frame, "record_id")}
-    columns |= _READERS[table](frame, protocol, now)
-    make: Callable[..., Record] = RECORD_TYPES[table]
-    records = map(make, *(columns[field.name] for field in fields(RECORD_TYPES[table])))
-    return {index: record for index, record in enumerate(records) if index not in frame.failed}
+    records = records_from(RECORD_TYPES[table], columns | _READERS[table](frame, protocol, now))
+    if not frame.failed:
+        return records, frame.rows
+    sound = [index for index in range(len(records)) if index not in frame.failed]
+    return [records[index] for index in sound], [frame.rows[index] for index in sound]
 
 
 def read_past_times(frame: Frame, column: str, protocol: Protocol, now: datetime, *, dates: bool = False) -> Times:

@@ -8,8 +8,6 @@ from collections.abc import Sequence
 from app.intake.limits import refusal
 
 WINDOWS = "cp1252"
-# Ends a workbook date whose file does not tell a midnight from a date alone.
-DOUBTFUL_MIDNIGHT = " (midnight?)"
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from app.intake.frames import Frame
-from app.intake.text import DOUBTFUL_MIDNIGHT, is_missing, shown, trimmed
+from app.intake.text import is_missing, shown, trimmed
 from app.problems import InvalidInputError, Problem
 from rules.protocol import Protocol
 
@@ -91,9 +91,6 @@ def read_times(frame: Frame, column: str, protocol: Protocol, *, may_assume_hour
         try:
             if _ISO.fullmatch(cell) and (moment := _from_iso(cell)):
                 times.values[index] = _in_utc(moment, zones[index])
-            elif cell.endswith(DOUBTFUL_MIDNIGHT):
-                written[index] = _parts(cell.replace(DOUBTFUL_MIDNIGHT, " 00:00"))
-                frame.warn(index, column, "is read as 00:00, as this kind of workbook stores a date alone the same way")
             elif not is_missing(cell):
                 written[index] = _parts(cell)
         except _TimeError as error:

@@ -1,14 +1,11 @@
 """Records in the database: each version is a row, and the latest one of a key is the record."""
 
-import json
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache
 from json.encoder import encode_basestring_ascii
 from typing import Any, NamedTuple
 
-from pydantic import TypeAdapter
 from sqlalchemy import ColumnElement, exists
 from sqlalchemy import select as select_columns
 from sqlmodel import Session
@@ -16,6 +13,7 @@ from sqlmodel import Session
 from app.db.database import insert_many
 from app.db.tables import metadata
 from app.service._ledger import Ledger
+from app.service._record_json import from_contents, to_contents
 from app.service.chain import canonical
 from rules.records import RECORD_TYPES, Record, Table, TrialData
 
@@ -35,7 +33,8 @@ class Version(NamedTuple):
     content: str | None
 
 
-class Change(NamedTuple):
+@dataclass(slots=True)
+class Change:
     """`old` is None for a new record, and `new` for a retraction. `replaces` is the key's latest version, if any."""
 
     table: Table
@@ -73,17 +72,8 @@ def load(session: Session, trial_id: str, *conditions: ColumnElement[bool]) -> S
     records = {}
     for table, latest in versions.items():
         live = {key: version.content for key, version in latest.items() if version.content}
-        records[table] = dict(zip(live, _format(table).validate_json(f"[{','.join(live.values())}]"), strict=True))
+        records[table] = dict(zip(live, from_contents(table, live.values()), strict=True))
     return Stored(records, versions)
-
-
-def as_values(table: Table, record: Record | None) -> dict[str, Any] | None:
-    """A record as JSON, with every field."""
-    return _format(table).dump_python([record], mode="json")[0] if record else None
-
-
-def from_content(table: Table, content: str | None) -> Record | None:
-    return _format(table).validate_json(f"[{content}]")[0] if content else None
 
 
 def append(ledger: Ledger, changes: Sequence[Change], action: str, note: dict[str, Any], **closed: Any) -> None:
@@ -92,19 +82,19 @@ def append(ledger: Ledger, changes: Sequence[Change], action: str, note: dict[st
     for change in changes:
         by_table[change.table].append(change)
     for table, group in by_table.items():
-        rows = []
         for start in range(0, len(group), _CHANGES_PER_ENTRY):
             part = group[start : start + _CHANGES_PER_ENTRY]
-            contents = _contents(table, part)
+            encoded = iter(to_contents(table, [change.new for change in part if change.new]))
+            contents = [next(encoded) if change.new else None for change in part]
             numbers = [change.replaces.number + 1 if change.replaces else 1 for change in part]
             listed = ",".join(map(_listing, part, contents, numbers))
             details = {"table": table, "records": len(part)}
             sequence = ledger.audit(action, details, data=note, changes=f"[{listed}]", closed=closed)
-            rows += [
+            rows = [
                 (ledger.chain, table, change.key, number, change.patient_id, content, sequence)
                 for change, content, number in zip(part, contents, numbers, strict=True)
             ]
-        insert_many(ledger.session, RECORDS, _INSERTED, rows)
+            insert_many(ledger.session, RECORDS, _INSERTED, rows)
 
 
 def audited_versions(details: dict[str, Any], data: dict[str, Any]) -> Iterable[tuple[tuple[str, str, int], Any]]:
@@ -113,20 +103,6 @@ def audited_versions(details: dict[str, Any], data: dict[str, Any]) -> Iterable[
         content = canonical(change["new"]) if change["new"] else None
         patient_id = (change["new"] or change["old"])["patient_id"]
         yield (details["table"], change["key"], change["version"]), (patient_id, content)
-
-
-@cache
-def _format(table: Table) -> TypeAdapter[list[Any]]:
-    return TypeAdapter(list[RECORD_TYPES[table]])  # type: ignore[valid-type]
-
-
-def _contents(table: Table, changes: Sequence[Change]) -> list[str | None]:
-    """Each new record's canonical JSON. One call encodes them all, which is several times as fast as one each."""
-    trees = _format(table).dump_python([c.new for c in changes if c.new], mode="json", exclude_defaults=True)
-    # JSON escapes control characters in text, so these two mark only commas, and only those between records.
-    marked = json.dumps(trees, sort_keys=True, separators=("\0", ":"), allow_nan=False)[1:-1]
-    texts = iter(marked.replace("}\0{", "}\1{").replace("\0", ",").split("\1"))
-    return [next(texts) if change.new else None for change in changes]
 
 
 def _listing(change: Change, content: str | None, number: int) -> str:

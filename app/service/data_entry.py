@@ -19,7 +19,8 @@ from app.intake.identity import match_stored
 from app.intake.limits import MAX_LISTED_PROBLEMS
 from app.problems import InvalidInputError, Problem
 from app.service._lifecycle import after_changes
-from app.service._record_store import Change, Stored, append, as_values
+from app.service._record_json import as_values
+from app.service._record_store import Change, Stored, append
 from app.service._text import invalid, is_id, optional_reason, required_reason
 from app.service._trial import Trial, TrialInHand, reading, writing
 from app.service.access import Actor, Permission

@@ -13,7 +13,8 @@ from app.intake.batches import Batch
 from app.intake.checks import check_trial
 from app.intake.queries import queries_csv
 from app.problems import Problem
-from app.service._record_store import IS_LATEST, RECORDS, Stored, as_values, from_content
+from app.service._record_json import as_values, from_content
+from app.service._record_store import IS_LATEST, RECORDS, Stored
 from app.service._text import is_id, is_storable
 from app.service._trial import Trial, reading
 from app.service.access import Actor, Permission

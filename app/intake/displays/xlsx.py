@@ -1,4 +1,4 @@
-"""What an .xlsx file says about its cells beyond their values, found before the sheets are laid out in memory."""
+"""Marks in an .xlsx or .xlsm workbook."""
 
 import re
 import zipfile
@@ -6,9 +6,7 @@ from functools import lru_cache
 from xml.etree import ElementTree
 
 from app.intake import limits
-from app.intake.text import shown
-
-Cell = tuple[int, int]
+from app.intake.displays.marks import CLOCK, PERCENT, UNCALCULATED, FarCellError, Marks, format_mark
 
 _CELL = re.compile(
     rb"<(?:\w+:)?c\s([^<>]*[^<>/])>\s*(<(?:\w+:)?f\b[^<>]*>(?:[^<]*</(?:\w+:)?f>)?)?\s*"
@@ -17,25 +15,10 @@ _CELL = re.compile(
 _PLACE = re.compile(rb"\br=.([A-Z]{1,3})(\d{1,9})")
 _STYLE = re.compile(rb"\bs=.(\d{1,9})")
 _TYPE = re.compile(rb"\bt=.(\w+)")
-_BUILT_IN = {"9": "%", "10": "%"} | dict.fromkeys(("18", "19", "20", "21", "22"), "clock")
-_NOT_SHOWN = re.compile(r'"[^"]*"|\[[^\]]*\]|\\.')
+_BUILT_IN = {"9": PERCENT, "10": PERCENT} | dict.fromkeys(("18", "19", "20", "21", "22"), CLOCK)
 
 
-class FarCellError(ValueError):
-    def __init__(self, sheet: str, rows: int, columns: int) -> None:
-        super().__init__(
-            f"has a sheet, {shown(sheet)}, that reaches row {rows:,} and column {columns:,}, past the limit of "
-            f"{limits.MAX_WORKBOOK_CELLS:,} cells in a workbook; delete stray cells, or save it as CSV"
-        )
-
-
-def formatted_cells(archive: zipfile.ZipFile) -> dict[str, dict[Cell, str]] | None:
-    """By sheet, the cells that show an error (`#REF!`), a `clock`, a `%` or zeros (`000`). None unless .xlsx."""
-    # Reading every part to its declared size shows up one that lies about it, which the native reader would expand.
-    if archive.testzip():
-        raise zipfile.BadZipFile
-    if "xl/workbook.xml" not in archive.namelist():
-        return None
+def marked_cells(archive: zipfile.ZipFile) -> dict[str, Marks]:
     styles = _styles(archive)
     targets = {link.get("Id"): link.get("Target", "") for link in _tree(archive, "xl/_rels/workbook.xml.rels")}
     found = {}
@@ -56,14 +39,12 @@ def _styles(archive: zipfile.ZipFile) -> dict[bytes, str]:
     tree = _tree(archive, "xl/styles.xml")
     kinds = dict(_BUILT_IN)
     for custom in tree.iterfind("{*}numFmts/{*}numFmt"):
-        code = _NOT_SHOWN.sub("", custom.get("formatCode", "")).split(";")[0].lower()
-        kind = "clock" if "h" in code else "%" if "%" in code else code if re.fullmatch("0{2,20}", code) else ""
-        kinds[custom.get("numFmtId", "")] = kind
+        kinds[custom.get("numFmtId", "")] = format_mark(custom.get("formatCode", ""))
     styles = enumerate(tree.iterfind("{*}cellXfs/{*}xf"))
     return {b"%d" % index: kind for index, style in styles if (kind := kinds.get(style.get("numFmtId", "0"), ""))}
 
 
-def _scan(name: str, xml: bytes, styles: dict[bytes, str]) -> dict[Cell, str]:
+def _scan(name: str, xml: bytes, styles: dict[bytes, str]) -> Marks:
     found = {}
     rows = columns = 0
     for cell in _CELL.finditer(xml):
@@ -79,7 +60,7 @@ def _scan(name: str, xml: bytes, styles: dict[bytes, str]) -> dict[Cell, str]:
         if kind == b"e":
             found[row - 1, column - 1] = "#" + (value or b"VALUE!").decode(errors="replace").lstrip("#")[:20]
         elif formula and not value and not inline and kind != b"str":
-            found[row - 1, column - 1] = "#UNCALCULATED!"
+            found[row - 1, column - 1] = UNCALCULATED
         elif kind in (b"n", b"d") and (style := _STYLE.search(attributes)) and style[1] in styles:
             found[row - 1, column - 1] = styles[style[1]]
     return found

@@ -1,0 +1,53 @@
+"""A cell's mark: an error such as `#REF!`, a run of zeros such as `000`, or one of the three below."""
+
+import re
+from datetime import date, datetime
+from typing import Any
+
+from app.intake import limits
+from app.intake.text import shown
+
+Marks = dict[tuple[int, int], str]
+
+CLOCK = "shows a time of day"
+DAY = "shows a date alone"
+PERCENT = "shows a percentage"
+UNCALCULATED = "#UNCALCULATED!"
+
+_NOT_SHOWN = re.compile(r'"[^"]*"|\[[^\]]*\]|\\.')
+
+
+class WorkbookError(ValueError):
+    """Its message follows the file's name."""
+
+
+class FarCellError(WorkbookError):
+    def __init__(self, sheet: str, rows: int, columns: int) -> None:
+        super().__init__(
+            f"has a sheet, {shown(sheet)}, that reaches row {rows:,} and column {columns:,}, past the limit of "
+            f"{limits.MAX_WORKBOOK_CELLS:,} cells in a workbook; delete stray cells, or save it as CSV"
+        )
+
+
+def format_mark(number_format: str) -> str:
+    """The mark that one of Excel's number formats gives, or nothing."""
+    code = _NOT_SHOWN.sub("", number_format).split(";")[0].lower()
+    return CLOCK if "h" in code else PERCENT if "%" in code else code if re.fullmatch("0{2,20}", code) else ""
+
+
+def restore(marks: Marks, values: list[list[Any]], rows: list[list[str | float]]) -> None:
+    """Write each marked cell of `rows` as its sheet shows it. Rows and columns count from 0."""
+    for (row, column), mark in marks.items():
+        rows += [[] for _ in range(row + 1 - len(rows))]
+        rows[row] += [""] * (column + 1 - len(rows[row]))
+        value = values[row][column] if row < len(values) and column < len(values[row]) else None
+        if mark.startswith("#"):
+            rows[row][column] = mark
+        elif mark == CLOCK and type(value) is date:
+            rows[row][column] = f"{value}T00:00"
+        elif mark == DAY and isinstance(value, datetime):
+            rows[row][column] = value.date().isoformat()
+        elif mark == PERCENT and isinstance(value, int | float):
+            rows[row][column] = f"{value * 100:.15g}%"
+        elif mark.startswith("0") and isinstance(value, int | float) and value == int(value) >= 0:
+            rows[row][column] = str(int(value)).zfill(len(mark))
