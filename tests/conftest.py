@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from app.reference import TRIALS
+
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
@@ -22,4 +24,4 @@ def shared():
 @pytest.fixture(scope="session")
 def trials():
     """The simulated trial folders: toxic-arms, saturable and weak-effect."""
-    return Path(__file__).parent / "data"
+    return TRIALS

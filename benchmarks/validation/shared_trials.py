@@ -4,14 +4,15 @@ import json
 import subprocess
 import sys
 
-from benchmarks.simulations import ROOT, SHARED
+from app.reference import TRIALS
+from benchmarks.simulations import SHARED
 from benchmarks.tables import conclude, print_table
 
 SEEDS = range(1, 6)
 
 
 def compared(name: str, seed: int) -> subprocess.CompletedProcess[str]:
-    folder = ROOT / "tests" / "data" / name
+    folder = TRIALS / name
     cut = json.loads((folder / "expected.json").read_text())["cut"]
     arguments = ["analyse", str(folder), "--cut", cut, "--seed", str(seed), "--no-cross-check", "--json"]
     analysis = subprocess.run([sys.executable, "-m", "app.cli.main", *arguments], capture_output=True, text=True)

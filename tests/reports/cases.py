@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from functools import cache, cached_property
-from pathlib import Path
 
 from app.intake.folders import load_folder
+from app.reference import TRIALS
 from models.effort import Effort
 from reports.closed import closed_report
 from reports.context import Access, AllocationPoint, AuditHead, ReportContext
@@ -77,7 +77,7 @@ def amended(protocol, **changes):
 
 @cache
 def toxic_arms_data():
-    folder = load_folder(Path(__file__).parents[1] / "data" / "toxic-arms", NOW)
+    folder = load_folder(TRIALS / "toxic-arms", NOW)
     return folder.protocol, at_cut(folder.data, datetime(2026, 5, 15, 17, tzinfo=UTC))
 
 

@@ -1,15 +1,15 @@
 """Small uploads, typed out, against the protocol of toxic-arms."""
 
 from datetime import UTC, datetime
-from pathlib import Path
 
 from app.intake.batches import SourceFile, read_files
 from app.intake.protocols import read_protocol
+from app.reference import TRIALS
 from rules.cut import at_cut
 from rules.protocol import Protocol
 
 NOW = datetime(2026, 12, 1, tzinfo=UTC)
-TOXIC_ARMS = Path(__file__).parents[2] / "data" / "toxic-arms"
+TOXIC_ARMS = TRIALS / "toxic-arms"
 PROTOCOL = read_protocol((TOXIC_ARMS / "protocol.yaml").read_bytes())
 HEADERS = {
     "patients": "patient_id,arm,randomised_at",
