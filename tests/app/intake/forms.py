@@ -11,6 +11,7 @@ from decimal import Decimal
 from zoneinfo import ZoneInfo
 
 import openpyxl
+import xlwt
 
 NUMBER = re.compile(r"-?\d+(\.\d+)?")
 TIME = re.compile(r"\d{4}-\d\d-\d\dT[\d:]+Z")
@@ -52,7 +53,18 @@ def zipped(files):
 def open_document(rows_xml):
     files = {"mimetype": "application/vnd.oasis.opendocument.spreadsheet", "META-INF/manifest.xml": "<m/>"}
     table = f'<table:table table:name="a">{rows_xml}</table:table>'
-    return zipped(files | {"content.xml": f"<office:document-content>{table}</office:document-content>"})
+    names = " ".join(f'xmlns:{n}="urn:oasis:names:tc:opendocument:xmlns:{n}:1.0"' for n in ("office", "table", "text"))
+    return zipped(files | {"content.xml": f"<office:document-content {names}>{table}</office:document-content>"})
+
+
+def old_workbook(rows):
+    book, content = xlwt.Workbook(), io.BytesIO()
+    sheet, clock = book.add_sheet("a"), xlwt.easyxf(num_format_str="yyyy-mm-dd hh:mm:ss")
+    for number, row in enumerate(typed(rows)):
+        for column, value in enumerate(row):
+            sheet.write(number, column, value, *[clock] * isinstance(value, datetime))
+    book.save(content)
+    return content.getvalue()
 
 
 def typed_open_document(rows):
@@ -214,6 +226,7 @@ FORMS = {
     "workbook of numbers and dates": Form(
         lambda rows: workbook({"Notes": [["See over"]], "Data": [["Export"], [], *typed(rows)]}), suffix=".xlsx"
     ),
+    "Excel 97 workbook": Form(old_workbook, suffix=".xls"),
     "OpenDocument sheet": Form(typed_open_document, suffix=".ods"),
     "zip": Form(lambda rows: zipped({"a/data.csv": write(rows), "__MACOSX/a/._data.csv": "\0"}), suffix=".zip"),
 }

@@ -1,7 +1,6 @@
 import pytest
 
 from app.intake.batches import SourceFile, read_files, read_json_records
-from tests.app.intake.forms import workbook
 from tests.app.intake.uploads import HEADERS, NOW, PROTOCOL, amended, errors, upload, warnings
 
 AT = "2026-01-05T08:00Z"
@@ -201,15 +200,6 @@ def test_windows_1252_is_read_and_another_code_page_is_refused():
 
     assert read("Céphalée", "cp1252").data.adverse_events[0].term == "Céphalée"
     assert "other than Windows-1252" in errors(read("Тошнота", "cp1251").problems)[0]
-
-
-def test_a_workbook_is_read_as_it_shows():
-    rows = [HEADERS["outcomes"].split(","), [7, None, None, None, AT], ["8", "#REF!", None, None, AT]]
-    rows += [["9", "=A1", None, None, AT], [10, None, None, None, AT]]
-    batch = read_files([SourceFile("outcomes.xlsx", workbook({"a": rows}, {"A2": "000"}))], PROTOCOL, NOW)
-    assert [outcome.patient_id for outcome in batch.data.outcomes] == ["007", "10"]
-    assert [(p.row, p.value) for p in batch.problems if p.severity == "error"] == [(3, "#REF!"), (4, "#UNCALCULATED!")]
-    assert "lose leading zeros" in warnings(batch.problems)[0]
 
 
 def test_json_gives_the_records_that_a_file_does():

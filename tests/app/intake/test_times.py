@@ -1,15 +1,9 @@
-import zipfile
-from datetime import date, datetime
-from io import BytesIO
-
 import pytest
 
-from app.intake.batches import SourceFile, read_files
 from app.intake.times import read_time
 from app.problems import InvalidInputError
 from rules.records import hours_between
-from tests.app.intake.forms import open_document, typed_open_document, workbook
-from tests.app.intake.uploads import NOW, PROTOCOL, amended, errors, upload, utc
+from tests.app.intake.uploads import PROTOCOL, amended, errors, upload, utc
 
 PARIS = amended(time_zone="Europe/Paris")
 
@@ -120,28 +114,6 @@ def test_only_events_and_outcomes_take_the_assumed_hour():
 )
 def test_a_zone_that_the_file_states_wins_over_the_protocols(table):
     assert upload(PARIS, doses=table.format("2026-01-05 08:00")).data.doses[0].dosed_at == utc(2026, 1, 5, 8)
-
-
-def test_a_workbook_midnight_is_a_time_and_a_workbook_date_is_not():
-    rows = [
-        ["patient_id", "dosed_at", "amount_mg"],
-        ["1", datetime.fromisoformat("2026-01-05"), 1],
-        ["2", date(2026, 1, 5), 1],
-    ]
-    batch = read_files([SourceFile("doses.xlsx", workbook({"a": rows}))], PROTOCOL, NOW)
-    assert [dose.dosed_at for dose in batch.data.doses] == [utc(2026, 1, 5)]
-    assert errors(batch.problems) == [
-        'doses.xlsx, row 3, dosed_at: "2026-01-05" has no time of day, which this column needs'
-    ]
-
-
-def test_without_formats_a_date_among_times_is_midnight_with_a_warning():
-    rows = [["patient_id", "dosed_at", "amount_mg"], *([str(h), f"2026-01-05T0{h}:00:00Z", "1"] for h in range(3))]
-    xml = zipfile.ZipFile(BytesIO(typed_open_document(rows))).read("content.xml").decode().replace("T00:00:00", "")
-    content = open_document(xml[xml.index("<table:table-row>") : xml.index("</table:table>")])
-    batch = read_files([SourceFile("doses.ods", content)], PROTOCOL, NOW)
-    assert [dose.dosed_at for dose in batch.data.doses] == [utc(2026, 1, 5, hour) for hour in range(3)]
-    assert [(problem.row, problem.severity) for problem in batch.problems] == [(2, "warning")]
 
 
 def test_an_option_is_read_as_a_cell_is():

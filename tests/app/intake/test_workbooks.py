@@ -1,0 +1,67 @@
+"""`saved/doses.ods` and `saved/doses.xls` are what LibreOffice 7.4 made of `doses()`, with its formulas calculated."""
+
+from datetime import date, datetime
+from pathlib import Path
+
+import pytest
+
+from app.intake.batches import SourceFile, read_files
+from tests.app.intake.forms import open_document, workbook, zipped
+from tests.app.intake.uploads import NOW, PROTOCOL, errors, utc, warnings
+
+MIDNIGHT = datetime.fromisoformat("2026-01-05")
+
+
+def doses():
+    rows = [
+        ["patient_id", "dosed_at", "amount_mg", "duration_h"],
+        [7, MIDNIGHT, 100, None],
+        [10, MIDNIGHT.replace(hour=9), 100, None],
+        [],
+        [],
+        ["A", date(2026, 1, 5), 100, None],
+        ["B", MIDNIGHT, 100, "=1/0"],
+        ["C", MIDNIGHT, 0.5, None],
+        ["D", MIDNIGHT, 100, "#REF!"],
+    ]
+    return workbook({"a": rows}, {"A2": "000", "C8": "0%"})
+
+
+def read(name, content):
+    return read_files([SourceFile(name, content, "doses")], PROTOCOL, NOW)
+
+
+@pytest.mark.parametrize("suffix", ["xlsx", "xls", "ods"])
+def test_a_workbook_is_read_as_it_shows(suffix):
+    name = f"doses.{suffix}"
+    batch = read(name, doses() if suffix == "xlsx" else (Path(__file__).parent / "saved" / name).read_bytes())
+    assert [(dose.patient_id, dose.dosed_at) for dose in batch.data.doses] == [
+        ("007", utc(2026, 1, 5)),
+        ("10", utc(2026, 1, 5, 9)),
+    ]
+    assert [(problem.row, problem.value) for problem in batch.problems if problem.severity == "error"] == [
+        (6, "2026-01-05"),
+        (7, "#UNCALCULATED!" if suffix == "xlsx" else "#DIV/0!"),
+        (8, "50%"),
+        (9, "#REF!"),
+    ]
+    assert "lose leading zeros" in warnings(batch.problems)[0]
+
+
+def test_a_date_that_excel_saved_with_a_midnight_is_still_a_date_alone():
+    def row(*cells):
+        return f"<table:table-row>{''.join(cells)}</table:table-row>"
+
+    def cell(text, kind='"string"'):
+        return f"<table:table-cell office:value-type={kind}><text:p>{text}</text:p></table:table-cell>"
+
+    dated = cell("05/01/2026", '"date" office:date-value="2026-01-05T00:00:00"')
+    content = open_document(row(*map(cell, ("patient_id", "dosed_at", "amount_mg"))) + row(cell("A"), dated, cell(1)))
+    assert errors(read("doses.ods", content).problems) == [
+        'doses.ods, row 2, dosed_at: "2026-01-05" has no time of day, which this column needs'
+    ]
+
+
+def test_a_binary_workbook_is_refused():
+    (error,) = errors(read("doses.xlsb", zipped({"[Content_Types].xml": "", "xl/workbook.bin": ""})).problems)
+    assert "save it as .xlsx" in error
