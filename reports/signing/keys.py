@@ -55,6 +55,9 @@ class SigningKey:
             raise SigningError("must hold an RSA or ECDSA key, as PDF readers can check no other kind")
         if isinstance(key, rsa.RSAPrivateKey) and key.key_size < 2048:
             raise SigningError(f"holds an RSA key of {key.key_size} bits, and 2048 are the least that is safe")
+        usages = [each.value for each in certificate.extensions if isinstance(each.value, x509.KeyUsage)]
+        if usages and not (usages[0].digital_signature or usages[0].content_commitment):
+            raise SigningError("has a certificate whose key usage allows neither digital signature nor non-repudiation")
         return cls(key, certificate, tuple(chain))
 
     def to_pkcs12(self) -> bytes:

@@ -5,7 +5,6 @@ import json
 from datetime import UTC, datetime
 from typing import Any, Literal
 
-from pyhanko.keys.internal import translate_pyca_cryptography_key_to_asn1
 from pyhanko.pdf_utils.content import PdfContent
 from pyhanko.pdf_utils.incremental_writer import IncrementalPdfFileWriter
 from pyhanko.pdf_utils.layout import AxisAlignment, BoxConstraints, SimpleBoxLayoutRule
@@ -13,11 +12,10 @@ from pyhanko.pdf_utils.reader import PdfFileReader
 from pyhanko.sign import fields, signers
 from pyhanko.sign.timestamps import HTTPTimeStamper, TimestampRequestError
 from pyhanko.stamp import StaticStampStyle
-from pyhanko_certvalidator.registry import SimpleCertificateStore
 
 from reports.errors import SigningError
 from reports.rendering import SIGNATURE_BOXES_KEY, first_that_fits, html_to_pdf, render_html
-from reports.signing.bridge import in_own_thread, to_asn1
+from reports.signing.bridge import in_own_thread
 from reports.signing.keys import SigningKey, common_name
 from reports.signing.verification import SEAL, verify
 
@@ -75,11 +73,7 @@ def _sign(
         style = _stamp(name, meaning, at, right - left, top - bottom)
     signer = _SignerAt(
         signers.PdfSignatureMetadata(field, name=name, reason=meaning, subfilter=fields.SigSeedSubFilter.PADES),
-        signers.SimpleSigner(
-            to_asn1(key.certificate),
-            translate_pyca_cryptography_key_to_asn1(key.private_key),
-            SimpleCertificateStore.from_certs(map(to_asn1, key.chain)),
-        ),
+        signers.SimpleSigner.load_pkcs12_data(key.to_pkcs12(), other_certs=()),
         timestamper=_TimestampServer(timestamp_url, timeout=_TIMESTAMP_TIMEOUT_S) if timestamp_url else None,
         stamp_style=style,
         new_field_spec=place,

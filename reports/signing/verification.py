@@ -154,7 +154,8 @@ def _check(embedded: EmbeddedPdfSignature, trusted: Sequence[x509.Certificate]) 
         and (stamp is None or (stamp.intact and stamp.valid))
         and _padding_is_blank(embedded.pkcs7_content)
     )
-    at = stamp.timestamp if stamp and stamp.trusted else signed_at
+    stamp_trusted = bool(stamp and (stamp.trusted or from_asn1(stamp.signing_cert) in trusted))
+    at = stamp.timestamp if stamp and stamp_trusted else signed_at
     in_date = at is not None and certificate.not_valid_before_utc <= at <= certificate.not_valid_after_utc
     name, meaning = embedded.sig_object.get("/Name"), embedded.sig_object.get("/Reason")
     check = SignatureCheck(
@@ -170,7 +171,7 @@ def _check(embedded: EmbeddedPdfSignature, trusted: Sequence[x509.Certificate]) 
         self_signed=is_self_signed(certificate),
         certificate_in_date=in_date,
         timestamped_at=stamp.timestamp if stamp else None,
-        timestamp_trusted=bool(stamp and (stamp.trusted or from_asn1(stamp.signing_cert) in trusted)),
+        timestamp_trusted=stamp_trusted,
     )
     level = status.modification_level
     return check, level is None or level > ModificationLevel.FORM_FILLING

@@ -30,13 +30,13 @@ def key(whose="ours"):
     return _KEYS[whose]
 
 
-def issued(name, by=None, *, authority=False, years=(2020, 2025), private_key=None, purposes=()):
+def issued(name, by=None, *, authority=False, years=(2020, 2025), private_key=None, purposes=(), signs=True):
     """A key whose certificate `by` issued, or a self-signed one."""
     private_key = private_key or ec.generate_private_key(ec.SECP256R1())
     subject = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)])
     start, end = (datetime(year, 1, 1, tzinfo=UTC) for year in years)
     issuer = by.certificate.subject if by else subject
-    usage = x509.KeyUsage(True, False, False, False, False, authority, authority, False, False)
+    usage = x509.KeyUsage(signs, False, False, False, not signs, authority, authority, False, False)
     builder = (
         x509.CertificateBuilder(issuer, subject, private_key.public_key(), x509.random_serial_number(), start, end)
         .add_extension(x509.BasicConstraints(authority, None), critical=True)

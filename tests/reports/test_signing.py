@@ -207,7 +207,7 @@ def test_stated_hashes_are_those_under_the_seal():
 
 @pytest.fixture(scope="module")
 def timestamp_server():
-    """A local RFC 3161 server, whose path chooses how it behaves. Gives its address and its root certificate."""
+    """An RFC 3161 server, whose path chooses how it behaves. Gives its address, root and own certificate."""
     root = issued("Time root", authority=True)
     private_key = rsa.generate_private_key(65537, 2048)
     unit = issued("Time", root, private_key=private_key, purposes=[ExtendedKeyUsageOID.TIME_STAMPING])
@@ -231,12 +231,12 @@ def timestamp_server():
 
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
-        yield f"http://127.0.0.1:{server.server_port}", root.certificate
+        yield f"http://127.0.0.1:{server.server_port}", root.certificate, unit.certificate
         server.shutdown()
 
 
 def test_a_timestamp_is_added_and_trusted_only_through_its_own_root(timestamp_server):
-    address, root = timestamp_server
+    address, root, _ = timestamp_server
     clock = datetime(2040, 1, 1, tzinfo=UTC)
     pdf = sign_personally(seal(unsigned(), key(), clock, address), key(), "statistician", "N", "M", clock, address)
     found = verify(pdf, [key().certificate, root])
@@ -247,10 +247,12 @@ def test_a_timestamp_is_added_and_trusted_only_through_its_own_root(timestamp_se
 
 
 def test_a_trusted_timestamp_exposes_a_backdated_signature(timestamp_server):
-    address, time_root = timestamp_server
+    address, time_root, time_server = timestamp_server
     root = issued("Root", authority=True)
     pdf = seal(unsigned(), issued("Unit", root, years=(2020, 2021)), datetime(2020, 6, 1, tzinfo=UTC), address)
-    assert verify(pdf, [root.certificate, time_root]).status == "untrusted"
+    assert verify(pdf, [root.certificate]).trusted
+    for witness in (time_root, time_server):
+        assert "was not in date" in verify(pdf, [root.certificate, witness]).verdict
 
 
 @pytest.mark.parametrize("path", ["/down", "/garbled", "/other-document"])

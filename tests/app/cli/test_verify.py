@@ -160,8 +160,9 @@ def only(private_key=None, certificate=None):
         (lambda _: only(certificate=signed.key().certificate), "must hold a private key"),
         (lambda _: issued("Weak", private_key=rsa.generate_private_key(65537, 1024)).to_pkcs12(), "1024 bits"),
         (lambda _: issued("Ed", signed.key(), private_key=ed25519.Ed25519PrivateKey.generate()).to_pkcs12(), "RSA or"),
+        (lambda _: issued("For key agreement", signs=False).to_pkcs12(), "key usage"),
     ],
-    ids=["password", "format", "no key", "weak", "kind"],
+    ids=["password", "format", "no key", "weak", "kind", "usage"],
 )
 def test_an_unusable_key_file_is_refused_and_no_other_key_takes_its_place(tmp_path, data_dir, content, message):
     path = tmp_path / "key.p12"
