@@ -1,7 +1,9 @@
 """The open report, for those who run the trial: all arms together, and no results.
 
-It also leaves out how many patients were dosed or sampled, since that is how many are not on control.
+It is made from records with no arm, dose or sample in them: even a count of those tells how many are not on control.
 """
+
+from dataclasses import replace
 
 from reports import summary, tallies
 from reports.context import ReportContext
@@ -11,18 +13,18 @@ from reports.signing import StatedHashes
 from rules.analysis.cautions import data_gaps
 from rules.cut import DataAtCut
 from rules.follow_up import courses
-from rules.protocol import Protocol
+from rules.protocol import CONTROL, Protocol
 from rules.schedule import Kind
 
 
 def open_report(protocol: Protocol, data_at_cut: DataAtCut, kind: Kind, context: ReportContext) -> bytes:
     """The PDF, not yet sealed."""
-    patients, digest = courses(protocol, data_at_cut), data_at_cut.digest()
+    patients, digest = courses(protocol, _without_treatment(data_at_cut)), data_at_cut.digest()
     plan = protocol.enrolment
     # The protocol's own figures, since the maximum now in force tells whether an arm is being added.
     greatest = plan.maximum + plan.max_added_arms * plan.extra_per_added_arm
     maximum = plan.maximum if len(patients) <= plan.maximum else greatest
-    flow = tallies.flow(protocol, patients)
+    gaps = tallies.gaps_by_kind(data_gaps(protocol, patients, data_at_cut.cut))
     html = render_html(
         "open.html",
         trial_id=protocol.id,
@@ -33,9 +35,8 @@ def open_report(protocol: Protocol, data_at_cut: DataAtCut, kind: Kind, context:
         heading=summary.heading(kind, context),
         digest=digest,
         enrolled=len(patients),
-        maximum=maximum,
         greatest=greatest,
-        with_outcome=flow.randomised - flow.no_outcome,
+        with_outcome=sum(course.efficacy is not None for course in patients),
         withdrawals=sum(bool(course.outcome and course.outcome.withdrawn_at) for course in patients),
         deaths=len(tallies.deaths(patients)),
         deaths_in_follow_up=sum(course.died_h is not None for course in patients),
@@ -43,9 +44,7 @@ def open_report(protocol: Protocol, data_at_cut: DataAtCut, kind: Kind, context:
         accrual_plot=enrolment.accrual(data_at_cut, maximum, plan.planned_per_month),
         sites={site: len(members) for site, members in tallies.by_site(patients).items()},
         baseline={name: tallies.spread(patients, name) for name in tallies.recorded_covariates(patients)},
-        gaps={
-            gap: len(ids) for gap, ids in tallies.gaps_by_kind(data_gaps(protocol, patients, data_at_cut.cut)).items()
-        },
+        gaps={gap: len(ids) for gap, ids in gaps.items()},
         assumed_hours=tallies.assumed_hours(data_at_cut),
         with_serious_event=tallies.any_event(patients, "", serious_only=True).any_grade.total(),
         serious_terms=[
@@ -54,3 +53,9 @@ def open_report(protocol: Protocol, data_at_cut: DataAtCut, kind: Kind, context:
         ],
     )
     return html_to_pdf(html, StatedHashes(context.audit_head, digest).as_properties())
+
+
+def _without_treatment(data_at_cut: DataAtCut) -> DataAtCut:
+    """As though everyone were on control."""
+    patients = tuple(replace(patient, arm=CONTROL) for patient in data_at_cut.data.patients)
+    return replace(data_at_cut, data=replace(data_at_cut.data, patients=patients, doses=(), samples=()))

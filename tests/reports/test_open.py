@@ -13,10 +13,12 @@ from rules.schedule import Kind, final_cut
 from tests.reports import cases, pdfs
 
 
-def test_the_open_report_is_the_same_whoever_was_on_which_arm():
+def test_the_open_report_is_the_same_whoever_was_on_which_arm_and_whatever_doses_and_samples_are_missing():
     protocol, _ = cases.toxic_arms_data()
     protocol = cases.amended(protocol, title=cases.AWKWARD_TITLE)
     records = cases.simulated(protocol, 40)
+    undosed = next(patient.patient_id for patient in records.patients if patient.arm != "control")
+    records = replace(records, doses=tuple(dose for dose in records.doses if dose.patient_id != undosed), samples=())
     cut = final_cut(protocol, records)
     data = at_cut(records, cut)
     on_control = replace(records, patients=tuple(replace(p, arm="control") for p in records.patients))
@@ -48,10 +50,17 @@ def test_the_letter_names_arms_but_gives_no_result_and_the_chair_alone_signs_it(
     letter = chair_letter(case.protocol, context, case.data.cut, "Ζωή", ["r8", "r6"], ["r3"], ["r2"], False)
     (page,) = pdfs.pages(letter)
     assert "Closes r6 200 mg every 24 h, 6 doses Closes r8 300 mg every 24 h, 4 doses Opens r3" in page
-    assert "Enrolment continues" in page
+    assert "does not end enrolment" in page
     assert not [word for word in ("%", "toxic", "futil", "raduat", "101-040") if word in page]
     signed = sign_personally(seal(letter, key, cases.NOW), key, "dsmb_chair", "Ζωή", "Issued", cases.NOW)
     assert verify(signed, [key.certificate]).trusted
+
+
+def test_the_letter_asks_for_activation_even_where_adoption_is_otherwise_automatic():
+    protocol, data = cases.toxic_arms_data()
+    protocol = cases.amended(protocol, adoption="automatic")
+    letter = chair_letter(protocol, cases.FOLDER_CONTEXT, data.cut, "C", ["r8"], ["r3"], ["r2", "r6"], False)
+    assert "once you have activated it" in pdfs.text(letter)
 
 
 def test_the_letter_says_when_enrolment_ends_and_refuses_an_unknown_arm():
