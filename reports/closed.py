@@ -1,8 +1,6 @@
 """The closed report: results by arm, for the DSMB and its statistician alone."""
 
-import platform
-from collections.abc import Iterator, Mapping
-from importlib.metadata import version
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from reports import summary, tallies
@@ -12,13 +10,13 @@ from reports.fit import fit_values
 from reports.rendering import first_that_fits, html_to_pdf, render_html
 from reports.signing import StatedHashes
 from rules.allocation import probability_best
+from rules.analysis.cautions import SMALL_SHARE
 from rules.analysis.result import Analysis
 from rules.arms import Decision
 from rules.cut import DataAtCut
-from rules.follow_up import courses
+from rules.follow_up import Course, courses
 from rules.protocol import CONTROL, Protocol
 
-_CURVES_PER_FIGURE = 9
 _MOST_ARMS_ON_ONE_PAGE = 24
 
 
@@ -36,23 +34,24 @@ def closed_values(
     """What the template `closed/SECTION.html` needs, with only that section's plots drawn. None is every section."""
     if (analysis.trial_id, analysis.cut) != (protocol.id, data_at_cut.cut):
         raise ValueError("the analysis is not that of this protocol and this cut")
-    values = _page_one(protocol, analysis, context)
+    patients = courses(protocol, data_at_cut)
+    values = _page_one(protocol, patients, analysis, context)
     if section == "page_one":
         return values
-    values |= _tables(protocol, data_at_cut, analysis)
+    values |= _tables(protocol, data_at_cut, patients, analysis)
     labels = values["labels"]
     if section in (None, "patients"):
         values |= _enrolment_plots(protocol, data_at_cut, analysis, context, labels)
     if section in (None, "efficacy"):
         values["benefit_plot"] = outcomes.benefit_against_risk(protocol, analysis, labels)
     if section in (None, "trust"):
-        values["discharge_plots"] = list(_discharge_plots(analysis, labels))
+        values["discharge_plots"] = _discharge_plots(analysis, labels)
     if section in (None, "pkpd"):
         marker = protocol.pkpd.biomarker
         quantities = {"pk": "Concentration (mg/L)", "pd": marker.name + (f" ({marker.unit})" if marker.unit else "")}
         values |= fit_values(analysis.pkpd, analysis.diagnostics, quantities, compact=True)
     if section in (None, "appendix"):
-        values |= {"digest": data_at_cut.digest(), "versions": context.versions or _versions()}
+        values["digest"] = data_at_cut.digest()
     return values
 
 
@@ -70,7 +69,9 @@ def _layouts(analysis: Analysis) -> Iterator[dict[str, Any]]:
     yield {"density": "dense runs-on", "brief": True, "warnings_shown": warnings}
 
 
-def _page_one(protocol: Protocol, analysis: Analysis, context: ReportContext) -> dict[str, Any]:
+def _page_one(
+    protocol: Protocol, patients: Sequence[Course], analysis: Analysis, context: ReportContext
+) -> dict[str, Any]:
     labels, last = summary.short_labels(protocol), summary.last_analysis(analysis, context)
     past = summary.allocations_so_far(analysis, context)
     arms, sensitivity = analysis.experimental_arms, analysis.trust.sensitivity if analysis.trust else []
@@ -88,6 +89,8 @@ def _page_one(protocol: Protocol, analysis: Analysis, context: ReportContext) ->
         "reviewed": {name: arm for name, arm in arms.items() if summary.is_under_review(arm)},
         "heading": summary.heading(analysis.kind, context),
         "headline": summary.headline(analysis, labels),
+        "later_deaths": tallies.deaths_after_follow_up(patients),
+        "small_share": SMALL_SHARE,
         "allocation_before": past[-1].probabilities if past else {},
         "last": last,
         "new_observations": last and summary.new_observations(analysis, last),
@@ -103,8 +106,9 @@ def _page_one(protocol: Protocol, analysis: Analysis, context: ReportContext) ->
     }
 
 
-def _tables(protocol: Protocol, data_at_cut: DataAtCut, analysis: Analysis) -> dict[str, Any]:
-    patients = courses(protocol, data_at_cut)
+def _tables(
+    protocol: Protocol, data_at_cut: DataAtCut, patients: Sequence[Course], analysis: Analysis
+) -> dict[str, Any]:
     by_arm = {arm: [course for course in patients if course.patient.arm == arm] for arm in analysis.arms}
     groups = [*by_arm.items(), (None, patients)]
     comparisons = analysis.cross_check.comparisons if analysis.cross_check else []
@@ -147,20 +151,10 @@ def _enrolment_plots(
     }
 
 
-def _discharge_plots(analysis: Analysis, labels: Mapping[str, str]) -> Iterator[str]:
+def _discharge_plots(analysis: Analysis, labels: Mapping[str, str]) -> list[str]:
+    def title(name: str) -> str:
+        words = "Control" if name == CONTROL else name if labels[name] == name else f"{labels[name]}: {name}"
+        return f"{words} (n={analysis.arms[name].n})"
+
     curves = analysis.trust.discharge_curves if analysis.trust else {}
-    names = [name for name in analysis.arms if name in curves]
-    titles = {
-        name: ("Control" if name == CONTROL else name if labels[name] == name else f"{labels[name]}: {name}")
-        + f" (n={analysis.arms[name].n})"
-        for name in names
-    }
-    for start in range(0, len(names), _CURVES_PER_FIGURE):
-        yield outcomes.discharge_curves({n: curves[n] for n in names[start : start + _CURVES_PER_FIGURE]}, titles)
-
-
-def _versions() -> dict[str, str]:
-    """For a caller that recorded none: the analysis was then made in this very process."""
-    return {"python": platform.python_version()} | {
-        name: version(name) for name in ("prop-trial", "numpy", "scipy", "numba", "pymc", "nutpie")
-    }
+    return outcomes.discharge_curves([(title(name), curves[name]) for name in analysis.arms if name in curves])

@@ -34,10 +34,10 @@ class Access:
 
 @dataclass(frozen=True)
 class ReportContext:
-    """A folder's analysis gives only the first two; the service knows the rest.
+    """A folder's analysis gives only the first two and `versions`; the service knows the rest.
 
-    `previous` and `allocations` are oldest first. `on_treatment` lists, by arm, the patients with doses still to come.
-    `open_queries` is the number of unanswered data queries, and `versions` maps software names to versions.
+    `previous` are the adopted analyses. They and `allocations` are oldest first. `on_treatment` lists, by arm, the
+    patients with doses still to come. `open_queries` is the number of unanswered data queries.
     """
 
     generated_at: datetime

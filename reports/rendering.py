@@ -25,12 +25,12 @@ _SPACE_BEFORE_BLOCK_END = re.compile(r"(?<![ \n])[ \n]+(?=</(?:p|li|td|div|figca
 _PACKAGE = Path(__file__).parent
 
 environment = Environment(
-    loader=FileSystemLoader([_PACKAGE / "templates", _PACKAGE / "design" / "templates"]),
+    loader=FileSystemLoader([_PACKAGE / folder / "templates" for folder in ("", "design", "qualification")]),
     autoescape=True,
     undefined=StrictUndefined,
 )
 environment.filters.update(formats.FILTERS, figure=embedded_figure, image=image)
-environment.globals["palette"] = palette
+environment.globals["palette"] = palette.BY_NAME
 
 # Pango's font map is shared between documents, and is not made for two threads at once.
 _typesetting = threading.RLock()
@@ -121,6 +121,7 @@ def _signature_boxes(pages: Iterable[Any]) -> dict[str, list[float]]:
 
 @cache
 def _shared_style() -> tuple[Any, Any]:
+    """WeasyPrint takes this as a user's stylesheet, so any rule in a page's own <style> wins over it."""
     from weasyprint.text.fonts import FontConfiguration
 
     fonts = FontConfiguration()

@@ -21,6 +21,14 @@ _ADVICE = {
     Decision.INCONCLUSIVE: "End {} as inconclusive.",
     Decision.CONTINUE: "Continue {}.",
 }
+_FATES = {
+    None: "stayed open",
+    Decision.STOP_SAFETY: "stopped for safety",
+    Decision.GRADUATE: "graduated",
+    Decision.STOP_FUTILITY: "stopped for futility",
+    Decision.INCONCLUSIVE: "ended as inconclusive",
+    Decision.CLOSED: "closed",
+}
 _LONGEST_SHORT_NAME = 9
 
 
@@ -78,7 +86,9 @@ def _arms(labels: Sequence[str]) -> str:
 
 
 def last_analysis(analysis: Analysis, context: ReportContext) -> Analysis | None:
-    return next((earlier for earlier in reversed(context.previous) if earlier.cut <= analysis.cut), None)
+    """By cut, since a safety review can have a higher number than an interim whose cut is delayed."""
+    earlier = [each for each in reversed(context.previous) if each.cut <= analysis.cut]
+    return max(earlier, key=lambda each: each.cut, default=None)
 
 
 def allocations_so_far(analysis: Analysis, context: ReportContext) -> Sequence[AllocationPoint]:
@@ -87,10 +97,7 @@ def allocations_so_far(analysis: Analysis, context: ReportContext) -> Sequence[A
 
 
 def new_observations(analysis: Analysis, last: Analysis) -> str:
-    totals = [
-        f"{noun} {_total(last, key)} → {_total(analysis, key)}"
-        for key, noun in (("toxicities", "toxicities"), ("discharges", "discharges"), ("deaths", "deaths"))
-    ]
+    totals = [f"{key} {_total(last, key)} → {_total(analysis, key)}" for key in ("toxicities", "discharges", "deaths")]
     return f"Then and now: patients {last.enrolled} → {analysis.enrolled}, {', '.join(totals)}."
 
 
@@ -106,8 +113,10 @@ def changes_of_status(analysis: Analysis, last: Analysis, labels: Mapping[str, s
         if before is None:
             groups["opened"].append(label)
         elif before.decision is not (arm.previous_decision or Decision.CONTINUE):
-            fate = "closed" if arm.previous_decision else "stayed open"
-            groups[f"{fate}, though the recommendation was “{formats.decision(before.decision)}”"].append(label)
+            advice = formats.decision(before.decision)
+            groups[f"{_FATES[arm.previous_decision]}, though the recommendation was “{advice}”"].append(label)
+    if last.add_arm and last.add_arm not in analysis.arms:
+        groups["did not open, though the recommendation was to add it"].append(labels.get(last.add_arm, last.add_arm))
     return [f"A{_arms(names)[1:]} {what}." for what, names in groups.items()]
 
 

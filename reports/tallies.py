@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from statistics import median
 
-from reports.figures.enrolment import DAYS_PER_MONTH
 from rules.analysis.result import DataGap
 from rules.cut import DataAtCut
 from rules.follow_up import Course
 from rules.protocol import CONTROL, Protocol
 from rules.records import AdverseEvent, hours_between
+
+DAYS_PER_MONTH = 365.25 / 12
 
 
 @dataclass(frozen=True)
@@ -168,6 +169,11 @@ def _term_counts(term: str, events: Iterable[tuple[Course, AdverseEvent]]) -> Te
 def deaths(courses: Sequence[Course]) -> list[Course]:
     """Everyone known to have died by the cut, within follow-up or after it."""
     return [course for course in courses if course.outcome and course.outcome.died_at]
+
+
+def deaths_after_follow_up(courses: Sequence[Course]) -> Counter[str]:
+    """By arm. The analysis's own counts, and its rule on deaths, leave these out."""
+    return Counter(course.patient.arm for course in deaths(courses) if course.died_h is None)
 
 
 def serious_events(courses: Sequence[Course]) -> list[tuple[Course, AdverseEvent]]:

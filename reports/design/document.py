@@ -63,8 +63,6 @@ def _chapter(runs: Runs, protocol: Protocol) -> _Chapter:
         per_plot = max(int(_TALLEST_PLOT_IN / figures.row_height_in(runs, rows)), 1)
         return [draw(runs, rows[start : start + per_plot]) for start in range(0, len(rows), per_plot)]
 
-    decision_plots, estimate_plots = (
-        plots(figures.decision_rates, arms),
-        plots(figures.estimate_spread, [CONTROL, *arms]),
-    )
+    decision_plots = plots(figures.decision_rates, arms)
+    estimate_plots = plots(figures.estimate_spread, [CONTROL, *arms])
     return _Chapter(runs, runs[min(runs)], protocol, decision_plots, estimate_plots)

@@ -25,10 +25,8 @@ def decision_rates(runs: Runs, arms: Sequence[str]) -> Figure:
             look = series(order)
             for row, arm in enumerate(arms):
                 if (rate := value_at(results, "decisions", outcome, arm)) is not None:
-                    y, reach = (
-                        _height(row, order, runs),
-                        1.96 * (value_at(results, "mcse", "decisions", outcome, arm) or 0),
-                    )
+                    y = _height(row, order, runs)
+                    reach = 1.96 * (value_at(results, "mcse", "decisions", outcome, arm) or 0)
                     plot.plot([max(rate - reach, 0), min(rate + reach, 100)], [y, y], color=look.colour)
                     plot.plot(rate, y, color=look.colour, marker=look.marker)
     return figure

@@ -14,9 +14,9 @@ from reports import formats
 from reports.context import AllocationPoint
 from reports.figures.palette import ACCENT, BAND, INK, MUTED, RULE
 from reports.figures.style import legend, panels, svg_figure, wrapped
+from reports.tallies import DAYS_PER_MONTH
 from rules.cut import DataAtCut
 
-DAYS_PER_MONTH = 365.25 / 12
 _MOST_LANES = 14
 
 

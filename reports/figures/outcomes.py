@@ -1,7 +1,7 @@
 """Benefit against risk, and observed discharges beside the model's."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ Box = tuple[float, float, float, float]
 
 
 @svg_figure
-def benefit_against_risk(protocol: Protocol, analysis: Analysis, labels: Mapping[str, str] | None = None) -> Figure:
+def benefit_against_risk(protocol: Protocol, analysis: Analysis, labels: Mapping[str, str]) -> Figure:
     """Each regimen's gain over control against its cumulative toxicity. `labels` are short names for the points."""
     figure, (plot,) = panels(height_in=2.7, top_in=0.1, left_in=0.6, right_in=0.2, legend_in=0.25)
     limit, margin = protocol.toxicity.cumulative_limit, protocol.efficacy.margin
@@ -40,7 +40,7 @@ def benefit_against_risk(protocol: Protocol, analysis: Analysis, labels: Mapping
         plot.plot([risk.lower, risk.upper, np.nan, x, x], [y, y, np.nan, *gain], color=RULE, linewidth=0.8)
         plot.plot(x, y, **_MARKERS[kind])
         acute = " †" if regimen.acute_toxicity.mean >= protocol.toxicity.acute_limit else ""
-        points[name] = (x, y, (labels or {}).get(name, name) + acute)
+        points[name] = (x, y, labels[name] + acute)
         kinds.add(kind)
         gains.extend(gain)
         risks.append(risk.upper)
@@ -85,14 +85,21 @@ def _overlap(a: Box, b: Box) -> bool:
     return a[0] < b[2] and b[0] < a[2] and a[1] < b[3] and b[1] < a[3]
 
 
-@svg_figure
-def discharge_curves(curves: Mapping[str, DischargeCurves], titles: Mapping[str, str] | None = None) -> Figure:
-    """One panel per arm: the cumulative incidence of discharge and of death, over the model's curve and its band."""
+def discharge_curves(curves: Sequence[tuple[str, DischargeCurves]]) -> list[str]:
+    """A panel for each (title, curves): the cumulative incidence of discharge and of death, over the model's curve.
+
+    Each row of panels is a picture of its own, so that a page can break between them.
+    """
     columns = 2 if len(curves) <= 2 else 4 if len(curves) == 4 else 3
-    names = {arm: wrapped((titles or {}).get(arm, arm), {2: 44, 3: 26, 4: 18}[columns]) for arm in curves}
-    title_in = 0.1 + 0.135 * max(name.count("\n") + 1 for name in names.values())
+    return [_row_of_curves(curves[start : start + columns], columns) for start in range(0, len(curves), columns)]
+
+
+@svg_figure
+def _row_of_curves(curves: Sequence[tuple[str, DischargeCurves]], columns: int) -> Figure:
+    titles = [wrapped(title, {2: 44, 3: 26, 4: 18}[columns]) for title, _ in curves]
+    title_in = 0.1 + 0.135 * max(title.count("\n") + 1 for title in titles)
     figure, plots = panels(len(curves), columns, height_in=1.25, left_in=0.42, top_in=title_in, legend_in=0.25)
-    for plot, (arm, curve) in zip(plots, curves.items(), strict=True):
+    for plot, title, (_, curve) in zip(plots, titles, curves, strict=True):
         time_h, modelled = curve.modelled_time_h, curve.modelled
         plot.fill_between(time_h, [m.lower for m in modelled], [m.upper for m in modelled], color=BAND, linewidth=0)
         (model,) = plot.plot(time_h, [m.mean for m in modelled], color=ACCENT, linestyle="--")
@@ -100,7 +107,7 @@ def discharge_curves(curves: Mapping[str, DischargeCurves], titles: Mapping[str,
         (died,) = plot.step(curve.observed_time_h, curve.observed_death, where="post", color=ALERT, linestyle=":")
         if not curve.observed_time_h:
             plot.text(0.04, 0.9, "No outcomes", transform=plot.transAxes, color=MUTED)
-        plot.set(title=names[arm], xlim=(0, 1.02 * time_h[-1]), ylim=(-0.03, 1.02), xlabel="Hours from randomisation")
+        plot.set(title=title, xlim=(0, 1.02 * time_h[-1]), ylim=(-0.03, 1.02), xlabel="Hours from randomisation")
         percent_axis(plot.yaxis)
     entries = [(seen, "Discharged"), (died, "Died in the ICU"), (model, "Model"), (Patch(color=BAND), "95% interval")]
     legend(figure, entries, columns=4)

@@ -1,4 +1,4 @@
-"""The look that all plots share. Series differ in shape and line as well as in colour, so they read in greyscale."""
+"""The look that all plots share. Series differ in shape as well as in colour, so they read in greyscale."""
 
 import io
 import re
@@ -25,7 +25,6 @@ WIDTH_IN = 6.85  # the text width of a report's page
 
 _COLOURS = (ACCENT, "#d55e00", "#00795a", "#a8558a", "#b07800", "#3d93c4", "#5b4a9e", "#6b6b6b")
 _MARKERS = ("o", "s", "^", "D", "v", "P", "X", "<", ">", "*", "h")
-_LINES = ("-", (0, (5, 2)), (0, (1, 1.4)), (0, (6, 1.5, 1, 1.5)), (0, (2.5, 1.5)))
 _SETTINGS: dict[Any, Any] = {
     "svg.fonttype": "none",
     "svg.hashsalt": "prop-trial",
@@ -68,15 +67,11 @@ Arguments = ParamSpec("Arguments")
 class Series:
     colour: str
     marker: str
-    line: Any
-
-
-CONTROL_SERIES = Series(INK, "x", "-")
 
 
 def series(index: int) -> Series:
-    """The look of the index-th series. The three cycles have different lengths, so no pair of them repeats soon."""
-    return Series(_COLOURS[index % len(_COLOURS)], _MARKERS[index % len(_MARKERS)], _LINES[index % len(_LINES)])
+    """The look of the index-th series. The two cycles have different lengths, so no look repeats soon."""
+    return Series(_COLOURS[index % len(_COLOURS)], _MARKERS[index % len(_MARKERS)])
 
 
 def svg_figure(draw: Callable[Arguments, Figure]) -> Callable[Arguments, str]:
@@ -88,12 +83,8 @@ def svg_figure(draw: Callable[Arguments, Figure]) -> Callable[Arguments, str]:
         warnings.filterwarnings("ignore", r"Glyph \d+ .* missing from|Matplotlib currently does not support")
         defaults = {key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"}
         with _drawing, matplotlib.rc_context(defaults | _SETTINGS):
-            figure = draw(*args, **kwargs)
             written = io.StringIO()
-            canvas = FigureCanvasSVG(figure)
-            if figure.get_layout_engine():
-                figure.draw_without_rendering()
-            canvas.print_svg(written)
+            FigureCanvasSVG(draw(*args, **kwargs)).print_svg(written)
         return _plain(written.getvalue())
 
     return as_svg
@@ -104,7 +95,6 @@ def panels(
     columns: int = 1,
     *,
     height_in: float = 2.0,
-    width_in: float = WIDTH_IN,
     left_in: float = 0.55,
     right_in: float = 0.1,
     top_in: float = 0.25,
@@ -116,15 +106,15 @@ def panels(
     Fixed margins cost a third of the time that a layout engine takes.
     """
     rows = -(-count // columns)
-    cell_width, cell_height = width_in / columns, top_in + height_in + bottom_in
+    cell_width, cell_height = WIDTH_IN / columns, top_in + height_in + bottom_in
     total_height = rows * cell_height + legend_in
-    figure = Figure(figsize=(width_in, total_height))
+    figure = Figure(figsize=(WIDTH_IN, total_height))
     axes = []
     for index in range(count):
         row, column = divmod(index, columns)
         left, bottom = column * cell_width + left_in, total_height - row * cell_height - top_in - height_in
-        size = ((cell_width - left_in - right_in) / width_in, height_in / total_height)
-        plot = figure.add_axes((left / width_in, bottom / total_height, *size))
+        size = ((cell_width - left_in - right_in) / WIDTH_IN, height_in / total_height)
+        plot = figure.add_axes((left / WIDTH_IN, bottom / total_height, *size))
         plot.xaxis.set_major_locator(MaxNLocator(7 if columns == 1 else 4, steps=[1, 2, 2.5, 5, 10]))
         plot.yaxis.set_major_locator(MaxNLocator(5 if height_in > 1.5 else 4, steps=[1, 2, 2.5, 5, 10]))
         plot.xaxis.set_label_coords(0.5, -0.23 / height_in)

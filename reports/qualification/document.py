@@ -1,21 +1,14 @@
 """The qualification report as a PDF."""
 
-from pathlib import Path
-
-from jinja2 import ChoiceLoader, FileSystemLoader
-
 from reports.qualification.result import Qualification, Value
-from reports.rendering import environment, html_to_pdf
+from reports.rendering import html_to_pdf, render_html
 
 
 def qualification_report(result: Qualification, json_sha256: str, self_signed: bool) -> bytes:
     """Not yet sealed. It states the digest of the JSON that goes with it, so that one seal covers both."""
-    assert environment.loader
-    loader = ChoiceLoader([FileSystemLoader(Path(__file__).parent / "templates"), environment.loader])
-    template = environment.overlay(loader=loader).get_template("qualification.html")
     frame = {"trial_id": f"prop-trial {result.versions['prop-trial']}", "session": "OPEN", "cut": None}
     values = {"result": result, "json_sha256": json_sha256, "self_signed": self_signed, "shown": _shown}
-    return html_to_pdf(template.render(frame | values))
+    return html_to_pdf(render_html("qualification.html", **frame, **values))
 
 
 def _shown(value: Value) -> str:

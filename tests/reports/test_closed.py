@@ -6,7 +6,9 @@ from itertools import takewhile
 
 import pytest
 
+from reports import summary
 from reports.signing import SigningKey, seal, sign_personally, stated_hashes, verify
+from rules.analysis.evidence import Options
 from rules.analysis.result import Comparison, CrossCheck, SamplerHealth
 from rules.arms import Decision
 from rules.cut import at_cut
@@ -16,6 +18,7 @@ from tests.reports.pdfs import between, squeezed
 CASES = [cases.toxic_arms, cases.eight_arms, cases.final, cases.safety_review, cases.no_events, cases.nobody_dosed]
 WORDS = {"continue": "Continue", "stop_safety": "Stop for safety", "graduate": "Graduate"}
 MARGIN_PT = 18 / 25.4 * 72
+HEIGHT_PT = 297 / 25.4 * 72
 
 
 def document(case):
@@ -43,8 +46,8 @@ def row(table, name):
     return table.split(f" {name} ", 1)[1]
 
 
-def ends(summary):
-    return summary["mean"], summary["lower"], summary["upper"]
+def ends(estimate):
+    return estimate["mean"], estimate["lower"], estimate["upper"]
 
 
 def test_page_one_gives_each_recommendation_with_the_jsons_numbers():
@@ -139,6 +142,12 @@ def test_every_page_is_marked_and_page_one_is_one_page(case):
 
 
 @pytest.mark.parametrize("case", CASES)
+def test_no_page_in_the_middle_is_mostly_blank(case):
+    for number, words in enumerate(pdfs.word_boxes(case().pdf)[2:-2], start=3):
+        assert max(bottom for *_, bottom, _ in words if bottom < HEIGHT_PT - MARGIN_PT) > HEIGHT_PT / 3, number
+
+
+@pytest.mark.parametrize("case", CASES)
 def test_no_text_leaves_the_margins_or_overlaps_other_text(case):
     for number, words in enumerate(pdfs.word_boxes(case().pdf), start=1):
         assert words
@@ -181,7 +190,7 @@ def test_users_text_appears_as_typed():
     pages = [squeezed(page) for page in pdfs.pages(cases.eight_arms().pdf)]
     assert squeezed(cases.AWKWARD_TITLE) in pages[0]
     assert any(squeezed(cases.AWKWARD_TERM) in page for page in pages)
-    in_plots = next(page for page in pages if "Observedbesidemodelled" in page)
+    in_plots = "".join(page for page in pages if "Cumulativeincidenceofdischarge" in page)
     for name in (cases.LONG_NAMES[index] for index in (0, 1, 3, 4, 6)):
         assert squeezed(name) in pages[0]
         assert squeezed(name) in in_plots
@@ -192,6 +201,36 @@ def test_a_final_analysis_has_no_allocation_and_says_what_changed():
     assert "allocation" not in page
     for words in ("Final analysis (no. 2)", "Arm r3 opened.", "Stopped for safety before this analysis."):
         assert words in page
+
+
+def test_page_one_says_what_became_of_the_last_recommendations():
+    last = cases.toxic_arms().analysis
+    ruled = {"r2": Decision.CLOSED, "r6": Decision.STOP_FUTILITY, "r8": None}
+    arms = {name: last.arms[name].model_copy(update={"previous_decision": fate}) for name, fate in ruled.items()}
+    assert summary.changes_of_status(last.model_copy(update={"arms": arms}), last, {name: name for name in ruled}) == [
+        "Arm r2 closed, though the recommendation was “Continue”.",
+        "Arm r6 stopped for futility, though the recommendation was “Stop for safety”.",
+        "Arm r8 stayed open, though the recommendation was “Stop for safety”.",
+        "Arm r3 did not open, though the recommendation was to add it.",
+    ]
+
+
+def test_the_last_analysis_is_the_one_with_the_latest_earlier_cut_whatever_its_number():
+    case = cases.toxic_arms()
+    previous = [case.analysis.model_copy(update={"cut": case.data.cut + timedelta(days=d)}) for d in (-1, -3, 2)]
+    assert summary.last_analysis(case.analysis, replace(case.context, previous=previous)) is previous[0]
+
+
+def test_a_death_after_follow_up_is_on_page_one_and_beside_its_arm():
+    protocol, data = cases.toxic_arms_data()
+    patient = next(patient for patient in data.data.patients if patient.arm == "r6")
+    late = {"died_at": patient.randomised_at + timedelta(hours=200), "hour_assumed": True}
+    outcomes = tuple(replace(o, **late) if o.patient_id == patient.patient_id else o for o in data.data.outcomes)
+    pdf = cases.analysed(protocol, at_cut(replace(data.data, outcomes=outcomes), data.cut), options=Options.bare()).pdf
+    assert "0 died within follow-up and 1 after it." in between(pdfs.pages(pdf)[0], "r6 200 mg", "r8 300 mg")
+    deaths = between(pdfs.text(pdf), "Deaths by arm", "Serious adverse events")
+    assert re.search(r"r6 0 of 8 \S+% 1 r8 .* together 2 of 26 \S+% 1 ", deaths)
+    assert re.search(r"UTC\* 200.0 \d After follow-up ended", deaths)
 
 
 def test_a_provisional_safety_review_is_marked_and_gives_no_verdict_on_benefit():

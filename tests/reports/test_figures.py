@@ -40,7 +40,8 @@ def test_text_stays_text_as_typed():
 
 def test_a_plot_has_nothing_that_a_content_security_policy_forbids():
     case = cases.toxic_arms()
-    for element in ElementTree.fromstring(outcomes.benefit_against_risk(case.protocol, case.analysis)).iter():
+    svg = outcomes.benefit_against_risk(case.protocol, case.analysis, {name: name for name in case.protocol.regimens})
+    for element in ElementTree.fromstring(svg).iter():
         assert element.tag.split("}")[1] in {"svg", "g", "defs", "path", "use", "text", "clipPath", "rect"}
         assert "style" not in element.attrib
         assert element.get("href", "#").startswith("#")

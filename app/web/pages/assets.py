@@ -27,7 +27,5 @@ def _content(file: str) -> str:
     text = (Path(__file__).parents[1] / "static" / file).read_text(encoding="utf-8")
     if file != "site.css":
         return text
-    shared = (
-        f"--{name.lower().replace('_', '-')}: {value};" for name, value in vars(palette).items() if name.isupper()
-    )
+    shared = (f"--{name.replace('_', '-')}: {value};" for name, value in palette.BY_NAME.items())
     return f":root {{ {' '.join(shared)} }}\n{text}"
