@@ -1,7 +1,5 @@
-"""An analysis of a trial folder, and the files that it leaves."""
+"""An analysis of a trial folder."""
 
-import json
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -10,7 +8,6 @@ from pathlib import Path
 from app.intake.folders import TrialFolder, load_folder
 from app.intake.times import in_words, read_time
 from app.problems import InvalidInputError, Problem
-from app.versions import software_versions
 from rules.analysis.evidence import Options
 from rules.analysis.result import Analysis
 from rules.analysis.run import analyse
@@ -54,46 +51,3 @@ def _changes_after_cut(folder: TrialFolder, at_cut: ArmHistory) -> Iterator[Prob
         if arm not in at_cut.arms:
             cause = f"{arm.arm} opens or closes at or after the cut, so this analysis takes it as it was before"
             yield Problem(cause, "arms.csv", severity="warning")
-
-
-class ReportWriter:
-    """Making one checks the folder, the key and the PDF libraries, so that none fails after a long analysis."""
-
-    def __init__(self, folder: Path) -> None:
-        from app.keys import signing_key
-        from app.settings import read_settings
-        from reports.rendering import require_libraries
-
-        require_libraries()
-        self._folder, self._settings = folder, read_settings()
-        self._key = signing_key(self._settings)
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise self._unwritable(error.strerror) from None
-        if not os.access(folder, os.W_OK):
-            raise self._unwritable("Permission denied")
-
-    def write(self, job: FolderAnalysis, analysis: Analysis) -> list[Path]:
-        from reports.closed import closed_report
-        from reports.context import ReportContext
-        from reports.open import open_report
-        from reports.signing import seal
-
-        now = datetime.now(UTC)
-        context = ReportContext(now, self._key.self_signed, versions=software_versions())
-        reports = {
-            "closed-report.pdf": closed_report(job.protocol, job.data, analysis, context),
-            "open-report.pdf": open_report(job.protocol, job.data, job.kind, context),
-        }
-        files = {name: seal(pdf, self._key, now, self._settings.timestamp_url) for name, pdf in reports.items()}
-        files["analysis.json"] = json.dumps(analysis.document(), indent=2, allow_nan=False).encode()
-        try:
-            for name, content in files.items():
-                (self._folder / name).write_bytes(content)
-        except OSError as error:
-            raise self._unwritable(error.strerror) from None
-        return [self._folder / name for name in files]
-
-    def _unwritable(self, cause: str | None) -> InvalidInputError:
-        return InvalidInputError([Problem(f"cannot be written to: {cause}", column="--out", value=str(self._folder))])

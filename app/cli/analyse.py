@@ -33,11 +33,15 @@ def analyse(
 ) -> None:
     """Refit the models at a cut, apply the rules, and give the new allocation."""
     from app.cli.analysis_tables import print_analysis
-    from app.folder_analysis import FolderAnalysis, ReportWriter
+    from app.folder_analysis import FolderAnalysis
     from rules.analysis.evidence import Options
 
     job = FolderAnalysis.prepare(folder, cut, kind)
-    writer = ReportWriter(out) if out else None
+    writer = None
+    if out:
+        from app.folder_reports import ReportWriter
+
+        writer = ReportWriter(out)
     for problem in job.data_warnings:
         err.print(f"Warning: {problem}")
     err.print(f"Running the {job.kind} analysis of {len(job.data.data.patients)} patients…")

@@ -69,9 +69,10 @@ def export(
     file: Annotated[Path | None, typer.Option("--out", help="Write to this file, not to standard output.")] = None,
 ) -> None:
     """Write the doses and samples that an analysis would fit, as a NONMEM style CSV file."""
-    from app.intake.folders import load_folder, write_text
+    from app.intake.folders import load_folder
     from app.intake.nonmem import write_nonmem
     from app.intake.times import read_time
+    from app.intake.writing import write_text
     from rules.cut import at_cut
 
     now = datetime.now(UTC)
@@ -91,8 +92,8 @@ def _print_warnings(warnings: Sequence[Problem]) -> None:
 
 
 def _report(trial: "TrialFolder | None", errors: Sequence[Problem], queries: Path | None, as_json: bool) -> None:
-    from app.intake.folders import write_text
     from app.intake.queries import queries_csv
+    from app.intake.writing import write_text
     from rules.cut import at_cut
     from rules.records import RECORD_TYPES
 

@@ -18,6 +18,7 @@ from app.intake.protocols import protocol_yaml, read_protocol
 from app.intake.sheets import DATA_SUFFIXES, read_bounded
 from app.intake.spreadsheet import write_csv
 from app.intake.text import shown, simplified
+from app.intake.writing import write_files
 from app.problems import InvalidInputError, Problem
 from rules.arms import ArmHistory
 from rules.protocol import Protocol
@@ -123,8 +124,7 @@ def write_folder(path: Path | str, protocol: Protocol, data: TrialData, history:
     files |= {f"{table}.csv": table_csv(table, getattr(data, table), protocol) for table in REQUIRED}
     if history is not None:
         files["arms.csv"] = write_csv(ARM_COLUMNS, ([getattr(arm, c) for c in ARM_COLUMNS] for arm in history.arms))
-    for name, text in files.items():
-        write_text(Path(path, name), text)
+    write_files({Path(path, name): text for name, text in files.items()})
     if history is None:
         Path(path, "arms.csv").unlink(missing_ok=True)
 
@@ -134,9 +134,7 @@ def start_folder(path: Path) -> list[Path]:
     files = {path / "protocol.yaml": Path(__file__).with_name("template.yaml").read_text(encoding="utf-8")}
     files |= {path / f"{table}.csv": write_csv(columns, ()) for table, columns in REQUIRED.items()}
     refuse_to_overwrite(path, with_protocol=True)
-    for file, text in files.items():
-        write_text(file, text)
-    return list(files)
+    return write_files(files)
 
 
 def refuse_to_overwrite(folder: Path, *, with_protocol: bool) -> None:
@@ -149,15 +147,6 @@ def refuse_to_overwrite(folder: Path, *, with_protocol: bool) -> None:
     ]
     if taken:
         raise InvalidInputError(Problem("exists already, so nothing was written", str(file)) for file in taken)
-
-
-def write_text(file: Path, text: str) -> None:
-    """As UTF-8, making its folder if need be. Raises InvalidInputError if it cannot."""
-    try:
-        file.parent.mkdir(parents=True, exist_ok=True)
-        file.write_bytes(text.encode())
-    except OSError as error:
-        raise refusal(f"cannot be written: {error.strerror}", str(file)) from None
 
 
 def table_csv(table: Table, records: Sequence[Record], protocol: Protocol) -> str:

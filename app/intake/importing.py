@@ -6,7 +6,7 @@ from pathlib import Path
 from app.intake import limits
 from app.intake.batches import read_frames
 from app.intake.extracts import Extraction
-from app.intake.folders import TrialFolder, files_in, judged, refuse_to_overwrite, table_csv, write_text
+from app.intake.folders import TrialFolder, files_in, judged, refuse_to_overwrite, table_csv
 from app.intake.layouts import REQUIRED
 from app.intake.mappings import ImportMapping
 from app.intake.protocols import read_document, read_protocol
@@ -14,6 +14,7 @@ from app.intake.redcap import extract_redcap
 from app.intake.sdtm import domain_of, extract_sdtm
 from app.intake.sheets import DATA_SUFFIXES, Sheet, Unpacker, check_row_limit, read_bounded
 from app.intake.text import shown
+from app.intake.writing import write_files
 from app.problems import InvalidInputError, Problem
 
 
@@ -42,9 +43,8 @@ def import_trial(
             batch = batch.without(table)
     trial, errors = judged(batch, [*found.problems, *batch.problems], protocol, None, now)
     if not errors:
-        for table in REQUIRED:
-            write_text(folder / f"{table}.csv", table_csv(table, getattr(trial.data, table), protocol))
-        copy.write_bytes(protocol_text)
+        tables = {folder / f"{t}.csv": table_csv(t, getattr(trial.data, t), protocol) for t in REQUIRED}
+        write_files({**tables, **({} if in_place else {copy: protocol_text})})
     return trial, errors
 
 

@@ -75,6 +75,13 @@ def test_import_writes_a_folder_once(prop, tmp_path):
     assert prop(*command)[0] == 2
 
 
+def test_a_folder_is_written_whole_or_not_at_all(prop, tmp_path):
+    (tmp_path / "outcomes.csv").mkdir()
+    code, _, stderr = prop("init", tmp_path)
+    assert (code, [path.name for path in tmp_path.iterdir()]) == (2, ["outcomes.csv"])
+    assert "outcomes.csv: cannot be written" in stderr
+
+
 def test_checking_plain_text_loads_no_heavy_library():
     script = (
         "import sys; from app.cli.main import cli; cli(['check', sys.argv[1]], standalone_mode=False);"
