@@ -8,8 +8,8 @@ import typer
 
 from app.cli import analyse, demo, fit, folders, operate, service, simulate, verify
 from app.cli.output import err, print_json
-from app.operations.caches import provide_cache_folder
 from app.problems import InvalidInputError
+from models.caches import provide_cache_folder
 from reports.errors import ReportError
 
 cli = typer.Typer(

@@ -55,7 +55,7 @@ def checks(python: str, folder: Path, *, from_wheel: bool) -> Iterator[str]:
     def prop(*arguments: object) -> dict:
         return json.loads(run(installed / "bin" / "prop", *arguments, "--json", cwd=work, env=environment, **user))
 
-    demo = prop("demo", "--quick")
+    demo = prop("demo")
     closed = [report for report in demo["reports"] if report.endswith("-closed.pdf")]
     yield f"prop demo: {len(demo['analyses'])} analyses, {len(demo['reports'])} documents"
     yield f"prop verify: {len(prop('verify', closed[-1])['signatures'])} trusted signatures"
