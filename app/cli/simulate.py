@@ -74,7 +74,10 @@ def simulate(
             err.print(f"Warning: {note}")
     for failure in results["failures"][:10]:
         err.print(f"Trial {failure['trial']} failed: {failure['error']}")
-    print_json(results) if as_json else print_simulation(results)
+    if as_json:
+        print_json(results)
+    else:
+        print_simulation(results)
     if out_dir:
         err.print(f"Wrote the results to {out_dir}")
     raise typer.Exit(int(results["failed_trials"] == results["trials"]))
@@ -117,7 +120,8 @@ def calibrate(
     as_json: JsonFlag = False,
 ) -> None:
     """Find the thresholds or the sample size that hold false graduation at a rate, with the most power."""
-    from app.simulation.calibrate import PROTOCOL, CalibrationRequest, run_calibration
+    from app.simulation.calibrate import PROTOCOL, run_calibration
+    from app.simulation.calibration_request import CalibrationRequest
     from app.simulation.sources import load_protocol, load_scenario, make_request, protocol_of
     from app.simulation.terminal import print_calibration
 
@@ -147,7 +151,10 @@ def calibrate(
         results = run_calibration(request, out_dir, workers, scheduler, show)
     for note in results["notes"]:
         err.print(f"Note: {note}")
-    print_json(results) if as_json else print_calibration(results)
+    if as_json:
+        print_json(results)
+    else:
+        print_calibration(results)
     if results["chosen"]:
         err.print(f"Wrote {out_dir / PROTOCOL}")
     raise typer.Exit(int(not results["confirmed"]))
@@ -177,7 +184,7 @@ def copy(
     from app.simulation.sources import copy_scenario, load_protocol
 
     copy_scenario(name, file, load_protocol(protocol))
-    err.print(f"Wrote {file}" + ". Its PK/PD values are guesses: check them." * bool(protocol))
+    err.print(f"Wrote {file}" + (". Its PK/PD values are guesses: check them." if protocol else ""))
 
 
 @_saved.command()
@@ -196,7 +203,10 @@ def compare(
     if out_dir:
         write_comparison(results, out_dir)
         err.print(f"Wrote the report to {out_dir}")
-    print_json({"simulations": results}) if as_json else print_overview(results)
+    if as_json:
+        print_json({"simulations": results})
+    else:
+        print_overview(results)
 
 
 @_saved.command()
@@ -216,7 +226,7 @@ def export(
     for analysis in (*note["analyses"], *filter(None, [note["failure"]])):
         result = analysis.get("error") or ", ".join(f"{arm} {word}" for arm, word in analysis["decisions"].items())
         out.print(f"{analysis['kind']} at {analysis['cut']}: {result}")
-        if analysis.get("reproducible", True):
+        if analysis["reproducible"]:
             options = " ".join(f"--{key} {analysis[key]}" for key in ("cut", "kind", "seed"))
             out.print(f"  prop analyse {shlex.quote(str(folder))} {options} --effort {note['effort']} --no-cross-check")
 

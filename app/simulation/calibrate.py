@@ -3,106 +3,26 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Literal
-
-from pydantic import Field, ValidationError, ValidationInfo, field_validator
+from typing import Any
 
 from app.intake.protocols import protocol_yaml
 from app.problems import InvalidInputError, Problem
+from app.simulation.calibration_request import CalibrationRequest
 from app.simulation.jobs import SweepJob
 from app.simulation.pool import Pool
-from app.simulation.request import MAX_TRIALS, Seed, SimulationRequest, Trials, named_scenario
+from app.simulation.request import SimulationRequest
 from app.simulation.run import request_notes
 from app.simulation.software import software
 from app.simulation.store import FORMAT_VERSION, TrialLog, claim, write_file, write_json
-from models.effort import Effort
-from rules.calibration import GRADUATE_PROBABILITIES, Candidate, Rates, Sweep, loosest_that_hold, most_powerful, rates
-from rules.protocol import Conflict, Count, Number, Probability, Protocol, Section
-from rules.simulation import Design, Scenario, true_values
-from rules.simulation.compatibility import conflicts
+from rules.calibration import Candidate, Rates, Sweep, loosest_that_hold, most_powerful, rates
+from rules.simulation import Scenario, true_values
 from rules.simulation.metrics import possible_arms
 from rules.simulation.truth import targets_for
 
 RESULTS, PROTOCOL = "calibration.json", "protocol.yaml"
-# Enough null trials for this many false graduations know the rate to a tenth of itself.
-_EXPECTED_FALSE_GRADUATIONS = 100
-_SIZE_FACTORS = (0.5, 0.75, 1, 1.5, 2, 3)
-_FUTILITY_FACTORS = (0.5, 1, 1.5)
 Progress = Callable[[str, int, int], None]
-
-
-class CalibrationRequest(Section):
-    """Rates run from 0 to 1. `skip_saem` speeds up the search only: the confirmation always uses the real engine."""
-
-    protocol: Protocol
-    null: tuple[Scenario, ...] = Field(min_length=1, max_length=20)
-    alternative: tuple[Scenario, ...] = Field(min_length=1, max_length=20)
-    design: Design | None = None
-    false_graduation: Number = Field(ge=1e-3, le=0.5)
-    power: Annotated[Probability, Field(gt=0)] | None = None
-    vary: Literal["thresholds", "sample-size", "both"] = "thresholds"
-    sample_sizes: tuple[Count, ...] = Field((), max_length=20)
-    futility: tuple[Annotated[Probability, Field(lt=1)], ...] = Field((), max_length=10)
-    null_trials: Trials | None = None
-    alternative_trials: Trials = 1000
-    confirm_trials: Trials = 2000
-    seed: Seed
-    effort: Effort = Effort.QUICK
-    skip_saem: bool = False
-
-    @field_validator("null", "alternative", mode="before")
-    @classmethod
-    def _look_up(cls, values: Any, info: ValidationInfo) -> Any:
-        listed = isinstance(values, list | tuple)
-        return [named_scenario(value, info.data.get("protocol")) for value in values] if listed else values
-
-    @property
-    def search_trials(self) -> int:
-        return self.null_trials or min(math.ceil(_EXPECTED_FALSE_GRADUATIONS / self.false_graduation), MAX_TRIALS)
-
-    def sizes(self) -> list[int]:
-        enrolment = self.protocol.enrolment
-        if self.vary == "thresholds":
-            return [enrolment.maximum]
-        usual = (round(enrolment.maximum * factor) for factor in _SIZE_FACTORS)
-        return sorted(set(self.sample_sizes) or {size for size in usual if not self._size_fault(size)})
-
-    def candidates(self) -> list[Candidate]:
-
-        given = Candidate.of(self.protocol)
-        graduate: Sequence[float] = [given.graduate_probability]
-        futility: Sequence[float] = [given.futility_probability]
-        if self.vary != "sample-size":
-            graduate = sorted({*graduate, *GRADUATE_PROBABILITIES})
-            futility = self.futility or [round(given.futility_probability * k, 6) for k in _FUTILITY_FACTORS]
-        grid = (Candidate(n, f, g) for n in self.sizes() for f in futility for g in graduate if f < g)
-        return list(dict.fromkeys(grid))
-
-    def _size_fault(self, size: int) -> str | None:
-        try:
-            self.protocol.enrolment.model_validate(self.protocol.enrolment.model_dump() | {"maximum": size})
-        except ValidationError as error:
-            detail = error.errors()[0]
-            return f"{size} does not fit the protocol: {detail['loc'][0]}: {detail['msg']}"
-        return None
-
-    def _conflicts(self) -> Iterator[Conflict]:
-        for key in ("null", "alternative"):
-            for scenario in getattr(self, key):
-                for place, cause in conflicts(self.protocol, scenario):
-                    yield key, f'scenario "{scenario.name}", {place}: {cause}'
-        if len({scenario.name for scenario in (*self.null, *self.alternative)}) < len(self.null + self.alternative):
-            yield "null", "and the alternatives must all have different names"
-        yield from (("sample_sizes", fault) for size in self.sample_sizes if (fault := self._size_fault(size)))
-        if self.sample_sizes and self.vary == "thresholds":
-            yield "sample_sizes", "are not searched unless vary is sample-size or both"
-        if self.futility and self.vary == "sample-size":
-            yield "futility", "is not searched unless vary is thresholds or both"
-        if self.search_trials * self.false_graduation < 1:
-            yield "null_trials", f"{self.search_trials} trials cannot measure a rate of {self.false_graduation:.2%}"
-        if self.skip_saem and self.design and not self.design.fits_pkpd:
-            yield "skip_saem", f"is only for the PROP designs; {self.design} has no PK/PD model"
 
 
 @dataclass(frozen=True)
@@ -126,11 +46,7 @@ class _Stage:
         """By candidate, then by scenario."""
         found: dict[Candidate, dict[str, Rates]] = {candidate: {} for candidate in candidates}
         for number, scenario in enumerate(getattr(self.request, role), 1):
-
-            def show(done: int, total: int, label: str = f"{self.name}, scenario {scenario.name}") -> None:
-                if self.on_progress:
-                    self.on_progress(label, done, total)
-
+            show = partial(self.on_progress, f"{self.name}, scenario {scenario.name}") if self.on_progress else None
             log = TrialLog(self.folder / f"{self.name}-{role}-{number}.jsonl")
             log.fill(SweepJob(self.simulation(scenario, trials), list(found)), trials, self.pool, show)
             measured = rates(log.entries(Sweep), list(found), self.should_graduate[scenario.name])
@@ -169,7 +85,7 @@ def run_calibration(
         results: dict[str, Any] = {
             "kind": "calibration",
             "format_version": FORMAT_VERSION,
-            "design": search.simulation(scenarios[0], 1).chosen_design.value,
+            "design": request.chosen_design.value,
             "target": {"false_graduation": 100 * target, "power": request.power and 100 * request.power},
             "seed": request.seed,
             "effort": request.effort.value,
@@ -197,7 +113,7 @@ def run_calibration(
             doubts = list(_doubts(request, null[chosen], others[chosen]))
             results["confirmed"] = not doubts
             notes += doubts
-            write_file(out_dir / PROTOCOL, _protocol_text(request, chosen, fresh, _worst(null[chosen]), doubts))
+            write_file(out_dir / PROTOCOL, _protocol_text(request, chosen, _worst(null[chosen]), doubts))
         failed = sum(result.failed_trials for stage in stages for result in stage.get(given, {}).values())
         if failed:
             notes.insert(0, f"{failed} trials failed. Every rate is among the others; the logs hold the errors.")
@@ -262,15 +178,14 @@ def _row(candidate: Candidate, null: dict[str, Rates], others: dict[str, Rates])
     }
 
 
-def _protocol_text(
-    request: CalibrationRequest, chosen: Candidate, fresh: _Stage, worst: Rates, doubts: list[str]
-) -> str:
-    design, protocol = fresh.simulation(request.null[0], 1).chosen_design, request.protocol
+def _protocol_text(request: CalibrationRequest, chosen: Candidate, worst: Rates, doubts: list[str]) -> str:
+    design, protocol = request.chosen_design, request.protocol
     as_run = design.applied_to(protocol).model_copy(update={"engine": protocol.engine})
     lines = [
         f"Calibrated for {design} to {request.false_graduation:.2%} false graduation. See {RESULTS}.",
         f"On {worst.trials} fresh null trials it was {worst.false:.2%}.",
         *(f"NOT CONFIRMED: {doubt}" for doubt in doubts),
-        *["A live trial runs the PROP models, for which these thresholds do not hold."] * (not design.fits_pkpd),
     ]
+    if not design.fits_pkpd:
+        lines.append("A live trial runs the PROP models, for which these thresholds do not hold.")
     return "".join(f"# {line}\n" for line in lines) + protocol_yaml(chosen.applied_to(as_run))

@@ -1,5 +1,6 @@
 """Write one simulated trial as a trial folder."""
 
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ from app.problems import InvalidInputError, Problem
 from app.simulation.jobs import TrialJob
 from app.simulation.run import read_request, read_trials
 from app.simulation.store import FORMAT_VERSION, refusal, write_json
+from rules.schedule import Kind
 from rules.simulation.trial import FailedAnalysisError
 from rules.simulation.trial_result import TrialResult
 
@@ -37,9 +39,13 @@ def export_trial(simulation: Path, index: int, folder: Path) -> dict[str, Any]:
         cause = f"trial {index} ends differently under this software; export it with the version in settings.json"
         raise refusal(simulation, cause)
 
-    live_engine = request.chosen_design.fits_pkpd and not request.skip_saem
-    conduct = request.scenario.conduct
-    as_recorded = not (conduct.assay_delay_h or conduct.deliberation_h)
+    def reproducible(number: int, kind: Kind, cut: datetime) -> bool:
+        """A folder holds every assay however late it came, and only each arm's last decision."""
+        live_engine = request.chosen_design.fits_pkpd and not request.skip_saem
+        same_samples = kind is Kind.FINAL or not request.scenario.conduct.assay_delay_h
+        same_arms = trial.histories[-1].before(cut, trial.protocol).arms == trial.histories[number].arms
+        return live_engine and same_samples and same_arms
+
     note = {
         "kind": "simulated trial",
         "format_version": FORMAT_VERSION,
@@ -52,9 +58,9 @@ def export_trial(simulation: Path, index: int, folder: Path) -> dict[str, Any]:
             {
                 **analysis.model_dump(mode="json", include={"kind", "cut", "seed", "add_arm"}),
                 "decisions": {arm: decision.value for arm, decision in analysis.decisions.items()},
-                "reproducible": live_engine and (as_recorded or analysis.kind == "final"),
+                "reproducible": reproducible(number, analysis.kind, analysis.cut),
             }
-            for analysis in trial.analyses
+            for number, analysis in enumerate(trial.analyses)
         ],
         "failure": None,
     }
@@ -64,6 +70,7 @@ def export_trial(simulation: Path, index: int, folder: Path) -> dict[str, Any]:
             "cut": failure.cut.isoformat(),
             "seed": failure.seed,
             "error": str(failure),
+            "reproducible": reproducible(len(trial.analyses), failure.kind, failure.cut),
         }
     write_folder(folder, trial.protocol, trial.data, trial.histories[-1])
     write_json(folder / EXPORT_NOTE, note)

@@ -6,6 +6,7 @@ import tempfile
 import threading
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
 from contextlib import ExitStack
 from functools import cache
 from typing import TYPE_CHECKING, Self
@@ -72,65 +73,48 @@ class Pool:
                 _warm_up(job, indices)
                 yield from ([attempt(job, index)] for index in indices)
         elif indices:
-            self._client = self._client or self._connect(len(indices))
             try:
-                yield from self._distribute(self._client, job, indices)
+                yield from _distribute(self._connected(len(indices)), job, indices)
             except InvalidInputError:
                 raise
             except Exception as error:  # a trial's own errors are results, so this one is the cluster's
-                cause = (
-                    f"Dask stopped running trials ({type(error).__name__}: {error}). The scheduler and every worker "
-                    "need the same prop-trial installed. Finished trials are kept, and a rerun resumes."
-                )
-                raise ClusterError(cause) from error
+                raise ClusterError(f"{_cause(error)} Finished trials are kept, and a rerun resumes.") from error
 
-    def _distribute(self, client: "Client", job: Job, indices: Sequence[int]) -> Iterator[list[str]]:
-        """Only a few tasks are out at a time, so the scheduler's memory does not grow with the run."""
-        from distributed import KilledWorker, as_completed
+    def _connected(self, trials: int) -> "Client":
+        workers = min(self._workers, trials)
+        if self._client is None:
+            self._client = self._join(self._scheduler) if self._scheduler else self._start(workers)
+        elif (local := self._client.cluster) and len(local.worker_spec) < workers:
+            local.scale(workers)
+        return self._client
 
-        waiting, alone = deque(indices), deque[int]()
-        running = as_completed(loop=client.loop)
-        tasks: dict[Future, list[int]] = {}
-        while waiting or alone or tasks:
-            threads = max(sum(client.nthreads().values()), 1)
-            while (waiting or alone) and len(tasks) < _TASKS_PER_THREAD * threads:
-                size = min(max(len(waiting) // (2 * _TASKS_PER_THREAD * threads), 1), _MOST_TRIALS_PER_TASK)
-                batch = [alone.popleft()] if alone else [waiting.popleft() for _ in range(size)]
-                future = client.submit(_run_batch, job, tuple(batch), tuple(software().items()), pure=False)
-                tasks[future] = batch
-                running.add(future)
-            future = next(running)
-            batch = tasks.pop(future)
-            try:
-                yield future.result()
-            except KilledWorker:
-                if len(batch) > 1:
-                    alone.extend(batch)
-                else:
-                    yield [TrialEntry(trial=batch[0], error="Every worker that ran this trial died.").model_dump_json()]
-            future.release()
+    def _join(self, address: str) -> "Client":
+        from distributed import Client
 
-    def _connect(self, trials: int) -> "Client":
+        # On losing its scheduler, the client logs tracebacks of its own attempts to reconnect.
+        client_log = logging.getLogger("distributed.client")
+        self._resources.callback(client_log.setLevel, client_log.level)
+        client_log.setLevel(logging.CRITICAL)
+        try:
+            client = Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+        except (OSError, ValueError, TypeError) as error:
+            cause = f"is not the address of a Dask scheduler that answers ({error})"
+            raise InvalidInputError([Problem(cause, column="scheduler", value=address)]) from None
+        if not self._resources.enter_context(client).nthreads():
+            _log.warning("The Dask scheduler has no workers yet. The trials will start when one joins.")
+        return client
+
+    def _start(self, workers: int) -> "Client":
         import dask
         from distributed import Client, LocalCluster
 
-        if self._scheduler:
-            try:
-                client = Client(self._scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
-            except (OSError, ValueError, TypeError) as error:
-                cause = f"is not the address of a Dask scheduler that answers ({error})"
-                raise InvalidInputError([Problem(cause, column="scheduler", value=self._scheduler)]) from None
-            if not self._resources.enter_context(client).nthreads():
-                _log.warning("The Dask scheduler has no workers yet. The trials will start when one joins.")
-            return client
-
-        # Dask runs whatever it is sent, so even on loopback only the holder of a throwaway TLS key may connect.
         self._resources.enter_context(dask.config.set({f"distributed.{key}": v for key, v in _LOCAL_SETTINGS.items()}))
         scratch = self._resources.enter_context(tempfile.TemporaryDirectory(prefix="prop-dask-"))
         cluster = LocalCluster(
-            n_workers=min(self._workers, trials),
+            n_workers=workers,
             threads_per_worker=1,
             host=_LOOPBACK,
+            # Dask runs whatever it is sent, so even on loopback only the holder of a throwaway TLS key may connect.
             security=True,
             dashboard_address=None,
             scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
@@ -139,6 +123,49 @@ class Pool:
             silence_logs=logging.CRITICAL,
         )
         return self._resources.enter_context(Client(self._resources.enter_context(cluster), set_as_default=False))
+
+
+def _distribute(client: "Client", job: Job, indices: Sequence[int]) -> Iterator[list[str]]:
+    """Only a few tasks are out at a time, so the scheduler's memory does not grow with the run."""
+    from distributed import KilledWorker, as_completed
+
+    def submit(batch: Sequence[int]) -> "Future":
+        return client.submit(_run_batch, job, tuple(batch), tuple(software().items()), pure=False)
+
+    waiting, suspects = deque(indices), []
+    running = as_completed(loop=client.loop)
+    batches: dict[Future, list[int]] = {}
+    while waiting or batches:
+        most_tasks = _TASKS_PER_THREAD * max(sum(client.nthreads().values()), 1)
+        while waiting and len(batches) < most_tasks:
+            size = min(max(len(waiting) // (2 * most_tasks), 1), _MOST_TRIALS_PER_TASK)
+            batch = [waiting.popleft() for _ in range(size)]
+            running.add(future := submit(batch))
+            batches[future] = batch
+        batch = batches.pop(future := next(running))
+        try:
+            yield future.result()
+        except KilledWorker:
+            suspects += batch
+        future.release()
+
+    # Dask blames a worker's death on every task that it held, running or not. Only a trial run alone can be judged.
+    for index in suspects:
+        try:
+            yield submit([index]).result()
+        except KilledWorker:
+            yield [TrialEntry(trial=index, error="Every worker that ran this trial died.").model_dump_json()]
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, CancelledError):
+        return "The connection to the Dask scheduler was lost."
+    if isinstance(error, OSError):
+        return f"The Dask cluster cannot be reached ({error})."
+    return (
+        f"Dask stopped running trials ({type(error).__name__}: {error}). "
+        "The scheduler and every worker need the same prop-trial installed."
+    )
 
 
 def _run_batch(job: Job, indices: Sequence[int], expected: Sequence[tuple[str, str]]) -> list[str]:

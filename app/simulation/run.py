@@ -71,7 +71,9 @@ def results_document(request: SimulationRequest, trials: Iterable[TrialResult]) 
     # The right decisions are the same for every design, even one that cannot add an arm.
     targets = targets_for(request.chosen_protocol, scenario, truth)
     summary = summarise(trials, protocol, scenario, truth, targets)
-    notes = [*[SKIP_SAEM_LABEL] * request.skip_saem, *request_notes(request), *target_notes(targets, truth)]
+    notes = [*request_notes(request), *target_notes(targets, truth)]
+    if request.skip_saem:
+        notes.insert(0, SKIP_SAEM_LABEL)
     if failed := summary["failed_trials"]:
         notes.insert(0, f"{failed} of {summary['trials']} trials failed. Every rate is among the others.")
     return {
@@ -114,8 +116,9 @@ def _write_report(results: list[dict[str, Any]], out_dir: Path) -> None:
     write_file(out_dir / REPORT_PDF, pdf)
 
 
-def read_results(source: Path) -> dict[str, Any]:
+def read_results(source: Path | str) -> dict[str, Any]:
     """From a simulation's folder, or from a file that holds its JSON."""
+    source = Path(source)
     path = source / RESULTS if source.is_dir() else source
     results = read_json(path, "simulation")
     if missing := [key for key in _RESULT_KEYS if key not in results]:

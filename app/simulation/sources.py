@@ -20,6 +20,10 @@ from rules.simulation.catalogue import builtin_scenario_yaml
 Request = TypeVar("Request", bound=BaseModel)
 
 _MOST_BYTES = 5_000_000
+_MODEL_KEYS = {
+    *("route", "elimination", "compartments", "lag", "pk_error", "pd_error"),
+    *("biomarker", "covariates", "correlated"),
+}
 _GUESSES = {"omega": 0.3, "proportional": 0.2, "additive": 0.1}
 _SAMPLING_SHARES = (0.005, 0.02, 0.05, 0.16, 0.3, 0.45, 0.6, 0.85)
 _ADAPTED_HEADER = """\
@@ -96,17 +100,6 @@ def _adapted(scenario: Scenario, protocol: Protocol) -> dict[str, Any]:
     tree = scenario.model_dump(
         mode="json", exclude_unset=True, exclude={"reference_regimen", "targets", "default_protocol"}
     )
-    shared = {
-        "route",
-        "elimination",
-        "compartments",
-        "lag",
-        "pk_error",
-        "pd_error",
-        "biomarker",
-        "covariates",
-        "correlated",
-    }
     stated = pkpd.initial | pkpd.fixed
     values = {
         name: stated.get(name, next((guess for part, guess in _GUESSES.items() if part in name.split("_")), 0.0))
@@ -114,7 +107,7 @@ def _adapted(scenario: Scenario, protocol: Protocol) -> dict[str, Any]:
         if name in pkpd.fixed or name not in model.held
     }
     values |= {f"omega_{name}": 0.0 for name in model.structure.parameters if name not in model.varying}
-    tree["pkpd"] = pkpd.model_dump(mode="json", include=shared, exclude_unset=True) | {"values": values}
+    tree["pkpd"] = pkpd.model_dump(mode="json", include=_MODEL_KEYS, exclude_unset=True) | {"values": values}
     spread_h = [round(share * protocol.toxicity.follow_up_h, 2) for share in _SAMPLING_SHARES]
     if not pkpd.pk_sampling_h:
         tree["pkpd"]["pk_sampling_h"] = spread_h

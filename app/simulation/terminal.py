@@ -35,7 +35,7 @@ def print_calibration(results: Mapping[str, Any]) -> None:
         return bool(results["chosen"]) and results["chosen"].items() <= row.items()
 
     title = f"Search for {results['target']['false_graduation']:g}% false graduation (Monte Carlo errors in brackets)"
-    _print(title, _candidates([("chosen" * is_chosen(row), row) for row in results["search"]]))
+    _print(title, _candidates([("chosen" if is_chosen(row) else "", row) for row in results["search"]]))
     if fresh := results["confirmation"]:
         title = (
             f"On fresh trials, with seed {fresh['seed']}: {'confirmed' if results['confirmed'] else 'NOT CONFIRMED'}"

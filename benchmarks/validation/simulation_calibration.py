@@ -5,7 +5,8 @@ The search skips SAEM, which halves the study's cost. The fresh trials use the r
 
 import math
 
-from app.simulation.calibrate import CalibrationRequest, run_calibration
+from app.simulation.calibrate import run_calibration
+from app.simulation.calibration_request import CalibrationRequest
 from benchmarks.simulations import SEED, study_folder
 from benchmarks.tables import conclude, print_table
 from rules.simulation import builtin_scenario, default_protocol

@@ -85,6 +85,7 @@ def test_the_protocols_allocation_is_the_default_design(prop, tmp_path):
         (f"simulate --scenario 1 {QUICKLY} --design dice-rar --skip-saem", "--skip-saem: is only for the PROP"),
         ("simulation compare .", "results.json: cannot be read"),
         ("calibrate --out c --false-graduation 2.5", "--false-graduation: must be less than or equal to 0.5"),
+        ("calibrate --out c --futility 0.9999", "--futility: must be below the highest graduation threshold"),
         ("calibrate --out c --alternative lethal", "cannot measure power"),
         ("calibrate --out c --vary both --sample-sizes 4,80", "4 does not fit the protocol"),
     ],

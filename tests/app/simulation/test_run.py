@@ -8,8 +8,11 @@ import pytest
 
 from app.problems import InvalidInputError
 from app.simulation import SimulationRequest, jobs, read_results, read_trials, run_simulation, store
+from app.simulation.export import export_trial
 from app.simulation.run import read_request
-from tests.rules.simulation.examples import PAPER, protocol
+from rules.simulation import simulate_trial
+from tests.rules.simulation.examples import PAPER, protocol, scenario
+from tests.rules.simulation.test_trial import scripted
 
 REQUEST = SimulationRequest(scenario="4", trials=4, seed=1, skip_saem=True)
 FORMAT_1 = Path(__file__).parent / "format-1"
@@ -112,6 +115,16 @@ def test_a_failed_trial_is_kept_in_the_results_the_table_and_the_log(tmp_path, m
     assert results["notes"][0].startswith("1 of 4 trials failed")
     rows = csv.DictReader((tmp_path / "trials.csv").read_text().splitlines())
     assert [row["error"] for row in rows] == ["", "ZeroDivisionError: division by zero", "", ""]
+
+
+def test_an_export_does_not_promise_an_interim_whose_graduation_the_arms_table_has_lost(tmp_path, monkeypatch):
+    every_20 = protocol(enrolment={"interim_every": 20, "minimum_per_arm": 1})
+    graduates, unsafe = {"r8": (0, 0.99)}, {"r8": (0.9, 0.99)}
+    trial = simulate_trial(every_20, scenario(), "prop-rar", 1, 0, scripted(graduates, graduates, unsafe))
+    monkeypatch.setattr(jobs.TrialJob, "simulate", lambda job, index: trial)
+    run(tmp_path / "run", SimulationRequest(scenario="1", protocol=every_20, trials=1, seed=1))
+    note = export_trial(tmp_path / "run", 0, tmp_path / "trial")
+    assert [analysis["reproducible"] for analysis in note["analyses"]] == [True, False, False, True]
 
 
 def test_the_shortcut_is_labelled(finished):
