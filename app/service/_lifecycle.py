@@ -139,11 +139,20 @@ def after_changes(trial: TrialInHand, changes: Sequence[Change]) -> None:
     old = [change.old for change in changes if isinstance(change.old, Patient)]
     new = [change.new for change in changes if isinstance(change.new, Patient)]
     if old or new:
+        enrolled_before, earliest = trial.enrolled, min(patient.randomised_at for patient in (*old, *new))
         counts = Counter(trial.row.enrolled_by_arm) + Counter(p.arm for p in new) - Counter(p.arm for p in old)
         trial.row.enrolled_by_arm = dict(counts)
-    earliest = min((patient.randomised_at for patient in (*old, *new)), default=None)
-    _move_interim_cuts(trial, earliest)
+        # A patient entered late, corrected or retracted can change who reached a threshold.
+        _move_interim_cuts(
+            trial, [a for a in trial.analyses if earliest <= a.cut or enrolled_before < (a.threshold or 0)]
+        )
     _reopen_where_changed(trial, changes)
+    refit_open_analyses(trial)
+    settle(trial)
+
+
+def after_amendment(trial: TrialInHand) -> None:
+    _move_interim_cuts(trial, trial.analyses)
     refit_open_analyses(trial)
     settle(trial)
 
@@ -178,8 +187,7 @@ def _schedule_final(trial: TrialInHand) -> None:
     if final and not _cut_may_move(final):
         return
     if due:
-        protocol = trial.protocol_at((final and final.protocol_version) or trial.row.protocol_version)
-        cut = final_cut(protocol, trial.data("patients", "doses"))
+        cut = final_cut(trial.protocol_of(final) if final else trial.protocol, trial.data("patients", "doses"))
         if final:
             _move_cut(trial, final, cut)
         else:
@@ -188,16 +196,12 @@ def _schedule_final(trial: TrialInHand) -> None:
         supersede(trial, final, "Enrolment may go on after all.")
 
 
-def _move_interim_cuts(trial: TrialInHand, earliest_change: datetime | None) -> None:
-    """A patient entered late, corrected or retracted can change who reached a threshold."""
+def _move_interim_cuts(trial: TrialInHand, analyses: Sequence[AnalysisRow]) -> None:
     times: list[datetime] = []
-    for analysis in trial.analyses:
-        threshold = analysis.threshold
-        if not (earliest_change and threshold and threshold <= trial.enrolled and _cut_may_move(analysis)):
-            continue
-        if earliest_change <= analysis.cut or threshold == trial.enrolled:
+    for analysis in analyses:
+        if analysis.threshold and analysis.threshold <= trial.enrolled and _cut_may_move(analysis):
             times = times or _randomisation_times(trial)
-            _move_cut(trial, analysis, interim_cut(trial.protocol, times[threshold - 1]))
+            _move_cut(trial, analysis, interim_cut(trial.protocol_of(analysis), times[analysis.threshold - 1]))
 
 
 def _move_cut(trial: TrialInHand, analysis: AnalysisRow, cut: datetime) -> None:

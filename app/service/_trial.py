@@ -66,6 +66,10 @@ class Trial:
             self._protocols[version] = parse_protocol(self.session.get_one(ProtocolRow, (self.id, version)).content)
         return self._protocols[version]
 
+    def protocol_of(self, analysis: AnalysisRow) -> Protocol:
+        """An analysis keeps the version of its first result of record. Until then it follows every amendment."""
+        return self.protocol_at(analysis.protocol_version or self.row.protocol_version)
+
     @property
     def history(self) -> ArmHistory:
         return parse_history(self.row.history)

@@ -1,10 +1,11 @@
 """From an analysis's recommendations, and what the chair overrules, to the arms that are really left open."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from datetime import datetime
 
 from pydantic import BaseModel, ConfigDict, Field
+from sqlmodel import select
 
 from app.db.tables import AdoptionRow, AnalysisRow, RunRow
 from app.problems import InvalidInputError, Problem
@@ -63,31 +64,14 @@ def rule(
     trial: Trial, analysis: AnalysisRow, result: Analysis, overruling: Overruling, now: datetime
 ) -> tuple[Ruling, ArmHistory]:
     """Work out an adoption without making it."""
-    before, earlier = trial.history, trial.session.get(AdoptionRow, analysis.adopted_run_id or 0)
-    first = Ruling.model_validate(earlier.ruling) if earlier else None
-    if problems := list(_faults(trial, analysis, result, overruling, first)):
+    if problems := list(_faults(trial, analysis, result, overruling)):
         raise InvalidInputError(problems)
-    wanted = result.decisions | overruling.decisions
-    addition = None if overruling.add_no_arm else overruling.add_arm or result.add_arm
-    overruled = [f"{arm}: {result.decisions[arm]} to {d}" for arm, d in wanted.items() if d != result.decisions[arm]]
-    overruled += [f"added arm: {result.add_arm or 'none'} to {addition or 'none'}"] * (addition != result.add_arm)
-    overruled += ["allocation: adaptive to equal"] * bool(overruling.equal_allocation and result.adaptation)
-
-    overtaken = is_overtaken(trial, analysis)
-    decisions, skipped = {}, []
-    for arm in before.arms:
-        decision = wanted.get(arm.arm)
-        if decision is None or decision == (arm.decision or Decision.CONTINUE):
-            continue
-        unsafe_graduate = (arm.decision, decision) == (Decision.GRADUATE, Decision.STOP_SAFETY)
-        closed_by_original = first and arm.arm in first.closes and decision is not Decision.CONTINUE
-        if not overtaken and (arm.decision is None or unsafe_graduate or closed_by_original):
-            decisions[arm.arm] = decision
-        else:
-            skipped.append(f"{arm.arm}: {decision}")
+    before, overtaken = trial.history, is_overtaken(trial, analysis)
+    decisions, skipped = _possible_decisions(trial, analysis, result.decisions | overruling.decisions)
+    addition = _wanted_addition(result, overruling)
     if any(arm.arm == addition for arm in before.arms):
         addition = None
-    elif addition and (_why_not_added(trial, analysis, addition, first) or _was_redefined(trial, analysis, addition)):
+    elif addition and (_why_not_added(trial, analysis, addition) or _was_redefined(trial, analysis, addition)):
         skipped.append(f"added arm: {addition}")
         addition = None
 
@@ -103,7 +87,7 @@ def rule(
         opens=[addition] if addition else [],
         stays_open=[arm for arm in before.open_arms if arm in after.open_arms],
         enrolment_ends=bool(trial.row.ended_at) or enrolment_has_ended(trial.protocol, after, trial.enrolled),
-        overruled=overruled,
+        overruled=list(_overruled(result, overruling, before)),
         not_carried_out=skipped,
     )
     return ruling, after
@@ -132,7 +116,65 @@ def carry_out(
 
 def suspensions_ruled_on(trial: Trial, analysis: AnalysisRow) -> list[str]:
     """The arms whose suspension ends with its adoption. A ruling on older data than suspended an arm is none on it."""
-    return [arm for arm, number in trial.row.suspended.items() if trial.analysis(number).cut <= analysis.cut]
+    if is_overtaken(trial, analysis):
+        return []
+    return [arm for arm, number in trial.row.suspended.items() if not _saw_older_data(analysis, trial.analysis(number))]
+
+
+def _saw_older_data(analysis: AnalysisRow, other: AnalysisRow) -> bool:
+    """Its cut is earlier, or its records have changed since it was signed and the other's run is not as old."""
+    ran_first = other.run_id is None or (analysis.run_id or 0) < other.run_id
+    return analysis.cut < other.cut or (analysis.data_changed and ran_first)
+
+
+def _wanted_addition(result: Analysis, overruling: Overruling) -> str | None:
+    return None if overruling.add_no_arm else overruling.add_arm or result.add_arm
+
+
+def _overruled(result: Analysis, overruling: Overruling, before: ArmHistory) -> Iterator[str]:
+    for arm, recommended in result.decisions.items():
+        if (decision := overruling.decisions.get(arm, recommended)) != recommended:
+            yield f"{arm}: {recommended} to {decision}"
+    if (addition := _wanted_addition(result, overruling)) != result.add_arm:
+        yield f"added arm: {result.add_arm or 'none'} to {addition or 'none'}"
+    if overruling.equal_allocation and (result.adaptation or before.adaptation):
+        yield "allocation: adaptive to equal"
+
+
+def _possible_decisions(
+    trial: Trial, analysis: AnalysisRow, wanted: Mapping[str, Decision]
+) -> tuple[dict[str, Decision], list[str]]:
+    """The changes that can still be made, and in words those that cannot. No closed arm reopens."""
+    overtaken, mendable = is_overtaken(trial, analysis), _closed_by_it_alone(trial, analysis)
+    decisions, skipped = {}, []
+    for arm in trial.history.arms:
+        decision = wanted.get(arm.arm)
+        if decision is None or decision == (arm.decision or Decision.CONTINUE):
+            continue
+        unsafe_graduate = (arm.decision, decision) == (Decision.GRADUATE, Decision.STOP_SAFETY)
+        mended = arm.arm in mendable and decision is not Decision.CONTINUE
+        if not overtaken and (arm.decision is None or unsafe_graduate or mended):
+            decisions[arm.arm] = decision
+        else:
+            skipped.append(f"{arm.arm}: {decision}")
+    return decisions, skipped
+
+
+def _closed_by_it_alone(trial: Trial, analysis: AnalysisRow) -> set[str]:
+    """A reissue may change why these arms closed. It may not undo a safety stop that another analysis upheld."""
+    closed, upheld = set[str](), set[str]()
+    for number, ruling in _past_rulings(trial):
+        if number == analysis.number:
+            closed.update(ruling.closes)
+        else:
+            upheld.update(arm for arm, decision in ruling.decisions.items() if decision is Decision.STOP_SAFETY)
+    return closed - upheld
+
+
+def _past_rulings(trial: Trial) -> list[tuple[int, Ruling]]:
+    """Each with its analysis's number. An analysis has one for every time that it was adopted."""
+    query = select(RunRow.analysis_number, AdoptionRow.ruling).join(AdoptionRow).where(RunRow.trial_id == trial.id)
+    return [(number, Ruling.model_validate(ruling)) for number, ruling in trial.session.exec(query)]
 
 
 def _rerun_what_saw_other_arms(trial: TrialInHand, adopted: AnalysisRow) -> None:
@@ -145,10 +187,11 @@ def _rerun_what_saw_other_arms(trial: TrialInHand, adopted: AnalysisRow) -> None
                 start_run_of_record(trial, other, trial.data(), run.open_queries)
 
 
-def _why_not_added(trial: Trial, analysis: AnalysisRow, regimen: str, first: Ruling | None) -> str | None:
+def _why_not_added(trial: Trial, analysis: AnalysisRow, regimen: str) -> str | None:
     if regimen not in trial.protocol.regimens or regimen in (arm.arm for arm in trial.history.arms):
         return "is not one of the regimens that have never been tried"
-    if analysis.kind != Kind.INTERIM or is_overtaken(trial, analysis) or (first and first.opens):
+    has_added = any(ruling.opens for number, ruling in _past_rulings(trial) if number == analysis.number)
+    if analysis.kind != Kind.INTERIM or is_overtaken(trial, analysis) or has_added:
         return "cannot be added: only the latest interim adds an arm, and only one"
     if not trial.has_room_for_an_arm:
         return "cannot be added: enrolment has ended, or the protocol allows no more arms"
@@ -157,13 +200,10 @@ def _why_not_added(trial: Trial, analysis: AnalysisRow, regimen: str, first: Rul
 
 def _was_redefined(trial: Trial, analysis: AnalysisRow, regimen: str) -> bool:
     """An amendment since the run has changed the doses that it judged."""
-    judged = trial.protocol_at(analysis.protocol_version or trial.row.protocol_version).regimens.get(regimen)
-    return judged != trial.protocol.regimens[regimen]
+    return trial.protocol_of(analysis).regimens.get(regimen) != trial.protocol.regimens[regimen]
 
 
-def _faults(
-    trial: Trial, analysis: AnalysisRow, result: Analysis, overruling: Overruling, first: Ruling | None
-) -> Iterator[Problem]:
+def _faults(trial: Trial, analysis: AnalysisRow, result: Analysis, overruling: Overruling) -> Iterator[Problem]:
     closed = {arm.arm for arm in trial.history.arms if arm.decision}
     unfitting = Decision.CONTINUE if analysis.kind == Kind.FINAL else Decision.INCONCLUSIVE
     for arm, decision in overruling.decisions.items():
@@ -176,5 +216,5 @@ def _faults(
             yield Problem("is closed, and a closed arm never reopens", column=column)
     if overruling.add_arm and overruling.add_no_arm:
         yield Problem("contradicts add_arm", column="add_no_arm")
-    elif overruling.add_arm and (cause := _why_not_added(trial, analysis, overruling.add_arm, first)):
+    elif overruling.add_arm and (cause := _why_not_added(trial, analysis, overruling.add_arm)):
         yield Problem(cause, column="add_arm", value=overruling.add_arm)

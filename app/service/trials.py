@@ -13,7 +13,7 @@ from app.intake.checks import check_trial
 from app.intake.protocols import read_protocol
 from app.problems import InvalidInputError, Problem
 from app.service._ledger import audited
-from app.service._lifecycle import next_threshold, refit_open_analyses, settle
+from app.service._lifecycle import after_amendment, next_threshold, settle
 from app.service._text import invalid, is_id, optional_reason
 from app.service._trial import Trial, TrialInHand, history_json, parse_protocol, reading, writing
 from app.service.access import Actor, Permission
@@ -175,8 +175,7 @@ def _amend(trial: TrialInHand, new: Protocol, reason: str | None) -> None:
         trial.set_history(ArmHistory(tuple(kept.get(arm.arm, arm) for arm in ArmHistory.at_start(new).arms)))
     _add_version(trial, new, reason)
     trial.audit("protocol.amended", {"version": trial.row.protocol_version, "changes": differences, "reason": reason})
-    refit_open_analyses(trial)
-    settle(trial)
+    after_amendment(trial)
 
 
 def _unfit_for_the_trial_so_far(trial: TrialInHand, new: Protocol) -> Iterator[Problem]:
@@ -190,11 +189,10 @@ def _unfit_for_the_trial_so_far(trial: TrialInHand, new: Protocol) -> Iterator[P
         yield from (Problem(cause, "protocol", column=f"regimens.{name}") for name in changed)
         return
     stored = trial.stored().records
-    for key in ("biomarker.unit", "biomarker.molar_mass_g_mol"):
-        name = key.partition(".")[2]
+    for name in ("unit", "molar_mass_g_mol"):
         before, after = getattr(old.pkpd.biomarker, name), getattr(new.pkpd.biomarker, name)
         if before not in (None, after) and any(sample.analyte == "pd" for sample in stored["samples"].values()):
-            yield Problem("cannot change, since samples are stored in it", "protocol", column=f"pkpd.{key}")
+            yield Problem("cannot change, since samples are stored in it", "protocol", column=f"pkpd.biomarker.{name}")
     if errors := sum(problem.severity == "error" for problem in check_trial(Batch(), stored, new, trial.now)):
         yield Problem(f"would leave {errors} errors in the stored records", "protocol")
 

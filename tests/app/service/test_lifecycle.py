@@ -126,6 +126,30 @@ def test_a_patient_entered_late_moves_the_cut(unit):
     assert unit.run(1)["result"]["enrolled"] == 4
 
 
+def test_after_a_retraction_the_cut_moves_to_whoever_reaches_the_threshold_again(unit):
+    unit.register_small()
+    unit.enrol(4)
+    (last,) = ok(unit.data_manager.get("records/patients", patient_id="p4"))
+    ok(unit.data_manager.post("retractions", {"ids": [last["id"]], "reason": "Never randomised"}))
+    unit.clock.advance(hours=2)
+    both = [{"patient_id": f"p{n}", "arm": "r2", "randomised_at": f"2026-06-01T0{n}:00Z"} for n in (5, 6)]
+    ok(unit.data_manager.post("records/patients", both))
+    assert unit.trial()["analyses"][0]["cut"] == "2026-06-01T05:00:00Z"
+
+
+def test_an_amended_delay_moves_only_the_cuts_of_interims_that_have_no_result_of_record(unit):
+    unit.register_small()
+    unit.enrol(8)
+    unit.run(1)
+    protocol = ok(unit.sponsor.get("protocol"))["protocol"]
+    protocol["enrolment"]["cut_delay_h"] = 24
+    amended = ok(unit.sponsor.request("PUT", "protocol", json=protocol, params={"reason": "Late assays"}))
+    cuts = ["2026-06-01T04:00:00Z", "2026-06-02T08:00:00Z"]
+    assert [analysis["cut"] for analysis in amended["analyses"]] == cuts
+    first = {"patient_id": "p1", "arm": "control", "randomised_at": "2026-06-01T01:00Z", "weight_kg": 70}
+    assert [a["cut"] for a in ok(unit.data_manager.post("records/patients", [first]))["trial"]["analyses"]] == cuts
+
+
 def test_a_first_upload_past_several_thresholds_opens_each_and_the_final_waits_for_a_possible_addition(unit):
     unit.register_small()
     unit.enrol(12)
