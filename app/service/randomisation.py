@@ -1,7 +1,7 @@
 """The allocation in force, the service's own draws, and the record of an outside system's."""
 
 from datetime import datetime, timedelta
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import BaseModel
 from sqlmodel import col, select
@@ -13,8 +13,8 @@ from app.intake.identity import record_key
 from app.problems import InvalidInputError
 from app.service._lifecycle import after_changes
 from app.service._record_store import RECORDS, append, load
-from app.service._text import LARGEST_ID, invalid, is_trial_id
-from app.service._trial import ALLOCATION_IN_FORCE, TrialInHand, no_such_trial, writing
+from app.service._text import LARGEST_ID, invalid
+from app.service._trial import ALLOCATION_IN_FORCE, TrialInHand, writing
 from app.service.access import Actor, Permission
 from app.service.core import Service
 from app.service.errors import ConflictError
@@ -56,7 +56,7 @@ class OutsideDraw(BaseModel):
 
 
 class Randomisation(BaseModel):
-    """`allocation_version` is null for a patient who came in with the data manager's records."""
+    """`allocation_version` is null for a patient whom only the data manager has entered."""
 
     patient_id: str
     arm: str
@@ -73,24 +73,23 @@ class Draw(Randomisation):
     uniform: float | None
 
 
-def read_allocation(service: Service, actor: Actor, trial_id: str) -> Allocation:
-    """One indexed row, whatever is stored.
+def next_read_is_audited(service: Service, actor: Actor, trial_id: str) -> bool:
+    """A person's every reading of the allocation is audited, and a machine's once an hour.
 
-    A person's every reading is audited. A machine's is audited once an hour, by the clock and not by the version,
-    since an entry for each new version would tell blind readers of the trail that an arm had been suspended.
+    That goes by the clock, since an entry for each new version would tell blind readers of a suspension.
     """
+    audited_at = service.allocation_read_audited_at.get((trial_id, actor.name))
+    is_due = audited_at is None or service.now() - audited_at >= _MACHINE_READS_AUDITED_EVERY
+    return is_due or actor.may(Permission.READ_RESULTS, trial_id)
+
+
+def read_allocation(service: Service, actor: Actor, trial_id: str) -> Allocation:
+    """One indexed row, whatever is stored. Only a reading that is audited waits for the trial's writers."""
     actor.require(Permission.READ_ALLOCATION, trial_id)
-    if not is_trial_id(trial_id):
-        raise no_such_trial()
-    now, audited_at = service.now(), service.allocation_read_audited_at.get((trial_id, actor.name))
-    if (
-        actor.may(Permission.READ_RESULTS, trial_id)
-        or not audited_at
-        or now - audited_at >= _MACHINE_READS_AUDITED_EVERY
-    ):
+    if next_read_is_audited(service, actor, trial_id):
         with writing(service, actor, trial_id) as trial:
             trial.audit("closed.read", {"what": "allocation"})
-        service.allocation_read_audited_at[trial_id, actor.name] = now
+        service.allocation_read_audited_at[trial_id, actor.name] = trial.now
     with service.database.connect() as connection:
         row = connection.execute(ALLOCATION_IN_FORCE, {"trial_id": trial_id}).one()
     return Allocation(probabilities=row.probabilities, version=row.version, enrolment=row.enrolment)
@@ -132,17 +131,21 @@ def randomise(
         if known := next(iter(theirs.values()), None):
             if outside and known.arm != patient.arm:
                 raise ConflictError("This patient is already randomised, to another arm.", "already_randomised")
+            if outside and not draw:  # the data manager's record came before the report of the draw
+                trial.session.add(draw := _outside_draw(trial, patient, outside))
+                trial.audit("draw.reported", data={"patient_id": draw.patient_id}, closed=_logged(draw))
             return _answer(known, draw), False
         stored = load(trial.session, trial_id, c.table_name == "patients", c.key == key)
         if draw or stored.records["patients"]:
             raise ConflictError("This identifier belonged to a patient who was retracted or renamed.", "retracted")
+        if trial.enrolled >= MAX_PATIENTS:
+            raise ConflictError(f"A trial cannot hold more than {MAX_PATIENTS} patients.", Enrolment.FULL)
 
         draw = _outside_draw(trial, patient, outside) if outside else _own_draw(trial, patient)
         patient = Patient(patient.patient_id, draw.arm, patient.randomised_at, patient.site)
         trial.session.add(draw)
         changes = [stored.change("patients", key, patient)]
-        logged = draw.model_dump(include={"allocation_version", "probabilities", "uniform", "flags"})
-        append(trial.ledger, changes, "patient.randomised", {"reason": None}, **logged)
+        append(trial.ledger, changes, "patient.randomised", {"reason": None}, **_logged(draw))
         after_changes(trial, changes)
         return _answer(patient, draw), True
 
@@ -184,8 +187,6 @@ def _outside_draw(trial: TrialInHand, patient: Patient, outside: OutsideDraw) ->
     """It has already happened, so what is wrong with it is flagged, not refused."""
     current, used = trial.allocation(), trial.session.get(AllocationRow, (trial.id, outside.allocation_version))
     assert current
-    if trial.enrolled >= MAX_PATIENTS:
-        raise ConflictError(f"A trial cannot hold more than {MAX_PATIENTS} patients.", Enrolment.FULL)
     taking = {CONTROL, *trial.history.open_arms} - {*trial.row.suspended, *trial.row.awaiting_activation}
     faults: dict[Flag, bool] = {
         "stale_version": used is not None and used.version != current.version,
@@ -204,6 +205,10 @@ def _outside_draw(trial: TrialInHand, patient: Patient, outside: OutsideDraw) ->
         uniform=None,
         flags=[flag for flag, holds in faults.items() if holds],
     )
+
+
+def _logged(draw: DrawRow) -> dict[str, Any]:
+    return draw.model_dump(include={"allocation_version", "probabilities", "uniform", "flags"})
 
 
 def _answer(patient: Patient, draw: DrawRow | None) -> Randomisation:

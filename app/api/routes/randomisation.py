@@ -2,6 +2,7 @@ from typing import Annotated, Any, Self
 
 from fastapi import Header, Response
 from pydantic import Field, model_validator
+from starlette.concurrency import run_in_threadpool
 
 from app.api.bodies import Input
 from app.api.guard import LARGEST_NUMBER, Caller, Serving, guarded_router, opened_to, quickly
@@ -34,7 +35,8 @@ async def read_allocation(
     service: Serving, actor: Caller, trial_id: str, if_none_match: Annotated[str, Header()] = ""
 ) -> Response:
     """The probabilities now in force. The ETag is their version."""
-    allocation = await quickly(randomisation.read_allocation, service, actor, trial_id)
+    run: Any = run_in_threadpool if randomisation.next_read_is_audited(service, actor, trial_id) else quickly
+    allocation = await run(randomisation.read_allocation, service, actor, trial_id)
     headers = {"ETag": f'"{allocation.version}"', "Cache-Control": "private, no-cache"}
     if {tag.strip().removeprefix("W/") for tag in if_none_match.split(",")} & {headers["ETag"], "*"}:
         return Response(status_code=304, headers=headers)

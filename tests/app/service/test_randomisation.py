@@ -102,6 +102,18 @@ def test_an_outside_system_reads_with_an_etag_and_its_faulty_draws_are_flagged_n
     assert unit.trial()["enrolled"] == 5
 
 
+def test_an_outside_draw_is_logged_and_flagged_even_if_the_patient_s_record_came_first(unit):
+    unit.register()
+    ok(unit.sponsor.post("arms/r8/closure", {"reason": "Supply"}))
+    unit.enrol(1, ["r8"])
+    draw = {"patient_id": "p1", "arm": "r8", "allocation_version": 1, "randomised_at": "2026-06-01T01:00:00Z"}
+    for _ in range(2):
+        assert ok(unit.randomiser.post("randomisations", draw))["flags"] == ["stale_version", "arm_not_open"]
+    assert [logged["probabilities"] for logged in ok(unit.dsmb.get("randomisations"))] == [QUARTERS]
+    assert unit.trial()["enrolled"] == 1
+    assert ok(unit.sponsor.get("audit/verification"))["findings"] == []
+
+
 def test_no_draw_is_made_while_every_arm_is_suspended(unit):
     unit.register_small()
     unit.script.unsafe = {"r2", "r6", "r8"}
