@@ -3,6 +3,7 @@
 from ipaddress import ip_network
 from pathlib import Path
 from typing import Literal
+from urllib.parse import quote
 
 from pydantic import Field, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
@@ -54,7 +55,7 @@ class Settings(BaseSettings):
     @property
     def database(self) -> str:
         """The database's address: `database_url`, or a SQLite file in the data folder."""
-        return self.database_url or f"sqlite:///{self.data_dir.resolve() / 'prop.sqlite3'}"
+        return self.database_url or f"sqlite:///{quote(str(self.data_dir.resolve()))}/prop.sqlite3"
 
 
 def read_settings() -> Settings:

@@ -18,7 +18,7 @@ from app.service.errors import UnauthenticatedError
 
 Audience = Permission | Literal["anyone", "any user"]
 Answer = TypeVar("Answer")
-LARGEST_NUMBER = 2**31 - 1
+LARGEST_NUMBER = 2**31 - 1  # of a database's integer column
 
 _PROBLEMS = {
     400: "The body is malformed.",

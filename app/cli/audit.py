@@ -25,7 +25,7 @@ def export(
     from app.service.access import Actor
     from app.service.audit import export_trail
 
-    with opened() as service:
+    with opened(must_exist=True) as service:
         print_json(export_trail(service, Actor.operator(), trial, blind=not closed).model_dump(mode="json"))
 
 
@@ -47,10 +47,12 @@ def verify(
     reports = {str(path): path.read_bytes() for path in report or ()}
     if file:
         verdicts = [_verify_file(file, reports)]
+        if trial not in (None, verdicts[0].chain):
+            raise InvalidInputError([Problem(f"is the trail of {verdicts[0].chain}, and not of {trial}", str(file))])
     elif reports and not trial:
         raise InvalidInputError([Problem("belongs to one trial: name it", "--report")])
     else:
-        with opened() as service:
+        with opened(must_exist=True) as service:
             chains = [trial] if trial else [None, *audit.list_chains(service, Actor.operator())]
             verdicts = [audit.verify_trail(service, Actor.operator(), chain, reports) for chain in chains]
     intact = all(verdict.intact for verdict in verdicts)

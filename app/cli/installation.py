@@ -29,13 +29,15 @@ def plain_failures() -> Iterator[None]:
 
 
 @contextmanager
-def opened() -> Iterator["Service"]:
-    from app.operations.schemas import require_own_schema
+def opened(*, must_exist: bool = False) -> Iterator["Service"]:
+    from app.operations.schemas import require_installation, require_own_schema
     from app.service.core import Service
     from app.settings import read_settings
 
     settings = read_settings()
     with plain_failures():
+        if must_exist:
+            require_installation(settings)
         require_own_schema(settings)
         with closing(Service(settings)) as service:
             yield service

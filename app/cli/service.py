@@ -86,7 +86,7 @@ def replay(
     from app.service.access import Actor
     from app.service.replay import replay
 
-    with opened() as service:
+    with opened(must_exist=True) as service:
         found = replay(service, Actor.operator(), trial, analysis, run)
     if json:
         print_json(found.model_dump(mode="json"))

@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 from sqlalchemy import Connection, Engine, Table, create_engine, event, exc, make_url, text
@@ -14,7 +15,7 @@ from sqlmodel import Session
 
 _WAIT_S = 120
 _POSTGRES_DISK_FULL = "53100"
-_ROWS_PER_INSERT = 500
+_ROWS_PER_INSERT = 1000
 _LOCK_SPACE = 0x50524F50  # "PROP", to keep clear of other programs' advisory locks
 
 
@@ -29,19 +30,36 @@ class StorageFullError(DatabaseUnavailableError):
 class Database:
     def __init__(self, address: str) -> None:
         url = make_url(address)
-        self.is_sqlite = url.get_backend_name() == "sqlite"
+        self.is_sqlite = url.get_backend_name() == "sqlite" and url.database not in (None, "", ":memory:")
         if not self.is_sqlite and url.get_backend_name() not in ("postgres", "postgresql"):
-            raise exc.ArgumentError("only SQLite and PostgreSQL are supported")
+            raise exc.ArgumentError("only a SQLite file and PostgreSQL are supported")
+        self.file = Path(url.database or "") if self.is_sqlite else None
         # Parameters are hidden because they would carry results into tracebacks.
         common: dict[str, Any] = {"hide_parameters": True, "pool_size": 8, "max_overflow": 12, "pool_timeout": _WAIT_S}
         if self.is_sqlite:
             self.engine: Engine = create_engine(url, connect_args={"timeout": _WAIT_S}, **common)
             event.listen(self.engine, "connect", _configure_sqlite)
         else:
-            url = url.set(drivername="postgresql+psycopg")
-            self.engine = create_engine(url, pool_pre_ping=True, connect_args={"connect_timeout": 5}, **common)
+            self.engine = create_engine(
+                url.set(drivername="postgresql+psycopg"),
+                # At a stricter level, which may be the server's default, a writer's snapshot would precede its lock.
+                isolation_level="READ COMMITTED",
+                pool_pre_ping=True,
+                connect_args={"connect_timeout": 5, "client_encoding": "utf8"},
+                **common,
+            )
         # Threads queue here, where waiting is fair and holds no connection.
         self._turns = [threading.Lock() for _ in range(1 if self.is_sqlite else 8)]
+
+    @property
+    def is_missing(self) -> bool:
+        """Connecting to a SQLite file that is not there would create it."""
+        return self.file is not None and not self.file.is_file()
+
+    def create_file(self) -> None:
+        """SQLite would let anyone read it. One that exists is not opened, since closing it would drop our locks."""
+        if self.file:
+            self.file.touch(mode=0o600, exist_ok=False)
 
     @contextmanager
     def connect(self) -> Iterator[Connection]:
@@ -104,12 +122,12 @@ def _configure_sqlite(connection: sqlite3.Connection, _record: object) -> None:
     connection.isolation_level = None  # the driver's own BEGIN comes too late to take the write lock
     connection.execute("PRAGMA page_size=16384")  # for a new file only; a large upload then takes far fewer writes
     # Two processes that both switch a new file to WAL can deadlock, and SQLite then fails one without waiting.
-    for _ in range(50):
+    for tries_left in reversed(range(50)):
         try:
             connection.execute("PRAGMA journal_mode=WAL")
             break
         except sqlite3.OperationalError as error:
-            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY or not tries_left:
                 raise
             time.sleep(0.1)
     for pragma in ("synchronous=FULL", "foreign_keys=ON", "cache_size=-32000"):

@@ -1,18 +1,20 @@
-"""Bringing a database to this version's schema."""
+"""Holding a database against the schema that it claims to have, and bringing it to this version's."""
 
+from functools import cache
 from pathlib import Path
 
 from alembic import command
 from alembic.config import Config
 from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
-from sqlalchemy import Connection, inspect
+from sqlalchemy import Connection, MetaData, Table, create_engine, inspect
 
 from app.db.database import Database
+from app.problems import InvalidInputError, Problem
 
-
-class ForeignSchemaError(Exception):
-    """The database belongs to another program, or to a later version of this one."""
+_VERSION_TABLE = "alembic_version"
+# The second stores whatever bytes it is given.
+_FULL_ENCODINGS = ("UTF8", "SQL_ASCII")
 
 
 def migration_config(connection: Connection | None = None) -> Config:
@@ -27,24 +29,62 @@ def latest_revision() -> str | None:
     return ScriptDirectory.from_config(migration_config()).get_current_head()
 
 
-def current_revision(database: Database) -> str | None:
+def is_known(revision: str) -> bool:
+    return revision in {script.revision for script in ScriptDirectory.from_config(migration_config()).walk_revisions()}
+
+
+def claimed_revision(database: Database) -> str | None:
     with database.connect() as connection:
         return MigrationContext.configure(connection).get_current_revision()
 
 
+def own_revision(connection: Connection) -> str | None:
+    """The schema's revision, or None for an empty database. Raises InvalidInputError for any but one of ours."""
+    if connection.dialect.name == "postgresql":
+        encoding = connection.exec_driver_sql("SHOW server_encoding").scalar()
+        if encoding not in _FULL_ENCODINGS:
+            raise unfit(f"has the encoding {encoding}, which cannot hold every name. Create one with UTF8.")
+    inspector = inspect(connection)
+    present = set(inspector.get_table_names()) - {_VERSION_TABLE}
+    revisions = MigrationContext.configure(connection).get_current_heads()
+    if not present and not revisions:
+        return None
+    if len(revisions) != 1 or not present & {"trials", "audit_entries"}:
+        raise unfit("holds another program's tables. Give prop-trial an empty database of its own.")
+    if not is_known(revision := revisions[0]):
+        raise unfit(f"has schema {revision}, which this version does not know. Install the one that last wrote it.")
+    stored = {name: {c["name"] for c in columns} for (_, name), columns in inspector.get_multi_columns().items()}
+    if unlike := [name for name, columns in columns_at(revision).items() if stored.get(name) != columns]:
+        cause = f"claims schema {revision}, but these tables are missing or altered: {', '.join(unlike)}."
+        raise unfit(f"{cause} Check PROP_DATABASE_URL, or restore a backup into an empty database.")
+    return revision
+
+
 def migrate(database: Database) -> None:
     """Create or upgrade the tables. Several processes may do this at once."""
-    if current_revision(database) == latest_revision():
-        return
-    with database.writing("#schema") as session:
-        connection = session.connection()
-        config = migration_config(connection)
-        found = MigrationContext.configure(connection).get_current_revision()
-        known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
-        if found is None and inspect(connection).get_table_names():
-            raise ForeignSchemaError("holds another program's tables. Give prop-trial an empty database of its own.")
-        if found is not None and found not in known:
-            raise ForeignSchemaError(
-                f"has schema {found}, which this version does not know. Install the version that last wrote to it."
-            )
-        command.upgrade(config, "head")
+    if claimed_revision(database) != latest_revision():
+        with database.writing("#schema") as session:
+            own_revision(session.connection())
+            command.upgrade(migration_config(session.connection()), "head")
+
+
+@cache
+def columns_at(revision: str) -> dict[str, set[str]]:
+    """By table, the columns that the migrations give. A table follows those that it refers to."""
+    engine, found = create_engine("sqlite://"), MetaData()
+    with engine.begin() as connection:
+        command.upgrade(migration_config(connection), revision)
+        found.reflect(connection)
+    engine.dispose()
+    return {table.name: set(table.columns.keys()) for table in found.sorted_tables if table.name != _VERSION_TABLE}
+
+
+def tables_at(connection: Connection, revision: str) -> list[Table]:
+    """As this database declares them, so that an earlier version's can be read and written too."""
+    found = MetaData()
+    found.reflect(connection, only=list(columns_at(revision)))
+    return [found.tables[name] for name in columns_at(revision)]
+
+
+def unfit(cause: str) -> InvalidInputError:
+    return InvalidInputError([Problem(f"The database {cause}")])

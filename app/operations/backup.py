@@ -8,9 +8,10 @@ from pathlib import Path
 
 from sqlalchemy import Connection, Table, func, select
 
+from app.db.schema import tables_at
 from app.operations import archive
 from app.operations.archive import Manifest, StoredTable
-from app.operations.schemas import database_of, stored_revision, tables_at
+from app.operations.schemas import database_of, require_installation
 from app.problems import InvalidInputError, Problem
 from app.service.chain import Head
 from app.settings import Settings
@@ -24,27 +25,24 @@ def back_up(settings: Settings, path: Path) -> Manifest:
     """The reports and the simulations are in the database, so one transaction covers all but the keys."""
     if path.is_dir() or (path.exists() and (path.stat().st_size or not path.is_file())):
         raise archive.refusal(path, "exists already, and a backup replaces nothing. Choose a new name")
-    with database_of(settings) as database:
-        if (revision := stored_revision(database)) is None:
-            place = "PROP_DATABASE_URL" if settings.database_url else f"PROP_DATA_DIR ({settings.data_dir})"
-            raise InvalidInputError([Problem("holds no installation, so there is nothing to back up.", place)])
-        try:
-            with archive.creating(path) as file, database.reading() as session:
-                connection, created_at = session.connection(), datetime.now(UTC)
-                tables = {table.name: table for table in tables_at(connection, revision)}
-                manifest = Manifest(
-                    created_at=created_at,
-                    software_version=version("prop-trial"),
-                    database=connection.dialect.name,
-                    schema_revision=revision,
-                    tables={name: _copy_table(connection, table, file) for name, table in tables.items()},
-                    # After the snapshot began, so that every report in it finds its certificate.
-                    files=_copy_keys(settings, file),
-                    audit_heads=_heads(connection, tables["audit_entries"]),
-                )
-                file.writestr(archive.MANIFEST, manifest.model_dump_json(indent=2))
-        except OSError as error:
-            raise archive.refusal(path, f"cannot be written: {error.strerror}") from None
+    revision = require_installation(settings)
+    try:
+        with database_of(settings) as database, archive.creating(path) as file, database.reading() as session:
+            connection, created_at = session.connection(), datetime.now(UTC)
+            tables = {table.name: table for table in tables_at(connection, revision)}
+            manifest = Manifest(
+                created_at=created_at,
+                software_version=version("prop-trial"),
+                database=connection.dialect.name,
+                schema_revision=revision,
+                tables={name: _copy_table(connection, table, file) for name, table in tables.items()},
+                # After the snapshot began, so that every report in it finds its certificate.
+                files=_copy_keys(settings, file),
+                audit_heads=_heads(connection, tables["audit_entries"]),
+            )
+            file.writestr(archive.MANIFEST, manifest.model_dump_json(indent=2))
+    except OSError as error:
+        raise archive.refusal(path, f"cannot be written: {error.strerror}") from None
     return manifest
 
 

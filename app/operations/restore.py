@@ -15,10 +15,10 @@ from sqlalchemy.exc import DataError, IntegrityError
 from sqlmodel import Session
 
 from app.db.database import Database
-from app.db.schema import migration_config
+from app.db.schema import columns_at, is_known, migration_config, own_revision, tables_at
 from app.operations import archive
 from app.operations.archive import Manifest
-from app.operations.schemas import columns_at, database_of, is_known, is_missing, own_revision, tables_at
+from app.operations.schemas import database_of
 from app.problems import InvalidInputError, Problem
 from app.service import audit, restoring
 from app.service.access import Actor
@@ -46,7 +46,7 @@ def restore(settings: Settings, path: Path, *, accept_broken_audit: bool = False
             raise archive.refusal(path, f"{cause}. Install that version or a later one")
         try:
             _make_folder(settings.data_dir, undo)
-            if is_missing(database):
+            if database.is_missing:
                 _claim_file(database, undo)
             with (
                 tempfile.TemporaryDirectory(dir=settings.data_dir, prefix=".restoring-") as staging,
@@ -185,10 +185,9 @@ def _make_folder(folder: Path, undo: ExitStack) -> None:
 
 def _claim_file(database: Database, undo: ExitStack) -> None:
     """Create SQLite's file, and remove it again on failure, once it is closed."""
-    file = Path(database.engine.url.database or "")
-    file.touch(mode=0o600, exist_ok=False)
+    database.create_file()
     for suffix in ("", "-wal", "-shm"):
-        undo.callback(Path(f"{file}{suffix}").unlink, missing_ok=True)
+        undo.callback(Path(f"{database.file}{suffix}").unlink, missing_ok=True)
     undo.callback(database.close)
 
 

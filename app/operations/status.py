@@ -10,20 +10,20 @@ from prometheus_client.core import GaugeMetricFamily
 from sqlmodel import col, func, select
 
 from app.db.database import DatabaseUnavailableError
-from app.db.schema import current_revision, latest_revision
+from app.db.schema import claimed_revision, latest_revision
 from app.db.tables import AnalysisRow, EmailRow, RunRow, SimulationRow, WorkerRow
 from app.service.core import Service
 from app.service.states import UNFINISHED, Status
 from app.worker.loop import HEARTBEAT_S
 
 _SILENT_AFTER = timedelta(seconds=12 * HEARTBEAT_S)
-_own_revision = cache(latest_revision)
+_latest_revision = cache(latest_revision)
 
 
 def why_not_ready(service: Service) -> str | None:
     """Workers do not count: patients must still be randomised while there is none."""
     try:
-        if current_revision(service.database) != _own_revision():
+        if claimed_revision(service.database) != _latest_revision():
             return "The database has another version's schema."
     except DatabaseUnavailableError:
         return "The database is not answering."

@@ -3,6 +3,7 @@
 import secrets
 import typing
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import cached_property
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from sqlalchemy.exc import ArgumentError
 
 from app.db.database import Database
-from app.db.schema import ForeignSchemaError, migrate
+from app.db.schema import migrate
 from app.problems import InvalidInputError, Problem
 from app.settings import Settings
 from rules.analysis.evidence import Options
@@ -93,11 +94,13 @@ class Service:
             cause = f"cannot be made a folder: {error.strerror}"
             raise InvalidInputError([Problem(cause, "PROP_DATA_DIR", value=str(self.settings.data_dir))]) from None
         self.database = open_database(self.settings)
+        with suppress(OSError):  # it is there already, or else connecting will say why it cannot be
+            self.database.create_file()
         try:
             migrate(self.database)
-        except ForeignSchemaError as error:
+        except InvalidInputError:
             self.database.close()
-            raise InvalidInputError([Problem(f"The database {error}")]) from None
+            raise
         self.allocation_read_audited_at: dict[tuple[str, str], datetime] = {}
 
     def now(self) -> datetime:

@@ -13,8 +13,7 @@ from starlette.routing import NoMatchFound
 
 from app import api
 from app.cli.main import cli
-from app.db.schema import latest_revision
-from app.operations.schemas import columns_at
+from app.db.schema import columns_at, latest_revision
 from app.service import core, leases
 from app.worker import loop
 from benchmarks.faults.fit import OPTIONS

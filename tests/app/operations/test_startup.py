@@ -81,3 +81,10 @@ def test_a_file_that_is_no_database_is_named_as_such(prop, tmp_path):
 def test_a_misspelt_setting_is_named(prop, tmp_path):
     status, _, errors = prop("serve", data_dir=tmp_path, trusted_proxies="proxy", logins_per_minute="many")
     assert status == 2 and "PROP_TRUSTED_PROXIES" in errors and "PROP_LOGINS_PER_MINUTE" in errors
+
+
+def test_the_audit_check_of_a_misspelt_folder_is_no_pass_and_creates_nothing(prop, tmp_path):
+    for command in (("audit", "verify"), ("audit", "export"), ("replay", "T", 1)):
+        status, _, errors = prop(*command, data_dir=tmp_path / "misspelt")
+        assert status == 2 and "holds no installation" in errors
+    assert not any(tmp_path.iterdir())

@@ -58,5 +58,7 @@ def test_the_operator_replays_a_run_and_exports_and_verifies_the_trail(prop, mak
     assert all(entry["closed"] for entry in prop("audit export T --closed")["entries"])
     export.write_text(json.dumps(trail))
     prop("audit verify --report", report, "--file", export)
+    with pytest.raises(InvalidInputError, match="is the trail of T, and not of U"):
+        prop("audit verify U --file", export)
     export.write_text(json.dumps(trail).replace('"amount_mg": 300.0', '"amount_mg": 30.0', 1))
     assert "was changed" in prop("audit verify --file", export, status=1)
