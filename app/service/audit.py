@@ -1,7 +1,6 @@
 """Exporting the audit trail, and holding the database against it."""
 
 from collections.abc import Iterator, Mapping
-from itertools import islice
 from typing import Any
 
 from pydantic import BaseModel
@@ -18,8 +17,10 @@ from app.service.access import Actor, Permission
 from app.service.chain import INSTALLATION, Entry, Export, Head, broken_links, missing_heads
 from app.service.core import Service
 from reports.errors import SigningError
+from rules.records import RECORD_TYPES
 
 _MOST_FINDINGS = 200
+_KEYED_BY_PATIENT = {"draws", *RECORD_TYPES}
 
 
 class Verdict(BaseModel):
@@ -76,13 +77,10 @@ def verify_trail(
             raise no_such_trial()
         walk = _Walk()
         findings = list(broken_links(chain, walk.entries(session, chain))) + walk.unreadable
-        findings += _unlike(dict(stored_witnesses(session, chain)), walk.rows)
+        rows = dict(stored_witnesses(session, chain)) | (_stored_versions(session, trial_id) if trial_id else {})
+        findings += _unlike(rows, walk.rows, name_patients=actor.may(Permission.READ_RECORDS, trial_id))
         kept = dict(reports or {})
         if trial_id:
-            edited = _unlike(_stored_versions(session, trial_id), walk.versions)
-            # A record's key names its patient.
-            may_name = actor.may(Permission.READ_RECORDS, trial_id)
-            findings += edited if may_name or not edited else ["Patients' records differ from their audit entries."]
             stored = select(DocumentRow).filter_by(trial_id=trial_id, kind="open")
             kept |= {f"the stored open report of run {row.run_id}": row.pdf for row in session.exec(stored)}
             findings += missing_heads(_hashes(session, INSTALLATION), walk.installation_heads)
@@ -119,8 +117,7 @@ class _Walk:
 
     def __init__(self) -> None:
         self.hashes: dict[int, str] = {}
-        self.rows: dict[str, str] = {}
-        self.versions: dict[str, Any] = {}
+        self.rows: dict[str, Any] = {}
         self.installation_heads: list[tuple[str, Head]] = []
         self.unreadable: list[str] = []
 
@@ -139,7 +136,7 @@ class _Walk:
         self.hashes[entry.sequence] = entry.hash
         self.rows |= (entry.closed or {}).get("rows", {})
         for place, held in audited_versions(entry.details, entry.data or {}):
-            self.versions[_version_name(*place, entry.sequence)] = held
+            self.rows[_version_name(*place, entry.sequence)] = held
         if (head := entry.details.get("installation")) and head["sequence"]:
             source = f"this trial's entry {entry.sequence}, of the installation's chain,"
             self.installation_heads.append((source, Head(**head)))
@@ -165,16 +162,16 @@ def _stored_versions(session: Session, trial_id: str) -> dict[str, Any]:
     return {_version_name(r.table_name, r.key, r.version, r.audit_sequence): (r.patient_id, r.content) for r in rows}
 
 
-def _unlike(stored: Mapping[str, Any], audited: Mapping[str, Any]) -> list[str]:
-    def findings() -> Iterator[str]:
-        yield from (f"The row {name} was removed." for name in audited if name not in stored)
-        for name, held in stored.items():
-            if name not in audited:
-                yield f"The row {name} has no audit entry."
-            elif held != audited[name]:
-                yield f"The row {name} was edited: it differs from its audit entry."
-
-    return list(islice(findings(), _MOST_FINDINGS))
+def _unlike(stored: Mapping[str, Any], audited: Mapping[str, Any], *, name_patients: bool) -> Iterator[str]:
+    for name in {**audited, **stored}:
+        table = name.partition("/")[0]
+        row = f"A row of {table}" if table in _KEYED_BY_PATIENT and not name_patients else f"The row {name}"
+        if name not in stored:
+            yield f"{row} was removed."
+        elif name not in audited:
+            yield f"{row} has no audit entry."
+        elif stored[name] != audited[name]:
+            yield f"{row} was edited: it differs from its audit entry."
 
 
 def _stated_heads(service: Service | None, reports: Mapping[str, bytes]) -> tuple[list[tuple[str, Head]], list[str]]:

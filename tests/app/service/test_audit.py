@@ -65,7 +65,8 @@ def test_rows_edited_in_the_database_are_named(conducted):
         (new,) = (finding for finding in findings(conducted) if finding not in known)
         assert named in new
         known.append(new)
-    assert "p3" not in conducted.sponsor.get("audit/verification").text
+    for_sponsor = conducted.sponsor.get("audit/verification").text
+    assert "A row of draws was edited" in for_sponsor and "p3" not in for_sponsor and "drawn" not in for_sponsor
 
     edit(conducted, "UPDATE grants SET role = 'dsmb' WHERE role = 'sponsor'")
     assert findings(conducted, None) == ["The row grants/2 was edited: it differs from its audit entry."]
