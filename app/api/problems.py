@@ -69,7 +69,7 @@ def response_to(error: Exception) -> Response:
         return problem_response(507, "storage_full", "The server's disk is full. Nothing was stored.")
     if isinstance(error, DatabaseUnavailableError):
         _log.error("The database is not answering: %s", type(getattr(error.__cause__, "orig", error)).__name__)
-        detail = "The database is not answering. Send the request again; a repeat stores nothing twice."
+        detail = "The database is not answering. The request was stored wholly or not at all. Try again."
         return problem_response(503, "unavailable", detail, headers={"Retry-After": "5"})
     _log.error("A request failed: %s", without_values(error))
     return problem_response(500, "server_error", "The server failed. Its log says where.")

@@ -17,8 +17,8 @@ from prometheus_client.exposition import generate_latest
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from app import web
 from app.api.guard import quickly
-from app.api.problems import response_to
 from app.operations import logs, status
 from app.operations.rate_limit import RateLimit, client_of
 from app.service.core import Service
@@ -89,7 +89,8 @@ class _Watching:
 
         answer, token = self.app, logs.request_id.set(request_id)
         if wait_s := traffic.wait_s(scope, client):
-            answer = response_to(ThrottledError(f"Too many requests. Try again in {wait_s} seconds.", wait_s))
+            error = ThrottledError(f"Too many requests. Try again in {wait_s} seconds.", wait_s)
+            answer = web.refusal(Request(scope), error)
         try:
             await answer(scope, receive, send_with_id)
         finally:

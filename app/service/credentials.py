@@ -85,7 +85,7 @@ def log_in(service: Service, name: str, password: str) -> IssuedToken:
     if checked:
         with audited(service, INSTALLATION, Actor(checked.name, checked.full_name, checked.id)) as ledger:
             user = find_user(ledger.session, name)
-            if user.password_hash == checked.password_hash:
+            if user.password_hash == checked.password_hash and not user.disabled:
                 token = _issue(ledger, user, "session", "login", timedelta(hours=service.settings.login_hours))
                 ledger.audit("login.succeeded", {"token_id": token.id})
                 return token

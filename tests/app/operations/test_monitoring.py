@@ -135,6 +135,16 @@ def test_one_address_is_slowed_and_another_is_not(make_unit):
 
 
 @on_sqlite_only
+def test_a_browser_that_is_slowed_gets_a_page_but_never_from_the_api(make_unit):
+    unit, browser = make_unit(requests_per_minute=1), {"Accept": "text/html"}
+    assert unit.http.get("/login", headers=browser).status_code == 200
+    page = unit.http.get("/login", headers=browser)
+    assert (page.status_code, page.headers["content-type"]) == (429, "text/html; charset=utf-8")
+    assert f"Try again in {page.headers['Retry-After']} seconds" in page.text
+    refused(unit.http.get("/v1/me", headers=browser), 429)
+
+
+@on_sqlite_only
 def test_guessing_at_many_names_is_slowed_while_tokens_still_work(make_unit):
     unit = make_unit(logins_per_minute=2)
     guesses = [unit.nobody.post("/login", {"name": f"user{n}", "password": PASSWORD}) for n in range(3)]
