@@ -1,4 +1,8 @@
-"""The schema. Everything that a trial consists of is here, so that any write is one transaction."""
+"""The schema. Everything that a trial consists of is here, so that any write is one transaction.
+
+The migrations add triggers, which refuse to delete any of it. Of users, grants, tokens, trials, analyses and runs a
+row may change. Password attempts, simulations, emails and workers are no part of the record, and have no trigger.
+"""
 
 from datetime import datetime
 from typing import Any
@@ -309,19 +313,3 @@ class WorkerRow(Row, table=True):
     name: str = Field(primary_key=True)
     started_at: datetime = _time()
     seen_at: datetime = _time()
-
-
-# Triggers refuse to update or empty these. From the kept ones, rows may change but never go.
-APPEND_ONLY = (
-    "protocols",
-    "records",
-    "allocations",
-    "draws",
-    "snapshots",
-    "results",
-    "documents",
-    "signatures",
-    "adoptions",
-    "audit_entries",
-)
-KEPT = ("users", "grants", "tokens", "trials", "analyses", "runs")

@@ -2,6 +2,6 @@
 
 Each checks the user's roles, keeps the firewall and writes the audit trail itself, so that the API and the web pages
 cannot differ. They are in `accounts`, `credentials`, `trials`, `conduct`, `data_entry`, `records`, `randomisation`,
-`analyses`, `signoff`, `audit`, `replay` and `simulations`. The worker uses `runs`, `leases` and `computing`. Modules
-with a leading underscore are their shared machinery.
+`analyses`, `signoff`, `audit`, `replay` and `simulations`. The worker uses `runs`, `leases`, `computing` and
+`reminders`. Modules with a leading underscore are their shared machinery.
 """

@@ -11,6 +11,7 @@ from app.service import _documents
 from app.service._documents import Document, DocumentKind
 from app.service._ledger import head_of
 from app.service._lifecycle import is_pending, open_analysis, precedes, settle, start_run_of_record, supersede
+from app.service._report_contexts import closed_context, on_treatment, open_context
 from app.service._text import optional_reason, required_reason
 from app.service._trial import Trial, TrialInHand, reading, writing
 from app.service.access import Actor, Permission
@@ -209,8 +210,8 @@ def read_report_inputs(service: Service, actor: Actor, trial_id: str, number: in
         if stored is None or stored.content is None:
             raise NotFoundError("This run has no result.")
         inputs, result = inputs_of(service, trial, run), _documents.with_diagnostics(stored.content, stored.diagnostics)
-        context = _documents.open_context(service, trial, run)
-        context = _documents.closed_context(context, trial, run, unsafe_arms(result))
+        context = open_context(service, trial, run)
+        context = closed_context(context, trial, run, unsafe_arms(result))
     context = replace(context, generated_at=stored.finished_at, versions=stored.versions, audit_head=None)
     return ReportInputs(inputs.protocol, DataAtCut.from_json(inputs.snapshot), result, context)
 
@@ -246,7 +247,7 @@ def detail(trial: TrialInHand, analysis: AnalysisRow) -> AnalysisDetail:
         reservations=result.reservations if result else [],
         amended_reason=analysis.amended_reason,
         data_changed=analysis.data_changed,
-        suspended=_documents.on_treatment(trial, suspended, trial.now),
+        suspended=on_treatment(trial, suspended, trial.now),
         run=run,
         result=result,
     )

@@ -1,16 +1,17 @@
 """The work queue as a worker sees it: take a run, learn what its reports are told, and end it exactly once."""
 
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
+from datetime import datetime
 from typing import Any
 
 from sqlmodel import col, select
 
-from app.db.tables import AnalysisRow, ResultRow, RunRow, SnapshotRow, TrialRow
+from app.db.tables import AnalysisRow, ResultRow, RunRow, SnapshotRow
 from app.service import _documents
 from app.service._documents import DocumentKind
 from app.service._lifecycle import draft_run, queue_run, set_status, settle, waits_for
 from app.service._notices import Notice, notify
+from app.service._report_contexts import closed_context, open_context
 from app.service._trial import Trial, TrialInHand, parse_history, reading, writing
 from app.service.access import SYSTEM
 from app.service.core import Service
@@ -26,12 +27,6 @@ from rules.protocol import Protocol
 from rules.schedule import Kind
 
 _INPUT_COLUMNS = {"input_digest", "protocol_version", "history"}
-_AWAITED = {
-    Status.OPEN: Notice.TO_LOCK,
-    Status.READY: Notice.TO_SIGN,
-    Status.SIGNED: Notice.TO_ADOPT,
-    Status.FAILED: Notice.FAILED,
-}
 
 
 @dataclass(frozen=True)
@@ -103,8 +98,8 @@ def report_contexts(service: Service, claim: Claim, computed: Computed) -> tuple
     unsafe = unsafe_arms(Analysis.model_validate_json(computed.content))
     with reading(service, claim.trial_id) as trial:
         run = trial.run(claim.number, claim.lease.id)
-        context = replace(_documents.open_context(service, trial, run), versions=computed.versions)
-        return _documents.closed_context(context, trial, run, unsafe), context
+        context = replace(open_context(service, trial, run), versions=computed.versions)
+        return closed_context(context, trial, run, unsafe), context
 
 
 def finish(service: Service, claim: Claim, computed: Computed, documents: dict[DocumentKind, bytes]) -> bool:
@@ -147,35 +142,6 @@ def fail(service: Service, claim: Claim, failure: str) -> bool:
         if not run.provisional:
             set_status(trial, trial.analysis(claim.number), Status.FAILED)
     return True
-
-
-def remind(service: Service) -> None:
-    """Queue an email when a cut has passed, and again each time that something has waited for `overdue_days`."""
-    if not service.settings.smtp_host:
-        return
-    with service.database.reading() as session:
-        trial_ids = set(session.exec(select(AnalysisRow.trial_id).where(col(AnalysisRow.status).in_(_AWAITED))))
-        trial_ids |= {key for key, arms in session.exec(select(TrialRow.id, TrialRow.awaiting_activation)) if arms}
-        trial_ids = {key for key in trial_ids if _reminders(service, Trial(session, key))}
-    for trial_id in trial_ids:
-        with writing(service, SYSTEM, trial_id) as trial:
-            for analysis, notice, overdue in _reminders(service, trial):
-                notify(trial, analysis.number, notice, overdue=overdue)
-                analysis.reminded_at = trial.now
-
-
-def _reminders(service: Service, trial: Trial) -> list[tuple[AnalysisRow, Notice, bool]]:
-    now, patience = service.now(), timedelta(days=service.settings.overdue_days)
-    interims = [a for a in trial.analyses if a.kind == Kind.INTERIM and a.status == Status.ADOPTED]
-    awaited = [(a, _AWAITED[Status(a.status)]) for a in trial.analyses if a.status in _AWAITED]
-    awaited += [(a, Notice.ARM_WAITS) for a in interims[-1:] if trial.row.awaiting_activation]
-    due = []
-    for analysis, notice in awaited:
-        if now - max(analysis.cut, analysis.reminded_at or analysis.status_since) >= patience:
-            due.append((analysis, notice, True))
-        elif notice is Notice.TO_LOCK and analysis.cut <= now and analysis.reminded_at is None:
-            due.append((analysis, notice, False))
-    return due
 
 
 def _due_for_refit(now: datetime) -> Any:

@@ -16,6 +16,7 @@ from app.db.tables import AnalysisRow, RunRow, SignatureRow
 from app.service import _documents
 from app.service._lifecycle import set_status, waits_for
 from app.service._notices import Notice, notify
+from app.service._report_contexts import open_context
 from app.service._text import optional_reason, required_reason
 from app.service._trial import Trial, TrialInHand, reading, writing
 from app.service.access import Actor, Permission
@@ -125,7 +126,7 @@ def adopt(
     with reading(service, trial_id) as seen:
         ruling, _, unsigned = plan(seen, service.now())
         run, protocol = seen.run(number, run_id), seen.protocol
-        context = _documents.open_context(service, seen, run)
+        context = open_context(service, seen, run)
     if password is not None:
         confirm_password(service, actor, password)
     at = service.now()

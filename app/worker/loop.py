@@ -20,7 +20,7 @@ from sqlmodel import col
 from app.db.database import DatabaseUnavailableError
 from app.db.tables import WorkerRow
 from app.failures import without_values
-from app.service import leases, runs, simulations
+from app.service import leases, reminders, runs, simulations
 from app.service.computing import compute, render
 from app.service.core import Service
 from app.worker import mail
@@ -119,7 +119,7 @@ class Worker:
         with self.service.database.writing("#workers") as session:
             session.merge(WorkerRow(name=self.name, started_at=self._started_at, seen_at=now))
             session.exec(delete(WorkerRow).where(col(WorkerRow.seen_at) < now - timedelta(days=1)))
-        runs.remind(self.service)
+        reminders.remind(self.service)
         mail.send_due(self.service)
         return False
 

@@ -37,6 +37,12 @@ PASSWORD = "correct horse battery"
 START = datetime(2026, 6, 1, tzinfo=UTC)
 TOXIC_ARMS = Path(__file__).parents[3] / "app" / "reference" / "trials" / "toxic-arms"
 TABLES = ("patients", "doses", "samples", "adverse_events", "outcomes")
+# No row may be deleted from any of these, nor changed in the first.
+APPEND_ONLY = (
+    *("protocols", "records", "allocations", "draws", "snapshots"),
+    *("results", "documents", "signatures", "adoptions", "audit_entries"),
+)
+KEPT = ("users", "grants", "tokens", "trials", "analyses", "runs")
 OPERATOR = Actor.operator()
 on_sqlite_only = pytest.mark.parametrize("database_url", ["sqlite"], indirect=True)
 

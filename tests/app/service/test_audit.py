@@ -7,14 +7,14 @@ import pytest
 from sqlalchemy import text
 from sqlmodel import select
 
-from app.db.tables import APPEND_ONLY, KEPT, AuditRow
+from app.db.tables import AuditRow
 from app.keys import trusted_certificates
 from app.service import _ledger, audit, chain
 from app.service._trial import writing
 from reports.context import AuditHead, ReportContext
 from reports.signing import SigningKey, seal, verify
 from tests.app.service import stand_ins
-from tests.app.service.harness import OPERATOR, ok
+from tests.app.service.harness import APPEND_ONLY, KEPT, OPERATOR, ok
 
 
 @pytest.fixture

@@ -7,11 +7,11 @@ from alembic.runtime.migration import MigrationContext
 from sqlalchemy import exc, make_url, text
 
 from app.db.database import Database
-from app.db.tables import APPEND_ONLY, KEPT, metadata
+from app.db.tables import metadata
 from app.problems import InvalidInputError
 from app.service.core import Service
 from app.settings import Settings
-from tests.app.service.harness import ok, scratch_postgresql
+from tests.app.service.harness import APPEND_ONLY, KEPT, ok, scratch_postgresql
 from tests.app.service.stand_ins import UNSIGNED_REPORTS
 
 
