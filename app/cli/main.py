@@ -1,5 +1,6 @@
 """Gathers the commands, and turns bad input into exit status 2."""
 
+import io
 import os
 import sys
 from dataclasses import asdict
@@ -26,6 +27,9 @@ def main() -> None:
     provide_cache_folder()
     # The matrices are small, so extra BLAS threads only contend with workers.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A letter that the terminal's encoding lacks must not cost the result.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         cli(prog_name="prop")
     except InvalidInputError as error:

@@ -34,6 +34,12 @@ def test_an_analysis_prints_one_json_document_and_writes_reports_that_verify(pro
     assert prop("verify", tmp_path / "out/closed-report.pdf").returncode == 0
 
 
+def test_the_tables_print_on_a_terminal_that_has_only_ascii(prop, folder, monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    done = prop("analyse", folder, *QUICK)
+    assert (done.returncode, "stop_safety" in done.stdout) == (0, True)
+
+
 def test_the_analysis_is_final_once_every_arm_has_closed(prop, folder):
     rows = "".join(f"{arm},,2026-05-01T00:00Z,stop_futility\n" for arm in ("r2", "r6", "r8"))
     (folder / "arms.csv").write_text(f"arm,opened_at,closed_at,decision\n{rows}")
