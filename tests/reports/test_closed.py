@@ -183,6 +183,7 @@ def test_page_one_holds_eight_arms_and_an_added_one_with_every_mark_and_a_rule_o
     protocol = cases.amended(case.protocol, deaths={"stop_probability": 0.95})
     page = pdfs.pages(cases.Case(protocol, case.data, case.analysis.model_copy(update=crowded), context).pdf)[0]
     assert (page.count("Cumul."), page.count("BORDERLINE"), page.count(" Deaths ")) == (9, 8, 8)
+    assert "Deaths: the chance of more deaths than on control." in page
     assert "the method's limits on page" in page
 
 
