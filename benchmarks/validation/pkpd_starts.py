@@ -20,13 +20,15 @@ from rules.cut import at_cut
 from rules.follow_up import courses
 
 STARTS, FARTHEST, NEAR_BEST, LEAST_SHARE = 50, 5.0, 2.0, 0.95
+# The search was developed against the seeds below this. Move it on whenever one of these leads to a change.
+FIRST_SEED = 100
 
 
 def data_sets() -> Iterator[tuple[str, PopulationModel, list[Subject], Mapping[str, float]]]:
     for case in (public.THEOPHYLLINE, public.WARFARIN, public.WARFARIN_LAG, public.BOLUS, public.TWO_COMPARTMENTS):
         centre = {name: value for name, (value, _) in case.published().items()}
         yield Path(case.file).name, case.model, case.subjects(), centre
-    path = ROOT / "tests" / "data" / "saturable"
+    path = ROOT / "app" / "reference" / "trials" / "saturable"
     folder, expected = load_folder(path, datetime.now(UTC)), json.loads((path / "expected.json").read_text())
     patients = courses(folder.protocol, at_cut(folder.data, datetime.fromisoformat(expected["cut"])))
     centre = {name: entry["estimate"] for name, entry in expected["pkpd"]["parameters"].items()}
@@ -38,7 +40,7 @@ def outcomes(name: str, model: PopulationModel, data: list[Subject], centre: Map
     path = study_folder("pkpd_starts") / f"{name}.json"
     path.parent.mkdir(parents=True, exist_ok=True)
     found = json.loads(path.read_text()) if path.exists() else []
-    for seed in range(len(found), STARTS):
+    for seed in range(FIRST_SEED + len(found), FIRST_SEED + STARTS):
         rng = np.random.default_rng([seed, 5])
         initial = {key: centre[key] * FARTHEST ** rng.uniform(-1, 1) for key in model.value_names}
         initial |= {key: min(value, 5.0) for key, value in initial.items() if key.startswith("omega_")}

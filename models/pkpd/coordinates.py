@@ -97,7 +97,7 @@ class Coordinates:
 
     def covariance(self, theta: Array) -> Array:
         variance = np.full(self.typical.stop, _NEGLIGIBLE_OMEGA**2)
-        variance[self.varying_rows] = theta[self.variances]
+        variance[self.varying_rows] = np.maximum(theta[self.variances], _NEGLIGIBLE_OMEGA**2)
         covariance = np.diag(variance)
         for correlation, (a, b) in zip(theta[self.correlations], self.model.correlations.values(), strict=True):
             covariance[a, b] = covariance[b, a] = correlation * math.sqrt(variance[a] * variance[b])

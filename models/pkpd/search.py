@@ -85,8 +85,9 @@ def maximise(
     runs = [scouted(first)]
 
     def try_start(start: Start) -> None:
-        # An unsettled run has not shown what its start leads to.
-        if not any(one.run.settled and _alike(start, one.run.start) for one in runs):
+        # An unsettled run has not shown what its start leads to. Under a lag, that also turns on the error terms,
+        # which decide whether a low early sample can pass for no drug yet.
+        if model.structure.lag or not any(one.run.settled and _alike(start, one.run.start) for one in runs):
             runs.append(scouted(_run_from(start, coordinates, cohort, scouting, rng)))
 
     margin = _FLIP_FLOP_MARGIN

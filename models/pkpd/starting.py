@@ -58,8 +58,10 @@ def rough_fit(coordinates: Coordinates, cohort: Cohort, initial: Mapping[str, fl
     """
     model, samples, p = coordinates.model, cohort.study.samples, coordinates.typical.stop
     theta = coordinates.encode(with_default_spread(model, initial))
-    rough = theta.copy()
-    rough[coordinates.variances], rough[coordinates.correlations] = _STARTING_OMEGA**2, 0.0
+    rough, variances = theta.copy(), coordinates.variances
+    # Patients must not spread beyond a fixed ω: their chains would start too far out in its tails to come back.
+    rough[variances] = np.minimum(np.where(coordinates.free, np.inf, theta)[variances], _STARTING_OMEGA**2)
+    rough[coordinates.correlations] = 0.0
     prior = scoring.prior_at(coordinates, rough)
 
     value = np.maximum(np.where(samples.censored, 0.5, 1.0) * samples.value, 0.0)

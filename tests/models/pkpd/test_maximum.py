@@ -1,5 +1,6 @@
 """The fit against the exact likelihood, integrated on a grid and maximised by SciPy."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -97,3 +98,18 @@ def test_individual_parameters_are_scipys_conditional_modes(fitted):
         assert ours == pytest.approx(np.exp(minimize(loss, np.log([5, 100])).x), rel=1e-3)
     shrinkage = 1 - np.log(fitted.individual).std(axis=0) / values[2:4]
     assert list(fitted.summary.shrinkage.values()) == pytest.approx(shrinkage)
+
+
+@pytest.mark.parametrize("omega_v", [0, 1e-300, 1e-4, 1e-3])
+def test_an_omega_fixed_near_zero_gives_the_exact_maximum_without_that_variability(omega_v):
+    log_cl, log_cell = np.log(5) + np.linspace(-3, 3, 241), np.log(6 / 240)
+
+    def without_variability(x):
+        phi = np.column_stack([log_cl, np.full(len(log_cl), x[1])])
+        log_prior = norm.logpdf(log_cl, x[0], np.exp(x[2]))
+        return -2 * logsumexp(log_likelihood_of_data(phi, np.exp(x[3])) + log_prior + log_cell, axis=1).sum()
+
+    best = minimize(without_variability, np.log([5, 100, 0.5, 0.4]))
+    summary = fit(replace(MODEL, correlated=(), fixed={"omega_v": omega_v}), SUBJECTS, None, 1).summary
+    assert summary.converged and summary.minus_2_log_likelihood == pytest.approx(best.fun, abs=0.5)
+    assert summary.parameters["v"].estimate == pytest.approx(np.exp(best.x[1]), rel=0.01)

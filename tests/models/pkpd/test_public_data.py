@@ -48,3 +48,10 @@ def test_a_patient_stranded_by_the_start_does_not_hand_two_compartments_to_the_s
     case, initial = public.TWO_COMPARTMENTS, {"ka": 0.228, "cl": 2.638, "v": 59.84, "q": 0.858, "v2": 159.115}
     values = fit(case.model, case.subjects(), initial, 31, likelihood=False).population.values
     assert (values["ka"], values["v"]) == pytest.approx((0.932, 68.6), rel=0.05)
+
+
+def test_a_start_with_too_little_additive_error_does_not_hide_a_patients_lag():
+    initial = {"ka": 1.251, "cl": 0.38, "v": 3.32, "tlag": 0.968, "pk_additive": 0.094, "pk_proportional": 0.22}
+    initial |= {"omega_ka": 1.477, "omega_cl": 0.346, "omega_v": 1.077, "omega_tlag": 0.696}
+    case = public.WARFARIN_LAG
+    assert fit(case.model, case.subjects(), initial, 61).summary.minus_2_log_likelihood == pytest.approx(657.36, abs=3)
