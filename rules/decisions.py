@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from rules.analysis.evidence import Evidence
-from rules.analysis.result import RegimenEstimates
+from rules.analysis.result import Analysis, RegimenEstimates
 from rules.arms import Adaptation, ArmHistory, Decision
 from rules.protocol import Protocol
 from rules.schedule import Kind
@@ -92,12 +92,25 @@ def best_candidate(candidates: Mapping[str, RegimenEstimates], protocol: Protoco
     gains = {
         name: regimen.gain.mean
         for name, regimen in candidates.items()
-        if regimen.acute_toxicity.mean < protocol.toxicity.acute_limit
-        and regimen.cumulative_toxicity.mean < protocol.toxicity.cumulative_limit
-        and regimen.gain
-        and regimen.gain.mean >= protocol.efficacy.margin
+        if _looks_safe(regimen, protocol) and regimen.gain and regimen.gain.mean >= protocol.efficacy.margin
     }
     return max(gains, key=gains.__getitem__, default=None)
+
+
+def rules_out(analysis: Analysis, regimen: str, protocol: Protocol) -> bool:
+    """Whether this analysis's safety evidence bars adding `regimen`, which one with an earlier cut may recommend."""
+    arms = analysis.experimental_arms.values()
+    pooled = Deaths(sum(arm.deaths for arm in arms), sum(arm.n for arm in arms), analysis.p_more_deaths_pooled)
+    if pooled.reach(protocol.deaths.stop_probability):
+        return True
+    return regimen in analysis.candidates and not _looks_safe(analysis.candidates[regimen], protocol)
+
+
+def _looks_safe(regimen: RegimenEstimates, protocol: Protocol) -> bool:
+    return (
+        regimen.acute_toxicity.mean < protocol.toxicity.acute_limit
+        and regimen.cumulative_toxicity.mean < protocol.toxicity.cumulative_limit
+    )
 
 
 @dataclass(frozen=True)

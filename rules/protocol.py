@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import Annotated, Literal, Self
-from zoneinfo import ZoneInfo
+from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 from pydantic_core import InitErrorDetails, PydanticCustomError
@@ -33,9 +33,12 @@ def _refuse_yes_no(value: object) -> object:
 
 
 def _known_zone(name: str) -> str:
+    """The name as the time zone database spells it."""
     try:
         ZoneInfo(name)
     except (KeyError, ValueError, OSError):
+        if spelt := next((zone for zone in available_timezones() if zone.casefold() == name.casefold()), None):
+            return spelt
         raise ValueError("is not a time zone name, such as UTC or Europe/Paris") from None
     return name
 

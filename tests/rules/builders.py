@@ -1,17 +1,17 @@
 """Small trials, written in hours from a fixed start."""
 
 from datetime import UTC, datetime, timedelta
-from pathlib import Path
 
 import yaml
 
+from app.reference import TRIALS
 from rules.cut import at_cut
 from rules.follow_up import courses
 from rules.protocol import Protocol
 from rules.records import AdverseEvent, Dose, Outcome, Patient, Sample, TrialData
 
 START = datetime(2026, 1, 5, 8, tzinfo=UTC)
-_EXAMPLE = yaml.safe_load((Path(__file__).parents[2] / "app/reference/trials/toxic-arms/protocol.yaml").read_text())
+_EXAMPLE = yaml.safe_load((TRIALS / "toxic-arms/protocol.yaml").read_text())
 
 
 def at(hours):

@@ -33,6 +33,11 @@ def test_a_contradiction_is_refused_at_its_key(changes, key):
     assert {".".join(map(str, error["loc"])) for error in refusal.value.errors()} == {key}
 
 
+@pytest.mark.parametrize("name", ["UTC", "Europe/Paris"])
+def test_a_time_zone_may_be_typed_in_lower_case(name):
+    assert protocol_with(time_zone=name.lower()).time_zone == name
+
+
 def test_toxicity_intervals_are_the_longest_schedules_unless_given():
     assert protocol_with().toxicity_edges_h == (0, 24, 48, 72, 96, 120, 144)
     assert protocol_with(toxicity={"follow_up_h": 96}).toxicity_edges_h == (0, 24, 48, 72, 96)

@@ -14,6 +14,7 @@ from rules.analysis.result import Analysis
 from rules.analysis.run import analyse
 from rules.arms import Decision
 from rules.cut import DataAtCut, at_cut
+from rules.decisions import rules_out
 from rules.records import AdverseEvent, Dose, Outcome, Patient, Sample, TrialData
 from rules.schedule import Kind
 
@@ -95,6 +96,7 @@ def test_a_safety_review_stops_unsafe_arms_and_does_nothing_else(example):
     analysis = run(folder, cut, kind=Kind.SAFETY)
     assert analysis.decisions == {"r2": "continue", "r6": "stop_safety", "r8": "stop_safety"}
     assert (analysis.add_arm, analysis.adaptation) == (None, None)
+    assert [rules_out(analysis, name, folder.protocol) for name in ("r1", "r9")] == [False, True]
 
 
 def test_a_safety_stop_replaces_a_graduation(example):
@@ -114,7 +116,9 @@ def test_many_deaths_warn_and_can_stop_every_arm(example):
     data = replace(folder.data, outcomes=outcomes)
     assert run(folder, cut, data).warnings[0].startswith("Deaths:")
     deaths = folder.protocol.deaths.model_copy(update={"stop_probability": 0.95})
-    stopped = run(folder, cut, data, protocol=folder.protocol.model_copy(update={"deaths": deaths}))
+    stopping = folder.protocol.model_copy(update={"deaths": deaths})
+    stopped = run(folder, cut, data, protocol=stopping)
+    assert [rules_out(stopped, "r1", protocol) for protocol in (stopping, folder.protocol)] == [True, False]
     assert set(stopped.decisions.values()) == {Decision.STOP_SAFETY}
     assert (stopped.add_arm, stopped.allocation) == (None, {})
 
