@@ -1,13 +1,22 @@
-"""Two experiments on where this simulator departs from the paper. Neither changes the engine, or has a target."""
+"""Experiments on where this simulator departs from the paper. None changes the engine, or has a target."""
 
+from dataclasses import replace
+from itertools import product
 from unittest import mock
+
+import numpy as np
 
 from app.simulation import SimulationRequest
 from app.simulation.jobs import TrialJob
 from app.simulation.run import results_document
 from benchmarks.simulations import COMPARATOR_TRIALS, SEED, published, simulated
 from benchmarks.tables import print_table
-from models.efficacy import EfficacyData
+from models.arrays import Array
+from models.efficacy import EfficacyData, EfficacyPosterior
+from models.toxicity import ToxicityPosterior
+from rules.analysis import prop
+from rules.analysis.evidence import Evidence
+from rules.analysis.prop import evidence_from
 from rules.protocol import Protocol
 from rules.simulation import builtin_scenario, comparators, default_protocol
 from rules.simulation.catalogue import changed
@@ -46,19 +55,53 @@ def dose_efficacy() -> None:
     print_table("dice-rar in scenario 1, in percent", ["A discharge is scored at", *header], rows)
 
 
-def interim_size() -> None:
-    """The paper does not say how often it looked. This uses the true PK/PD parameters, to save time."""
-    measures = [*(("stop_futility", of) for of in (*ARMS, "pses")), *(("graduate", arm) for arm in ARMS)]
-    there, rows = paper("decisions", "4", "prop-rar", "outcome", "of", "percent"), []
-    document = default_protocol(builtin_scenario("4")).model_dump()
-    for every in (40, 20):
+def p_superior_unpaired(posterior: EfficacyPosterior) -> Array:
+    """P(gain ≥ margin) by regimen, if control's draw and the arm's each pick their model for themselves.
+
+    Draws that pick the same model are still one draw. Those that pick different ones are independent.
+    """
+    models = list(zip(posterior.weights.values(), posterior.clouds, posterior.at_points, strict=True))
+    total = 0.0
+    for (arm_weight, arm_cloud, arm), (control_weight, control_cloud, control) in product(models, models):
+        superior = arm.superior
+        if control is not arm:
+            order = np.argsort(control.control)
+            at_most = np.concatenate([[0.0], np.cumsum(control_cloud.weights[order])])
+            superior = at_most[np.searchsorted(control.control[order], arm.efficacy - posterior.problem.margin)]
+        total += arm_weight * control_weight * (superior @ arm_cloud.weights)
+    return total
+
+
+def unpaired_evidence(protocol: Protocol, toxicity: ToxicityPosterior, efficacy: EfficacyPosterior) -> Evidence:
+    evidence = evidence_from(protocol, toxicity, efficacy)
+    regimens = {
+        name: regimen.model_copy(update={"p_superior": float(p)})
+        for (name, regimen), p in zip(evidence.regimens.items(), p_superior_unpaired(efficacy), strict=True)
+    }
+    return replace(evidence, regimens=regimens)
+
+
+def decisions_on_r2(scenario: str, design: str) -> None:
+    """The paper says neither how often it looked, nor how it paired an arm's draws with control's.
+
+    This uses the true PK/PD parameters, to save time.
+    """
+    measures = [("stop_futility", of) for of in (*ARMS, "pses")] + [("graduate", arm) for arm in ARMS]
+    there, rows = paper("decisions", scenario, design, "outcome", "of", "percent"), []
+    measures = [measure for measure in measures if measure in there]
+    document = default_protocol(builtin_scenario(scenario)).model_dump()
+    pairings = {"Paired (as built)": evidence_from, "Unpaired": unpaired_evidence}
+    for (draws, evidence), every in product(pairings.items(), (40, 20)):
         protocol = Protocol.model_validate(changed(document, {"enrolment": {"interim_every": every}}))
-        decisions = run(scenario="4", protocol=protocol, skip_saem=True)["decisions"]
-        rows.append([every, *(f"{decisions[outcome][of]:.1f}" for outcome, of in measures)])
-    rows.append(["Paper", *(f"{there[measure]:.1f}" for measure in measures)])
-    print_table("prop-rar in scenario 4, percent of trials", ["Interim every", *map(" ".join, measures)], rows)
+        with mock.patch.object(prop, "evidence_from", evidence):
+            decisions = run(scenario=scenario, protocol=protocol, design=design, skip_saem=True)["decisions"]
+        rows.append([draws, every, *(f"{decisions[outcome][of]:.1f}" for outcome, of in measures)])
+    rows.append(["Paper", "", *(f"{there[measure]:.1f}" for measure in measures)])
+    header = ["Draws", "Interim every", *map(" ".join, measures)]
+    print_table(f"{design} in scenario {scenario}, percent of trials", header, rows)
 
 
 if __name__ == "__main__":
-    interim_size()
+    decisions_on_r2("4", "prop-rar")
+    decisions_on_r2("2", "prop-fixed")
     dose_efficacy()

@@ -56,7 +56,9 @@ def compare(design: Design, runs: dict[str, dict[str, Any]]) -> list[str]:
     for name, results in runs.items():
         command = [sys.executable, SHARED / "tools" / "compare.py", "simulation", name, design]
         answer = subprocess.run(command, input=json.dumps(results), capture_output=True, text=True)
-        *wrong, verdict = (answer.stdout or answer.stderr).splitlines()
+        if not answer.stdout.rstrip().endswith("values agree"):
+            raise RuntimeError(f"compare.py gave no verdict on scenario {name}: {answer.stdout}{answer.stderr}")
+        *wrong, verdict = answer.stdout.splitlines()
         rows.append([name, results["trials"], results["failed_trials"], verdict, "; ".join(wrong)])
         misses += wrong
     print_table(f"{design}: compare.py", ["Scenario", "Trials", "Failed", "Verdict", "Outside tolerance"], rows)

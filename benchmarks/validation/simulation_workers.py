@@ -61,23 +61,16 @@ def cluster_that_loses_a_worker(folder: Path) -> str:
         running.enter_context(started("dask", "scheduler", *LOOPBACK, "--port", 0, "--scheduler-file", card))
         wait_until(lambda: card.exists() and card.read_text().rstrip().endswith("}"))
         address = json.loads(card.read_text())["address"]
-        worker = (
-            "dask",
-            "worker",
-            address,
-            *LOOPBACK,
-            "--nthreads",
-            1,
-            "--no-nanny",
-            "--local-directory",
-            folder.parent,
-        )
+        options = ("--nthreads", 1, "--no-nanny", "--local-directory", folder.parent)
+        worker = ("dask", "worker", address, *LOOPBACK, *options)
         victim, _ = (running.enter_context(started(*worker)) for _ in range(2))
         run = running.enter_context(started(*simulate(folder, "--scheduler", address)))
         wait_until(lambda: finished(folder) >= TRIALS // 3 or run.poll() is not None)
         victim.kill()
         killed_at = finished(folder)
         run.wait(PATIENCE_S)
+    if not 0 < killed_at < TRIALS:
+        raise RuntimeError(f"the worker was killed after {killed_at} of {TRIALS} trials, which is not midway")
     return f"worker killed after {killed_at} trials"
 
 
