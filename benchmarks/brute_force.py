@@ -1,6 +1,7 @@
 """The posteriors by brute force: millions of cells of one rectangular grid, each evaluated in full.
 
 Nothing is interpolated, and no arithmetic is shared with the quadrature, which this is there to check.
+It is wrong for a few patients under flat efficacy priors, which `prior_sampling` checks instead.
 """
 
 from collections.abc import Callable, Sequence

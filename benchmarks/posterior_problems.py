@@ -174,3 +174,9 @@ def awkward_problems(name: str, seed: int = 1) -> tuple[ToxicityProblem, Efficac
     models = tuple(replace(model, regimen_z=model.regimen_z[list(_STARTING)]) for model in efficacy.models)
     problems = replace(toxicity, regimen_auc=toxicity.regimen_auc[list(_STARTING)]), replace(efficacy, models=models)
     return with_priors(problems, lambda prior: Normal(prior.mean, prior_sd or prior.sd))
+
+
+def barely_informed(patients: int, seed: int) -> EfficacyProblem:
+    """A few patients under the widest priors that a protocol allows, with one regimen and two population members."""
+    _, efficacy = with_priors(simulate_problems(patients, seed, members=2), lambda prior: Normal(prior.mean, 100))
+    return replace(efficacy, models=tuple(replace(m, regimen_z=m.regimen_z[[_REFERENCE]]) for m in efficacy.models))

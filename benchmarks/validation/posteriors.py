@@ -1,4 +1,4 @@
-"""The toxicity and efficacy posteriors against R, SciPy, known parameters, brute force and NUTS."""
+"""The toxicity and efficacy posteriors against R, SciPy, known parameters, brute force, the priors and NUTS."""
 
 from collections.abc import Iterator
 from itertools import product
@@ -6,7 +6,8 @@ from itertools import product
 import numpy as np
 
 from benchmarks import brute_force
-from benchmarks.posterior_problems import AWKWARD, Truth, awkward_problems, simulate_problems
+from benchmarks.posterior_problems import AWKWARD, Truth, awkward_problems, barely_informed, simulate_problems
+from benchmarks.prior_sampling import efficacy_by_prior_sampling
 from benchmarks.simulations import SHARED, study_folder
 from benchmarks.survival_references import gap_to_direct_integration, likelihood_peak, lung
 from benchmarks.tables import conclude, print_table
@@ -91,6 +92,27 @@ def against_brute_force() -> Iterator[str]:
     print_table("Largest difference from brute force, full / quick effort", header, rows)
 
 
+def against_prior_sampling() -> Iterator[str]:
+    rows = []
+    for patients in range(5):
+        problem = barely_informed(patients, seed=3)
+        expected, log_evidence = efficacy_by_prior_sampling(problem, 2**18)
+        posteriors = [efficacy_by_quadrature(problem, effort) for effort in LARGEST_ERROR]
+        errors = [
+            brute_force.largest_errors(brute_force.efficacy_figures(posterior), expected)
+            | {"evidence": np.abs(np.subtract(posterior.log_evidence, log_evidence)).max()}
+            for posterior in posteriors
+        ]
+        for (effort, limit), error in zip(LARGEST_ERROR.items(), errors, strict=True):
+            for kind in ("mean", "probability", "weight"):
+                if not error[kind] <= limit:
+                    yield f"{patients} patients: a {kind} is {error[kind]:.4f} from prior sampling at {effort} effort"
+        kinds = ("mean", "probability", "weight", "evidence")
+        rows.append((patients, *(" / ".join(f"{error[kind]:.4f}" for error in errors) for kind in kinds)))
+    header = ["Patients", "Mean", "Tail probability", "Weight", "Log marginal likelihood"]
+    print_table("Largest difference from prior sampling, full / quick effort", header, rows)
+
+
 def cross_checked_trial(index: int) -> Analysis:
     """Patients are allocated equally. Trials of under 80 are cut as the last one arrives, in partial follow-up."""
     saved = study_folder("posteriors") / f"{index}.json"
@@ -144,4 +166,13 @@ def against_nuts() -> Iterator[str]:
 
 
 if __name__ == "__main__":
-    conclude([*against_r(), *against_scipy(), *recovery(), *against_brute_force(), *against_nuts()])
+    conclude(
+        [
+            *against_r(),
+            *against_scipy(),
+            *recovery(),
+            *against_brute_force(),
+            *against_prior_sampling(),
+            *against_nuts(),
+        ]
+    )

@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 from benchmarks.brute_force import efficacy_by_brute_force, efficacy_figures, largest_errors
-from benchmarks.posterior_problems import Truth, awkward_problems, simulate_problems
+from benchmarks.posterior_problems import Truth, awkward_problems, barely_informed, simulate_problems
+from benchmarks.prior_sampling import efficacy_by_prior_sampling
 from models.distributions import Normal
 from models.efficacy import EfficacyProblem, cumulative_hazard, efficacy_by_quadrature
 from models.effort import Effort
@@ -64,6 +65,15 @@ def test_wide_priors_with_no_patients_match_plain_monte_carlo():
     hazard = cumulative_hazard(model.data.grid, z, *draws, stats.norm.ppf(levels[2], 0.8, 10))[:, -1]
     (regimen,) = efficacy_by_quadrature(problem, Effort.QUICK).regimens
     assert regimen.efficacy.mean == pytest.approx(1 - np.exp(-hazard).mean(), abs=0.005)
+
+
+@pytest.mark.parametrize(("patients", "seed"), [(0, 1), (2, 2), (3, 2)])
+def test_a_few_patients_under_flat_priors_match_importance_sampling_from_the_priors(patients, seed):
+    problem = barely_informed(patients, seed)
+    expected, log_evidence = efficacy_by_prior_sampling(problem, 2**15)
+    posterior = efficacy_by_quadrature(problem, Effort.QUICK)
+    assert max(largest_errors(efficacy_figures(posterior), expected).values()) < 0.005
+    assert posterior.log_evidence == pytest.approx(log_evidence, abs=0.01)
 
 
 @pytest.mark.parametrize("prior_weights", [(0.2, 0.8), (1, 0)])
