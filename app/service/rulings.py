@@ -9,6 +9,7 @@ from sqlmodel import select
 
 from app.db.tables import AdoptionRow, AnalysisRow, RunRow
 from app.problems import InvalidInputError, Problem
+from app.service._documents import result_of
 from app.service._lifecycle import (
     is_pending,
     precedes,
@@ -23,6 +24,7 @@ from app.service.access import SYSTEM
 from app.service.states import Status
 from rules.analysis.result import Analysis
 from rules.arms import ArmHistory, Decision
+from rules.decisions import rules_out
 from rules.protocol import Name
 from rules.schedule import Kind, enrolment_has_ended
 
@@ -71,7 +73,7 @@ def rule(
     addition = _wanted_addition(result, overruling)
     if any(arm.arm == addition for arm in before.arms):
         addition = None
-    elif addition and (_why_not_added(trial, analysis, addition) or _was_redefined(trial, analysis, addition)):
+    elif addition and not _may_add(trial, analysis, addition, named_by_chair=bool(overruling.add_arm)):
         skipped.append(f"added arm: {addition}")
         addition = None
 
@@ -87,7 +89,7 @@ def rule(
         opens=[addition] if addition else [],
         stays_open=[arm for arm in before.open_arms if arm in after.open_arms],
         enrolment_ends=bool(trial.row.ended_at) or enrolment_has_ended(trial.protocol, after, trial.enrolled),
-        overruled=list(_overruled(result, overruling, before)),
+        overruled=list(_overruled(trial, analysis, result, overruling)),
         not_carried_out=skipped,
     )
     return ruling, after
@@ -131,13 +133,15 @@ def _wanted_addition(result: Analysis, overruling: Overruling) -> str | None:
     return None if overruling.add_no_arm else overruling.add_arm or result.add_arm
 
 
-def _overruled(result: Analysis, overruling: Overruling, before: ArmHistory) -> Iterator[str]:
+def _overruled(trial: Trial, analysis: AnalysisRow, result: Analysis, overruling: Overruling) -> Iterator[str]:
     for arm, recommended in result.decisions.items():
         if (decision := overruling.decisions.get(arm, recommended)) != recommended:
             yield f"{arm}: {recommended} to {decision}"
     if (addition := _wanted_addition(result, overruling)) != result.add_arm:
         yield f"added arm: {result.add_arm or 'none'} to {addition or 'none'}"
-    if overruling.equal_allocation and (result.adaptation or before.adaptation):
+    if overruling.add_arm and _is_ruled_out_since(trial, analysis, overruling.add_arm):
+        yield f"added arm: {overruling.add_arm}, against a later safety review"
+    if overruling.equal_allocation and (result.adaptation or trial.history.adaptation):
         yield "allocation: adaptive to equal"
 
 
@@ -198,9 +202,21 @@ def _why_not_added(trial: Trial, analysis: AnalysisRow, regimen: str) -> str | N
     return None
 
 
-def _was_redefined(trial: Trial, analysis: AnalysisRow, regimen: str) -> bool:
-    """An amendment since the run has changed the doses that it judged."""
-    return trial.protocol_of(analysis).regimens.get(regimen) != trial.protocol.regimens[regimen]
+def _may_add(trial: Trial, analysis: AnalysisRow, regimen: str, *, named_by_chair: bool) -> bool:
+    if _why_not_added(trial, analysis, regimen):
+        return False
+    judged_other_doses = trial.protocol_of(analysis).regimens.get(regimen) != trial.protocol.regimens[regimen]
+    return not judged_other_doses and (named_by_chair or not _is_ruled_out_since(trial, analysis, regimen))
+
+
+def _is_ruled_out_since(trial: Trial, analysis: AnalysisRow, regimen: str) -> bool:
+    """By a safety review with a later cut. As for a suspension, its result counts before it is adopted."""
+    for review in trial.analyses:
+        if review.kind == Kind.SAFETY and review.cut > analysis.cut:
+            result = result_of(trial.session, review.run_id) or result_of(trial.session, review.adopted_run_id)
+            if result and rules_out(result, regimen, trial.protocol_of(review)):
+                return True
+    return False
 
 
 def _faults(trial: Trial, analysis: AnalysisRow, result: Analysis, overruling: Overruling) -> Iterator[Problem]:

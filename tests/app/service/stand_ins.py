@@ -19,9 +19,13 @@ TELLTALE = 0.000731597
 
 @dataclass
 class Script:
-    """An estimator that says what a test tells it to. The protocol's real rules then decide."""
+    """An estimator that says what a test tells it to. The protocol's real rules then decide.
+
+    An `unsafe` arm meets the stopping rule. A `toxic` regimen is never added, and a `promising` one may be.
+    """
 
     unsafe: set = field(default_factory=set)
+    toxic: set = field(default_factory=set)
     effective: set = field(default_factory=set)
     futile: set = field(default_factory=set)
     promising: set = field(default_factory=set)
@@ -38,7 +42,7 @@ class Script:
     def _estimates(self, name):
         overdose = 0.9 if name in self.unsafe else 0.1
         return RegimenEstimates(
-            acute_toxicity=_about(0.1),
+            acute_toxicity=_about(0.3 if name in self.toxic else 0.1),
             cumulative_toxicity=_about(0.2),
             p_acute_overdose=overdose + TELLTALE,
             p_cumulative_overdose=overdose + TELLTALE,

@@ -117,3 +117,29 @@ def test_dropping_the_adaptation_at_a_safety_review_is_an_overruling(unit):
     assert refused(unit.adopt(2, equal_allocation=True), 422)["errors"][0]["column"] == "reason"
     assert adopt(unit, 2, equal_allocation=True, reason="Doubt")["overruled"] == ["allocation: adaptive to equal"]
     assert set(unit.probabilities().values()) == {0.25}
+
+
+@pytest.mark.parametrize("insisting", [{}, {"add_arm": "r3", "reason": "The review's events are unrelated"}])
+def test_an_interim_adds_a_regimen_that_a_later_review_finds_toxic_only_if_the_chair_insists(unit, insisting):
+    unit.script.futile, unit.script.promising = {"r2"}, {"r3"}
+    run_and_sign(unit, 1)
+    unit.script.toxic = {"r3"}
+    unit.run(order_review(unit))
+    ruling = adopt(unit, 1, **insisting)
+    assert (ruling["opens"], ruling["not_carried_out"], ruling["overruled"]) == (
+        (["r3"], [], ["added arm: r3, against a later safety review"]) if insisting else ([], ["added arm: r3"], [])
+    )
+
+
+def test_an_interim_on_older_data_does_not_restart_a_trial_that_a_review_stopped_for_deaths(unit):
+    unit.register_small(id="U", adoption="automatic", deaths={"stop_probability": 0.9})
+    unit.script.promising = {"r3"}
+    unit.enrol(5)
+    unit.clock.advance(hours=1)
+    deaths = [{"patient_id": patient, "died_at": unit.clock.now.isoformat()} for patient in ("p2", "p3", "p4")]
+    ok(unit.data_manager.post("records/outcomes", deaths))
+    unit.run(order_review(unit))
+    assert unit.trial()["enrolment"] == "ended"
+    interim = unit.run(1)
+    assert (interim["result"]["add_arm"], interim["run"]["adoption"]["ruling"]["opens"]) == ("r3", [])
+    assert (unit.trial()["enrolment"], unit.probabilities()) == ("ended", {})
