@@ -2,18 +2,18 @@
 
 import json
 import math
-import sys
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from app.intake.nonmem import read_nonmem
+from benchmarks.folders import SHARED
+from benchmarks.tables import skip
 from models.pkpd.data import Subject
 from models.pkpd.specification import PopulationModel, Structure, Turnover
 
-PUBLIC = Path(__file__).resolve().parents[2] / "shared" / "data" / "public"
+PUBLIC = SHARED / "data" / "public"
 _OUR_NAMES = {"v1": "v", "a": "pk_additive", "b": "pk_proportional", "a_pd": "pd_additive"}
 
 
@@ -85,5 +85,4 @@ PK_FITS = (
 
 def skip_without_public_data() -> None:
     if not PUBLIC.is_dir():
-        print("Skipped: this needs the public data sets in ../shared/data/public.")
-        sys.exit(0)
+        skip("the public data sets in ../shared/data/public")

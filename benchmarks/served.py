@@ -24,7 +24,6 @@ from rules.records import RECORD_TYPES
 from tests.postgresql import scratch_schema
 
 OPERATOR = Actor.operator()
-TRIAL_FOLDERS = Path(__file__).parents[1] / "app" / "reference" / "trials"
 
 
 def databases() -> list[str]:

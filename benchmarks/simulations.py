@@ -6,18 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from app.simulation import SimulationRequest, read_results, run_simulation
-from app.simulation.software import software
+from benchmarks.folders import SHARED, study_folder
+from benchmarks.tables import skip
 
-ROOT = Path(__file__).resolve().parents[1]
-SHARED = ROOT.parent / "shared"
 SEED = 1
 TRIALS = 1000
 COMPARATOR_TRIALS = 400
-
-
-def study_folder(name: str) -> Path:
-    """A change to the engine starts a new folder, since its trials cannot be mixed with earlier ones."""
-    return ROOT / "build" / "validation" / "simulations" / "-".join(software().values()) / name
 
 
 def simulation_folder(scenario: str, design: str = "prop-rar", trials: int = TRIALS, **settings: Any) -> Path:
@@ -38,8 +32,7 @@ def published(table: str) -> list[dict[str, str]]:
     """One of the paper's result tables. Without them a study that needs one is skipped."""
     path = SHARED / "data" / "published" / f"{table}.csv"
     if not path.exists():
-        print("Skipped: this study needs the paper's tables in ../shared/data/published.")
-        sys.exit(0)
+        skip("the paper's tables in ../shared/data/published")
     return list(csv.DictReader(path.read_text().splitlines()))
 
 

@@ -2,6 +2,9 @@
 
 import sys
 from collections.abc import Iterable, Sequence
+from typing import NoReturn
+
+SKIPPED = 77  # the exit status that Automake gives this meaning
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -15,3 +18,8 @@ def conclude(misses: Sequence[str]) -> None:
     """Name each missed target, and exit 1 if there is any."""
     print("", *(f"MISSED: {miss}" for miss in misses), sep="\n")
     sys.exit(bool(misses))
+
+
+def skip(needed: str) -> NoReturn:
+    print(f"Skipped: this study needs {needed}.")
+    sys.exit(SKIPPED)

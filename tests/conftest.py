@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from app.reference import TRIALS
+from app.reference import TRIAL_FOLDERS
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -24,4 +24,4 @@ def shared():
 @pytest.fixture(scope="session")
 def trials():
     """The simulated trial folders: toxic-arms, saturable and weak-effect."""
-    return TRIALS
+    return TRIAL_FOLDERS

@@ -2,4 +2,4 @@
 
 from pathlib import Path
 
-TRIALS = Path(__file__).parent / "trials"
+TRIAL_FOLDERS = Path(__file__).parent / "trials"

@@ -7,12 +7,12 @@ from contextlib import closing
 import numpy as np
 import yaml
 
+from app.reference import TRIAL_FOLDERS
 from app.service import analyses, trials
 from app.service.core import Service
 from app.service.roles import Role
 from benchmarks.served import (
     OPERATOR,
-    TRIAL_FOLDERS,
     Client,
     databases,
     register_with_data,

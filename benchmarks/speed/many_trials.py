@@ -11,10 +11,11 @@ import numpy as np
 import yaml
 
 from app.intake.batches import SourceFile
+from app.reference import TRIAL_FOLDERS
 from app.service import data_entry, trials
 from app.service.core import Service
 from app.service.roles import Role
-from benchmarks.served import OPERATOR, TRIAL_FOLDERS, Client, databases, scratch_settings, serving, token_for
+from benchmarks.served import OPERATOR, Client, databases, scratch_settings, serving, token_for
 from benchmarks.tables import conclude, print_table
 
 SIZES = {"small": (1, 20), "large": (100, 1000)}

@@ -19,7 +19,7 @@ from pathlib import Path
 import httpx
 
 from benchmarks.faults.rig import Postgres, wait_for
-from benchmarks.tables import conclude, print_table
+from benchmarks.tables import conclude, print_table, skip
 
 DEPLOY = Path(__file__).resolve().parents[2] / "deploy"
 PROP = str(Path(sys.executable).with_name("prop"))
@@ -145,8 +145,7 @@ def stack_run(folder: Path, stack: ExitStack) -> Checks:
 
 if __name__ == "__main__":
     if missing := [tool for tool in TOOLS if not shutil.which(tool)] + ["initdb"] * (not Postgres.programs()):
-        print(f"Skipped: this study needs {', '.join(missing)}.")
-        sys.exit(0)
+        skip(", ".join(missing))
     with ExitStack() as cleanup:
         scratch = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="prop-deployment-")))
         scratch.chmod(0o755)

@@ -1,6 +1,6 @@
 """The service under faults, on both databases: 100 kills, a crashing PostgreSQL, a full disk, and a fit that hangs.
 
-Finished episodes are kept in build/validation/faults/, and a rerun does the rest. Name a database to run only it.
+An interrupted run resumes, from its episodes in build/validation/faults/. Name a database to run only it.
 """
 
 import json
@@ -16,9 +16,10 @@ import httpx
 from benchmarks.faults.episode import ACTIVITIES, Episode
 from benchmarks.faults.rig import Postgres, Rig, small_disk
 from benchmarks.faults.strikes import Faults
+from benchmarks.folders import KEPT
 from benchmarks.tables import conclude, print_table
 
-KEPT = Path(__file__).parents[2] / "build" / "validation" / "faults"
+FOLDER = KEPT / "faults"
 OUTCOMES = ("acknowledged", "cut off or refused", "stored unacknowledged", "run again")
 # An episode has a fault in each of its four activities, but for those in _STRIKES.
 PLAN = ["kill", "kill", "crash_postgresql", "fill_disk"] * 3 + ["hang"] + ["kill"] * 19 + ["kill_in_mid_stream"] * 10
@@ -26,19 +27,17 @@ _STRIKES = {"hang": 1, "kill in mid stream": 2}
 
 
 def study(database: str) -> dict[str, dict]:
-    file = KEPT / f"{database}.json"
+    file = FOLDER / f"{database}.json"
     done = json.loads(file.read_text()) if file.exists() else {}
     plan = {f"e{n}": fault for n, fault in enumerate(PLAN) if database == "postgresql" or fault != "crash_postgresql"}
-    if plan.keys() <= done.keys():
-        return done
-    KEPT.mkdir(parents=True, exist_ok=True)
+    FOLDER.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
         disk = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="prop-faults-")))
         disk.chmod(0o755)
         mounted = stack.enter_context(small_disk(disk))
         if postgres := Postgres(disk / "postgresql") if database == "postgresql" else None:
             stack.callback(postgres.crash)
-        logs = Path(tempfile.mkdtemp(dir=KEPT, prefix=f"{database}-logs-"))
+        logs = Path(tempfile.mkdtemp(dir=FOLDER, prefix=f"{database}-logs-"))
         rig = stack.enter_context(closing(Rig(disk, logs, postgres and postgres.url)))
         http = stack.enter_context(httpx.Client(trust_env=False))
         faults, finished = Faults(rig, http, postgres, seed=len(done)), []
@@ -58,9 +57,8 @@ def study(database: str) -> dict[str, dict]:
         try:
             for episode in finished:  # a later fault must not have undone an earlier promise
                 episode.check()
-        except AssertionError:
-            file.unlink()
-            raise
+        finally:
+            file.unlink()  # or the next run would report on code that it never tried
     return done
 
 

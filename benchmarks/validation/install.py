@@ -12,9 +12,9 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+from benchmarks.folders import ROOT
 from benchmarks.tables import conclude, print_table
 
-ROOT = Path(__file__).resolve().parents[2]
 NOBODY = 65534
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from app.intake.folders import load_folder
 from app.intake.importing import import_trial
 from app.intake.nonmem import write_nonmem
-from benchmarks.simulations import SHARED
+from benchmarks.folders import SHARED
 from benchmarks.tables import conclude, print_table
 from rules.analysis.evidence import Options
 from rules.analysis.run import analyse

@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from benchmarks.folders import study_folder
 from benchmarks.pkpd_cohorts import paper_population, poor_initial, simulate_subjects
-from benchmarks.simulations import study_folder
 from benchmarks.tables import conclude, print_table
 from models.arrays import Array
 from models.effort import Effort

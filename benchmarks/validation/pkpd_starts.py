@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from app.intake.folders import load_folder
+from app.reference import TRIAL_FOLDERS
 from benchmarks import pkpd_public as public
-from benchmarks.simulations import ROOT, study_folder
+from benchmarks.folders import study_folder
 from benchmarks.tables import conclude, print_table
 from models.effort import Effort
 from models.pkpd.data import Subject
@@ -28,7 +29,7 @@ def data_sets() -> Iterator[tuple[str, PopulationModel, list[Subject], Mapping[s
     for case in (public.THEOPHYLLINE, public.WARFARIN, public.WARFARIN_LAG, public.BOLUS, public.TWO_COMPARTMENTS):
         centre = {name: value for name, (value, _) in case.published().items()}
         yield Path(case.file).name, case.model, case.subjects(), centre
-    path = ROOT / "app" / "reference" / "trials" / "saturable"
+    path = TRIAL_FOLDERS / "saturable"
     folder, expected = load_folder(path, datetime.now(UTC)), json.loads((path / "expected.json").read_text())
     patients = courses(folder.protocol, at_cut(folder.data, datetime.fromisoformat(expected["cut"])))
     centre = {name: entry["estimate"] for name, entry in expected["pkpd"]["parameters"].items()}

@@ -6,9 +6,9 @@ from itertools import product
 import numpy as np
 
 from benchmarks import brute_force
+from benchmarks.folders import SHARED, study_folder
 from benchmarks.posterior_problems import AWKWARD, Truth, awkward_problems, barely_informed, simulate_problems
 from benchmarks.prior_sampling import efficacy_by_prior_sampling
-from benchmarks.simulations import SHARED, study_folder
 from benchmarks.survival_references import gap_to_direct_integration, likelihood_peak, lung
 from benchmarks.tables import conclude, print_table
 from models.efficacy import efficacy_by_quadrature

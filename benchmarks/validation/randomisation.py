@@ -13,13 +13,13 @@ from typing import Any
 import yaml
 from scipy.stats import chisquare
 
+from app.reference import TRIAL_FOLDERS
 from app.service import analyses, audit, randomisation, trials
 from app.service.core import Service
 from app.service.roles import Role
 from app.worker.loop import Worker
 from benchmarks.served import (
     OPERATOR,
-    TRIAL_FOLDERS,
     Client,
     databases,
     register_with_data,

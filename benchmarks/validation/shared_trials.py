@@ -4,15 +4,15 @@ import json
 import subprocess
 import sys
 
-from app.reference import TRIALS
-from benchmarks.simulations import SHARED
-from benchmarks.tables import conclude, print_table
+from app.reference import TRIAL_FOLDERS
+from benchmarks.folders import SHARED
+from benchmarks.tables import conclude, print_table, skip
 
 SEEDS = range(1, 6)
 
 
 def compared(name: str, seed: int) -> subprocess.CompletedProcess[str]:
-    folder = TRIALS / name
+    folder = TRIAL_FOLDERS / name
     cut = json.loads((folder / "expected.json").read_text())["cut"]
     arguments = ["analyse", str(folder), "--cut", cut, "--seed", str(seed), "--no-cross-check", "--json"]
     analysis = subprocess.run([sys.executable, "-m", "app.cli.main", *arguments], capture_output=True, text=True)
@@ -22,8 +22,7 @@ def compared(name: str, seed: int) -> subprocess.CompletedProcess[str]:
 
 if __name__ == "__main__":
     if not (SHARED / "tools").is_dir():
-        print("Skipped: this study needs the comparison tool in ../shared/tools.")
-        sys.exit(0)
+        skip("the comparison tool in ../shared/tools")
     results = {name: [compared(name, seed) for seed in SEEDS] for name in ("toxic-arms", "saturable", "weak-effect")}
     print_table(
         "Values within tolerance",

@@ -7,7 +7,8 @@ import math
 
 from app.simulation.calibrate import run_calibration
 from app.simulation.calibration_request import CalibrationRequest
-from benchmarks.simulations import SEED, study_folder
+from benchmarks.folders import study_folder
+from benchmarks.simulations import SEED
 from benchmarks.tables import conclude, print_table
 from rules.simulation import builtin_scenario, default_protocol
 

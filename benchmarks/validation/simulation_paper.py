@@ -5,7 +5,8 @@ import subprocess
 import sys
 from typing import Any
 
-from benchmarks.simulations import COMPARATOR_TRIALS, SHARED, TRIALS, failures, published, simulated
+from benchmarks.folders import SHARED
+from benchmarks.simulations import COMPARATOR_TRIALS, TRIALS, failures, published, simulated
 from benchmarks.tables import conclude, print_table
 from reports.design.tables import DECISIONS, value_at
 from rules.simulation import Design

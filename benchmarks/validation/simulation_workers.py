@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from benchmarks.simulations import ROOT
+from benchmarks.folders import ROOT
 from benchmarks.tables import conclude, print_table
 
 TRIALS = 60

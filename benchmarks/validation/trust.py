@@ -8,7 +8,8 @@ from functools import partial
 import numpy as np
 from scipy import stats
 
-from benchmarks.simulations import SEED, TRIALS, study_folder
+from benchmarks.folders import study_folder
+from benchmarks.simulations import SEED, TRIALS
 from benchmarks.tables import conclude, print_table
 from models.effort import Effort
 from rules.analysis.evidence import Options

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 from functools import cache, cached_property
 
 from app.intake.folders import load_folder
-from app.reference import TRIALS
+from app.reference import TRIAL_FOLDERS
 from models.effort import Effort
 from reports.closed import closed_report
 from reports.context import Access, AllocationPoint, AuditHead, ReportContext
@@ -77,7 +77,7 @@ def amended(protocol, **changes):
 
 @cache
 def toxic_arms_data():
-    folder = load_folder(TRIALS / "toxic-arms", NOW)
+    folder = load_folder(TRIAL_FOLDERS / "toxic-arms", NOW)
     return folder.protocol, at_cut(folder.data, datetime(2026, 5, 15, 17, tzinfo=UTC))
 
 

@@ -4,14 +4,14 @@ from datetime import UTC, datetime, timedelta
 
 import yaml
 
-from app.reference import TRIALS
+from app.reference import TRIAL_FOLDERS
 from rules.cut import at_cut
 from rules.follow_up import courses
 from rules.protocol import Protocol
 from rules.records import AdverseEvent, Dose, Outcome, Patient, Sample, TrialData
 
 START = datetime(2026, 1, 5, 8, tzinfo=UTC)
-_EXAMPLE = yaml.safe_load((TRIALS / "toxic-arms/protocol.yaml").read_text())
+_EXAMPLE = yaml.safe_load((TRIAL_FOLDERS / "toxic-arms/protocol.yaml").read_text())
 
 
 def at(hours):

@@ -3,17 +3,16 @@
 import json
 from collections.abc import Iterator, Mapping
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from app.folder_analysis import FolderAnalysis
 from app.operations.qualification.reference import Reference, near
+from app.reference import TRIAL_FOLDERS
 from reports.qualification import Check
 from rules.analysis import cross_check
 from rules.analysis.evidence import Options
 from rules.analysis.result import Analysis
 
-FOLDER = Path(__file__).parents[2] / "reference" / "trials"
 _TRIALS = ("toxic-arms", "saturable", "weak-effect")
 _SEED = 1
 # Relative. The data say little about the other variances, so they are not compared.
@@ -72,12 +71,12 @@ def _cross_checks() -> Iterator[Check]:
 
 
 def _analysed(name: str, *, with_nuts: bool) -> Analysis:
-    job = FolderAnalysis.prepare(FOLDER / name, _expected(name)["cut"])
+    job = FolderAnalysis.prepare(TRIAL_FOLDERS / name, _expected(name)["cut"])
     return job.run(_SEED, Options(cross_check=with_nuts, details=False, trust=False, forecast=False))
 
 
 def _expected(name: str) -> dict[str, Any]:
-    return json.loads((FOLDER / name / "expected.json").read_bytes())
+    return json.loads((TRIAL_FOLDERS / name / "expected.json").read_bytes())
 
 
 def _leaves(tree: Mapping[str, Any], path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:

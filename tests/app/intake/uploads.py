@@ -4,12 +4,12 @@ from datetime import UTC, datetime
 
 from app.intake.batches import SourceFile, read_files
 from app.intake.protocols import read_protocol
-from app.reference import TRIALS
+from app.reference import TRIAL_FOLDERS
 from rules.cut import at_cut
 from rules.protocol import Protocol
 
 NOW = datetime(2026, 12, 1, tzinfo=UTC)
-TOXIC_ARMS = TRIALS / "toxic-arms"
+TOXIC_ARMS = TRIAL_FOLDERS / "toxic-arms"
 PROTOCOL = read_protocol((TOXIC_ARMS / "protocol.yaml").read_bytes())
 HEADERS = {
     "patients": "patient_id,arm,randomised_at",

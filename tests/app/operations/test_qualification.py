@@ -31,7 +31,7 @@ def test_a_wrong_number_or_a_crash_fails_and_is_reported(prop, tmp_path, monkeyp
     predict = solver.predict
     monkeypatch.setattr(solver, "predict", lambda model, values, *rest: predict(model, values * 1.00001, *rest))
     monkeypatch.setattr(likelihoods, "REFERENCES", ())
-    monkeypatch.setattr(trials, "FOLDER", tmp_path / "absent")
+    monkeypatch.setattr(trials, "TRIAL_FOLDERS", tmp_path / "absent")
     status, output, _ = prop("validate", "--out", tmp_path / "out", data_dir=tmp_path)
     assert status == 1 and "Oral: mg/L at 6 h is" in output and "It could not finish. FileNotFoundError" in output
     (document,), (pdf,) = (list((tmp_path / "out").glob(pattern)) for pattern in ("*.json", "*.pdf"))
@@ -54,7 +54,7 @@ def test_the_tolerances_are_those_of_the_agreed_comparison(shared, name):
             k: shifted(v, by) if isinstance(v, dict) else v + by if isinstance(v, float) else v for k, v in tree.items()
         }
 
-    file = trials.FOLDER / name / "expected.json"
+    file = trials.TRIAL_FOLDERS / name / "expected.json"
     expected, command = (
         json.loads(file.read_bytes()),
         [sys.executable, shared / "tools" / "compare.py", "analysis", file],

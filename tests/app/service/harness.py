@@ -10,7 +10,6 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from functools import cache
-from pathlib import Path
 
 import pytest
 import yaml
@@ -18,6 +17,7 @@ from pwdlib import PasswordHash
 from pwdlib.hashers.argon2 import Argon2Hasher
 
 from app.api import create_app
+from app.reference import TRIAL_FOLDERS
 from app.service import accounts, credentials
 from app.service.access import Actor
 from app.service.core import Service
@@ -35,7 +35,7 @@ with warnings.catch_warnings():
 
 PASSWORD = "correct horse battery"
 START = datetime(2026, 6, 1, tzinfo=UTC)
-TOXIC_ARMS = Path(__file__).parents[3] / "app" / "reference" / "trials" / "toxic-arms"
+TOXIC_ARMS = TRIAL_FOLDERS / "toxic-arms"
 TABLES = ("patients", "doses", "samples", "adverse_events", "outcomes")
 # No row may be deleted from any of these, nor changed in the first.
 APPEND_ONLY = (
