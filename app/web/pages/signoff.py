@@ -65,6 +65,7 @@ def ruling_form(visit: Visit, trial_id: str, number: int) -> Response:
         reviewed=[name for name, arm in result.experimental_arms.items() if summary.is_under_review(arm)],
         decisions={each.value: formats.decision(each) for each in Decision if each is not unfitting},
         untried={name: f"{name}: {formats.regimen(protocol.regimens[name])}" for name in untried},
+        ruled_out=_is_addition_ruled_out(visit, trial_id, analysis, result),
     )
 
 
@@ -76,12 +77,15 @@ def _confirmation(visit: Visit, trial_id: str, number: int) -> Response:
         if not visit.failure:
             raise
         return ruling_form(visit, trial_id, number)
+    suspended = {arm.arm for arm in conduct.list_arms(*visit.caller, trial_id) if arm.status == "suspended"}
     return visit.page(
         "adopt.html",
         analysis=analysis,
         result=result,
         ruling=ruling,
         seen=fingerprint(ruling),
+        ruled_out=_is_addition_ruled_out(visit, trial_id, analysis, result),
+        still_suspended=suspended - analysis.suspended.keys(),
         protocol=trials.read_protocol_version(*visit.caller, trial_id).protocol,
         choices={
             name: value for name, value in visit.form.items() if name.startswith(("decisions.", "add_", "equal_"))
@@ -138,15 +142,24 @@ def _overruling(visit: Visit, result: Analysis) -> Overruling:
     """Only what differs from the recommendations."""
     chosen = {arm: visit.typed(f"decisions.{arm}", advised) for arm, advised in result.decisions.items()}
     addition = visit.typed("add_arm", result.add_arm) or None
+    insists = visit.typed("add_despite_review") == "yes"
     try:
         return Overruling(
             decisions={arm: decision for arm, decision in chosen.items() if decision != result.decisions[arm]},
-            add_arm=None if addition == result.add_arm else addition,
+            add_arm=None if addition == result.add_arm and not insists else addition,
             add_no_arm=bool(result.add_arm and not addition),
             equal_allocation=visit.typed("equal_allocation") == "yes",
         )
     except ValidationError:
         raise RefusedError("A choice is not one of those offered.") from None
+
+
+def _is_addition_ruled_out(visit: Visit, trial_id: str, analysis: AnalysisDetail, result: Analysis) -> bool:
+    """By a later safety review: only then is it an overruling to ask for the recommended regimen."""
+    try:
+        return bool(_preview(visit, trial_id, analysis, Overruling(add_arm=result.add_arm)).overruled)
+    except InvalidInputError:
+        return False
 
 
 def _preview(visit: Visit, trial_id: str, analysis: AnalysisDetail, overruling: Overruling) -> Ruling:

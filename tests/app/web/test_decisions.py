@@ -122,6 +122,32 @@ def test_a_ruling_that_the_service_refuses_returns_to_the_choices(ready, chair):
     assert "cannot be added" in page.text and page.form("See")[0].fields["add_arm"] == "r1"
 
 
+def test_the_chair_is_told_that_a_later_review_rules_out_the_added_regimen_and_may_insist(ready, chair):
+    warning = "A safety review of newer data rules out r3"
+    assert warning not in chair.page.text
+    ready.script.toxic = {"r3"}
+    ready.clock.advance(hours=1)
+    ready.run(ok(ready.statistician.post("safety-reviews"))["number"])
+    assert warning in chair.open("/trials/T/analyses/1/adoption").text
+    page = chair.press("See the resulting arms")
+    assert warning in page.text and "It will not be added." in page.text and "r3 Add – Is not added" in page.text
+    chair.press("Change the ruling")
+    assert "You are adding it against that review" in chair.press("See the", add_despite_review="yes").text
+    assert "Reason is needed" in chair.press("Sign and adopt", password=PASSWORD).text
+    chair.press("Sign and adopt", password=PASSWORD, reason="The events are unrelated")
+    assert arms(ready)["r3"] == "awaiting_activation"
+
+
+def test_the_chair_is_told_that_an_arm_suspended_on_newer_data_stays_suspended(ready, chair):
+    ready.script.unsafe = {"r6", "r8"}
+    ready.clock.advance(hours=1)
+    ready.run(ok(ready.statistician.post("safety-reviews"))["number"])
+    page = chair.press("See the resulting arms")
+    assert page.text.count("Continue Continue Stays suspended") == page.text.count("Continue Continue Stays open") == 1
+    chair.press("Sign and adopt", password=PASSWORD)
+    assert (arms(ready)["r2"], arms(ready)["r6"]) == ("open", "suspended")
+
+
 def test_the_chair_can_sign_first_and_sign_the_letter_later(ready, chair):
     chair.open("/trials/T/analyses/1")
     chair.follow("Only sign for now")
