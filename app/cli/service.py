@@ -27,7 +27,7 @@ commands.add_typer(audit.commands, name="audit")
 
 @commands.command()
 def serve(
-    port: Annotated[int, typer.Option(min=0, max=65535)] = 8000,
+    port: Annotated[int, typer.Option(min=0, max=65535, help="The port to listen on.")] = 8000,
     host: Annotated[
         str, typer.Option(help="The address to listen on. Put a TLS proxy before any but loopback.")
     ] = "127.0.0.1",

@@ -19,15 +19,16 @@ commands = typer.Typer(help="Manage users, roles, passwords and tokens.", no_arg
 Name = Annotated[str, typer.Argument(help="The login name.")]
 Trial = Annotated[str | None, typer.Option(help="The trial's id. Without it, all trials.")]
 Days = Annotated[float, typer.Option(help="How long the token lasts.")]
+FullName = Annotated[str | None, typer.Option(help="As it should appear in signatures.")]
 PasswordFromInput = Annotated[bool, typer.Option("--password-stdin", help="Read the password from standard input.")]
 
 
 @commands.command()
 def add(
     name: Name,
-    role: Annotated[Role, typer.Option()],
+    role: Annotated[Role, typer.Option(help="What they may do and see.")],
     trial: Trial = None,
-    full_name: Annotated[str | None, typer.Option(help="As it should appear in signatures.")] = None,
+    full_name: FullName = None,
     email: Annotated[str | None, typer.Option(help="Where notices go.")] = None,
     password_stdin: PasswordFromInput = False,
     days: Days = 365,
@@ -65,7 +66,12 @@ def password(name: Name, password_stdin: PasswordFromInput = False) -> None:
 
 
 @commands.command()
-def token(name: Name, label: str = "api", days: Days = 365, json: JsonFlag = False) -> None:
+def token(
+    name: Name,
+    label: Annotated[str, typer.Option(help="Tells it from the user's other tokens.")] = "api",
+    days: Days = 365,
+    json: JsonFlag = False,
+) -> None:
     """Print a new token."""
     from app.service import credentials
     from app.service.access import Actor
@@ -77,7 +83,7 @@ def token(name: Name, label: str = "api", days: Days = 365, json: JsonFlag = Fal
 @commands.command()
 def update(
     name: Name,
-    full_name: str | None = None,
+    full_name: FullName = None,
     email: Annotated[str | None, typer.Option(help="An empty string removes it.")] = None,
     disabled: Annotated[bool | None, typer.Option("--disable/--enable", help="Disabling revokes every token.")] = None,
 ) -> None:
