@@ -33,6 +33,8 @@ _ANALYTES = vocabulary({"pk": "1, pk, cp, conc, y1", "pd": "2, pd, pca, effect, 
 # 101 is RxODE's code for a dose into the first compartment.
 _DOSE_EVENTS = (1, 101)
 _RESETS = (3, 4)
+_MISSING_CODES = (-99, -999, -9999)
+_UNIT_ENDING = re.compile(r"(?i).+[_. ](min|mins|minutes|d|day|days)")
 _PRINTED_WHOLE = re.compile(r"[0-9]{1,15}\.0+|[0-9]\.[0-9]+[eE]\+0[0-9]")
 
 
@@ -113,8 +115,13 @@ class _Reader:
         for role in ("TIME", "DUR", "II"):
             self._to_hours(role)
 
+    def _unit_of(self, role: str) -> str | None:
+        """From a heading such as `Time (min)` or `TIME_MIN`."""
+        ending = _UNIT_ENDING.fullmatch(self._frame.headings.get(role, ""))
+        return self._frame.notes.get(role) or (ending[1] if ending else None)
+
     def _to_hours(self, role: str) -> None:
-        unit = self._frame.notes.get(role) or self._frame.notes.get("TIME", "h")
+        unit = self._unit_of(role) or self._unit_of("TIME") or "h"
         try:
             factor = units.factor(unit, "h")
         except units.UnitError as error:
@@ -147,8 +154,11 @@ class _Reader:
                 events.rows.append(index)
         if len(everyone) > MAX_PATIENTS:
             raise limits.refusal(f"has {len(everyone):,} subjects, past the limit of {MAX_PATIENTS:,}", frame.file)
-        for index, analyte in zip(self._observation_rows, self._analytes(), strict=True):
+        analytes = dict(zip(self._observation_rows, self._analytes(), strict=True))
+        for index, analyte in analytes.items():
             self._observe(index, analyte, everyone[ids[index]])
+        self._check_units(analytes)
+        self._check_subjects(everyone)
         self._check_layout(everyone)
         values = {name: read_numbers(frame, covariate_column(name), None) for name in covariates}
         found = [
@@ -183,6 +193,9 @@ class _Reader:
             self._dose(index, events)
             if event is None and unobserved == 0 and numbers["DV"][index]:
                 self._observation_rows.append(index)
+                if frame.headings["AMT"].upper().startswith("DOSE"):
+                    cause = "is on a sample's row, so it may only label the subject; name it AMT if each is a dose"
+                    self._note(index, "AMT", cause, error=True)
             elif numbers["DV"][index] and not unobserved and event is None:
                 cause = "is on a dose's row, which NONMEM and Monolix read differently; give it its own row, or an MDV"
                 self._note(index, "DV", cause, error=True)
@@ -262,6 +275,8 @@ class _Reader:
             return self._refuse(index, "CENS", "censoring from above")
         if censoring or index in self._below:
             limit = value if value and value > 0 else limit
+        elif flagged and value and limit and value > limit:
+            return self._frame.error(index, "DV", f"is above the limit, {limit:g}, yet is flagged as below it")
         censored = bool(censoring or flagged or index in self._below or (limit and value is not None and value < limit))
         value = limit if censored else value
         if value is None or (censored and value <= 0):
@@ -271,6 +286,8 @@ class _Reader:
             return self._frame.error(index, "LIMIT", f"must be below the limit of quantification, {value:g}")
         if self._route == "bolus" and analyte == "pk" and value and not censored and time_h in events.doses:
             self._note(index, "TIME", "is that of a bolus, so the sample counts as drawn before it, in any row order")
+        if value in _MISSING_CODES:
+            self._note(index, "DV", "is fitted as a value; if it stands for none, write a point in its place")
         floor = floor if censored and floor is not None else -math.inf
         events.observed[analyte].append((time_h or 0.0, value, censored, floor))
 
@@ -279,6 +296,25 @@ class _Reader:
         cells = self._frame.cells.get(role)
         named = [(i, code) for i in rows if not is_missing(code := _code(cells[i])) and code != "0"] if cells else []
         return next((index for index, cell in named if cell != named[0][1]), None)
+
+    def _check_units(self, analytes: Mapping[int, str | None]) -> None:
+        """Values are not converted, so the doses, and each analyte's values, must share one unit."""
+        cells = self._frame.column("UNIT")
+        firsts: dict[str | None, str] = {}
+        for index, kind in (*((index, "dose") for index in self._dose_rows), *analytes.items()):
+            unit = cells[index]
+            if not is_missing(unit) and units.spelled(firsts.setdefault(kind, unit)) != units.spelled(unit):
+                cause = f"is not {shown(firsts[kind])}, as on earlier rows of its kind; convert them to one unit"
+                self._note(index, "UNIT", f"{cause}, or pass --ignore {self._frame.headings['UNIT']}", error=True)
+
+    def _check_subjects(self, everyone: Mapping[str, _Events]) -> None:
+        dosed, times = set(self._dose_rows), self._numbers["TIME"]
+        for events in everyone.values():
+            if not events.doses and any(value > 0 and not below for _, value, below, _ in events.observed["pk"]):
+                self._note(events.rows[0], "ID", "has concentrations, but no doses")
+            for earlier, later in pairwise(events.rows):
+                if later in dosed and later > earlier + 1 and (times[later] or 0) < (times[earlier] or 0):
+                    self._note(later, "ID", "comes back with an earlier dose; unlike in NONMEM, it is the same subject")
 
     def _check_layout(self, everyone: Mapping[str, _Events]) -> None:
         frame = self._frame

@@ -30,6 +30,7 @@ ROLES = {
     "ADM": "administration_id, admid",
     "OCC": "occasion",
     "DATE": "dat1, dat2, dat3",
+    "UNIT": "units",
     "C": "c",
     "PATIENT_ID": "patient_id",
 }

@@ -73,6 +73,23 @@ def test_times_and_rates_in_minutes_become_hours():
     assert (dosing["duration_h"], pk["time_h"]) == ([0.5], [1.5])
 
 
+def test_a_mapped_column_keeps_the_unit_that_ends_its_name():
+    assert only("ID TIME_MIN AMT DV / 1 0 9 . / 1 90 . 3", mapping={"TIME": "TIME_MIN"})[1]["time_h"] == [1.5]
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        ("1 2 . -99", "if it stands for none"),
+        ("C1 2 . 5", "has concentrations, but no doses"),
+        ("2 0 9 . / 1 0.5 9 .", "unlike in NONMEM, it is the same subject"),
+    ],
+)
+def test_a_doubtful_row_is_read_with_a_warning(rows, cause):
+    (warning,) = read(f"ID TIME AMT DV / 1 0 9 . / 1 1 . 2 / {rows}").warnings
+    assert cause in warning.message
+
+
 def test_every_way_to_say_below_the_limit_is_censored():
     rows = "1 1 . 0.2 1 0 / 1 2 . <0.3 . . / 1 3 . BLQ . . / 1 4 . 0.01 0 . / 1 5 . 4 0 0"
     _, pk, *_ = only(f"ID TIME AMT DV CENS LIMIT / 1 0 9 . . . / {rows}", lloq=0.1)
@@ -130,6 +147,9 @@ def test_what_is_not_modelled_is_refused_by_name(column, cells, cause):
         ("ID TIME AMT DV / 1 0 9 . / 1 1 . 2 / 1 0 9 .", "second dose at 0 h"),
         ("ID TIME AMT DV / 1 0 9 3 / 1 1 . 2", "NONMEM and Monolix read differently"),
         ("ID TIME AMT DV CMT / 1 0 9 . 1 / 1 1 . 2 2 / 1 1 . 90 3", "second observed compartment"),
+        ("ID TIME AMT DV BLQ LLOQ / 1 0 9 . . . / 1 1 . 2 1 0.1", "yet is flagged as below it"),
+        ("ID TIME DOSE DV MDV / 1 0 9 . 1 / 1 1 9 2 0", "may only label the subject"),
+        ("ID TIME AMT DV UNIT / 1 0 9 . mg / 1 1 . 2 mg/L / 1 2 . 900 ng/mL", '"ng/mL" is not mg/L'),
         ("ID TIME AMT LNDV / 1 0 9 .", "DV: is a required column"),
         ("ID TIME AMT DV / 1 0 . 2", "has no doses"),
     ],
