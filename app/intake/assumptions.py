@@ -1,11 +1,11 @@
 """Where the hour assumed for a date alone would decide whether something counts, the site is asked."""
 
 from collections.abc import Iterator
-from datetime import datetime, timedelta
+from datetime import timedelta
 from zoneinfo import ZoneInfo
 
 from app.intake.casebooks import Casebook
-from app.intake.times import in_words
+from app.intake.times import in_words, same_day
 from app.problems import Problem
 from rules.follow_up import counts_as_toxicity
 from rules.protocol import Protocol
@@ -23,8 +23,8 @@ def _discharge_on_day_of_death(book: Casebook, protocol: Protocol) -> Iterator[P
         return
     times = outcome.discharged_at, outcome.died_at
     # The mark is the row's, and may stand for another of its times. An assumed one is on the hour.
-    may_be_assumed = any(_local(time, protocol).minute == time.second == 0 for time in times)
-    if may_be_assumed and outcome.discharged_at < outcome.died_at and _same_day(*times, protocol):
+    may_be_assumed = any(time.astimezone(ZoneInfo(protocol.time_zone)).minute == time.second == 0 for time in times)
+    if may_be_assumed and outcome.discharged_at < outcome.died_at and same_day(*times, protocol):
         cause = f"is on the day that patient {outcome.patient_id} died, and an hour was assumed for a date alone"
         remedy = "give both real times, or leave it empty if the death was in the ICU"
         yield book.rows["outcomes"][-1].problem("discharged_at", f"{cause}; {remedy}")
@@ -42,14 +42,6 @@ def _toxicities_left_out(book: Casebook, protocol: Protocol) -> Iterator[Problem
         if start <= event.onset_at <= end or not counts_as_toxicity(event, protocol):
             continue
         edge, side = (start, "before the first dose") if event.onset_at < start else (end, "after follow-up ended")
-        if _same_day(event.onset_at, edge, protocol):
+        if same_day(event.onset_at, edge, protocol):
             cause = f"is no toxicity only because its assumed hour is {side} ({in_words(edge)}); give the real time"
             yield row.warning("onset_at", cause)
-
-
-def _same_day(one: datetime, other: datetime, protocol: Protocol) -> bool:
-    return _local(one, protocol).date() == _local(other, protocol).date()
-
-
-def _local(moment: datetime, protocol: Protocol) -> datetime:
-    return moment.astimezone(ZoneInfo(protocol.time_zone))

@@ -163,7 +163,7 @@ def _json_frame(table: Table, rows: Any, wanted: Layout) -> Frame:
         raise refusal("must be a list of records", table)
     if len(rows) > limits.MAX_ROWS:
         raise limits.too_many_rows(table)
-    objects = {number: row for number, row in enumerate(rows, 1) if isinstance(row, Mapping)}
+    objects = {number: _flat(row) for number, row in enumerate(rows, 1) if isinstance(row, Mapping)}
     frame = Frame(table, list(objects), {}, incomplete=len(objects) < len(rows))
     for number in range(1, len(rows) + 1):
         if number not in objects:
@@ -182,9 +182,19 @@ def _json_frame(table: Table, rows: Any, wanted: Layout) -> Frame:
         if place not in places.values():
             first = next((value for row in objects.values() if isinstance(value := row.get(name), str)), "")
             report_unused(frame, wanted, str(name), first)
+            for number, row in objects.items():
+                if isinstance(word := row.get(name), str) and word.strip().lower() in wanted.telling:
+                    frame.remarks[number] = str(name), word.strip()
     for index, column, cause in faults:
         frame.error(index, column, cause)
     return frame
+
+
+def _flat(row: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The service lists a patient's covariates as an object, which may be sent back as it came."""
+    if not isinstance(covariates := row.get("covariates"), Mapping):
+        return row
+    return {**covariates, **{name: value for name, value in row.items() if name != "covariates"}}
 
 
 def _json_cell(value: Any, column: str, index: int, faults: list[tuple[int, str, str]]) -> str:

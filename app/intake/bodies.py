@@ -42,24 +42,34 @@ def _shape(cells: Sequence[str]) -> list[str]:
 class Body:
     """The rows under a header. One whose cells may have slid under the wrong headings is an error.
 
-    `cells` holds the columns at `places`. A row must have at least `needed` cells.
+    `cells` holds the columns at `places`. A row must have at least `needed` cells. Of the other columns only the first
+    cells are kept, and in `remarks`, by row, the place and text of a cell that is one of the `telling` words.
     """
 
     def __init__(
-        self, sheet: Sheet, separator: str, row: int, headings: list[str], places: Sequence[int], needed: int
+        self,
+        sheet: Sheet,
+        separator: str,
+        row: int,
+        headings: list[str],
+        places: Sequence[int],
+        needed: int,
+        telling: frozenset[str],
     ) -> None:
         self.rows: list[int] = []
         self.cells: list[list[str]] = [[] for _ in places]
         self.first_cells: dict[int, str] = {}
+        self.remarks: dict[int, tuple[int, str]] = {}
+        self.titles: list[list[str]] = []
         self.problems: list[Problem] = []
         self.warnings: list[Problem] = []
         self._file, self._separator, self._headings = sheet.file, separator, headings
         self._named = max(place for place, heading in enumerate(headings, 1) if heading)
         self._needed = min(needed, self._named)
         self._lengths: Counter[int] = Counter()
-        self._titles: list[list[str]] = []
         self._overlong: list[tuple[int, int]] = []
-        self._places = places
+        self._places, self._telling = places, telling
+        self._unused = sorted(set(range(len(headings))) - set(places))
         self._read(sheet.readings[separator](), row)
         usual = max(self._lengths, key=lambda length: (self._lengths[length], -length), default=0)
         for number, length in self._overlong:
@@ -67,10 +77,11 @@ class Body:
                 self._misfit(number, length)
 
     def _read(self, rows: Iterator[list[str]], row: int) -> None:
-        self._titles = list(islice(top_rows(rows), row))[:-1]
+        self.titles = list(islice(top_rows(rows), row))[:-1]
         cause = None
         while not cause:
             block: list[list[str]] = []
+            lines_before = getattr(rows, "line_num", 0)
             try:
                 block.extend(islice(rows, _BLOCK_ROWS))
             except csv.Error as error:
@@ -79,6 +90,8 @@ class Body:
                 return
             numbers: Sequence[int] = range(row + 1, row + 1 + len(block))
             row += len(block)
+            if getattr(rows, "line_num", 0) - lines_before > len(block):
+                self._refuse_swallowed_rows(numbers, block)
             if self._is_regular(block):
                 self._lengths[len(self._headings)] += len(block)
             else:
@@ -90,10 +103,30 @@ class Body:
                 numbers, block = [number for number, _ in kept], [cells for _, cells in kept]
             if not self.rows:
                 self._look_at_first(block)
+            self._find_remarks(numbers, block)
             self.rows += numbers
             for column, place in zip(self.cells, self._places, strict=True):
                 column += map(itemgetter(place), block)
         self.problems.append(Problem(f"{cause}, so the file cannot be read from here on", self._file, row + 1))
+
+    def _refuse_swallowed_rows(self, numbers: Sequence[int], block: list[list[str]]) -> None:
+        """Two stray quotes in one column, such as ditto marks, make one cell of the rows between them."""
+        separator = " " if self._separator in SPACES else self._separator
+        for row, cells in zip(numbers, block, strict=True):
+            for cell in cells:
+                if cell.count(separator) < len(self._headings) - 1 or len(lines := cell.splitlines()) < 2:
+                    continue
+                numeric = {shape for shape in _shape(cells) if "9" in shape}
+                if sum(shape in numeric for shape in _shape(separator.join(lines).split(separator))) > 1:
+                    cause = "has a stray quote (\") that makes one cell of the next row's data; remove it"
+                    self.problems.append(Problem(cause, self._file, row))
+
+    def _find_remarks(self, numbers: Sequence[int], block: list[list[str]]) -> None:
+        for place in self._unused if self._telling else ():
+            cells = list(map(itemgetter(place), block))
+            if found := {cell for cell in set(cells) if cell.strip().lower() in self._telling}:
+                pairs = zip(numbers, cells, strict=True)
+                self.remarks |= {row: (place, cell.strip()) for row, cell in pairs if cell in found}
 
     def _is_regular(self, block: list[list[str]]) -> bool:
         """True if every row is plainly data, so that none needs looking at alone."""
@@ -118,16 +151,16 @@ class Body:
         return list(map(trimmed, cells[:width])) != self._headings
 
     def _look_at_first(self, block: list[list[str]]) -> None:
-        for cells in block[: limits.MAX_TITLE_ROWS] if self._titles else ():
+        for cells in block[: limits.MAX_TITLE_ROWS] if self.titles else ():
             self._refuse_titles_like(cells)
-        for place in set(range(len(self._headings))) - set(self._places):
+        for place in self._unused:
             if filled := next((cell for cells in block if not is_missing(cell := cells[place].strip())), None):
                 self.first_cells[place] = filled
 
     def _refuse_titles_like(self, cells: list[str]) -> None:
         """Sorting a sheet with its header leaves data above it, which must not pass for a title."""
         shape = _shape(cells)
-        for row, title in enumerate(self._titles, 1):
+        for row, title in enumerate(self.titles, 1):
             if len(title) == len(cells) and _shape(title) == shape and sum("9" in part for part in shape) > 1:
                 self.problems.append(Problem("looks like data, but stands above the header", self._file, row))
                 title.clear()

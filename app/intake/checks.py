@@ -11,8 +11,9 @@ from app.intake.doubts import Doubts
 from app.intake.identity import double_counts
 from app.intake.layouts import TIME_COLUMNS
 from app.intake.rows import Batch, Row, Stored
-from app.intake.text import shown, simplified
+from app.intake.text import shown
 from app.intake.times import in_words
+from app.intake.words import loosely
 from app.problems import Problem
 from rules.arms import ArmHistory
 from rules.protocol import CONTROL, MAX_PATIENTS, Protocol
@@ -62,10 +63,10 @@ def _unknown_patients(batch: Batch, books: dict[str, Casebook], known: set[str])
     unread = {row.patient_id for row in batch.rejected if row.table == "patients"}
     if None in unread:
         return
-    lookalikes = {simplified(patient_id).lstrip("0"): patient_id for patient_id in known}
+    lookalikes = {loosely(patient_id): patient_id for patient_id in known}
 
     def cause(patient_id: str) -> str:
-        like = lookalikes.get(simplified(patient_id).lstrip("0"))
+        like = lookalikes.get(loosely(patient_id))
         return "is not in the patients table" + (f'; identifiers are text, so it is not "{like}"' if like else "")
 
     for patient_id, book in books.items():

@@ -6,6 +6,7 @@ from datetime import datetime
 
 from app.intake.frames import Frame
 from app.intake.tables import read_past_times
+from app.intake.text import shown
 from app.problems import Problem
 from rules.protocol import Protocol
 from rules.records import Table
@@ -39,6 +40,11 @@ class Extraction:
 class Moment:
     at: datetime
     hour_assumed: bool
+
+
+def listing(codes: Iterable[str]) -> str:
+    """The first of an export's codes, for a message."""
+    return ", ".join(shown(code) or "(empty)" for code in sorted(codes)[:20])
 
 
 def project(source: Frame, indices: Sequence[int], columns: Mapping[str, str]) -> Frame:

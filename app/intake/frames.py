@@ -17,6 +17,8 @@ from app.problems import InvalidInputError, Problem
 
 _NOTE = re.compile(r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]\W*")
 _UNIT_CELL = re.compile(r"(?i)([kmµμunp]|mc)?(g|mol)(/\w+)?")
+_CONCENTRATION_UNIT = re.compile(r"(?i)(?<![a-z])(?:[mµμunp]|mc)?(?:g|mol) ?/ ?[md]?l\b")
+_DATE_CELL = re.compile(r"\d{4}-\d\d-\d\d")
 # No Western word has this many accented letters in a row.
 _OTHER_SCRIPT = re.compile(r"[^\x00-\x7f]{4}")
 _LONGEST_HEADING = 200
@@ -28,6 +30,7 @@ class Layout:
     """The columns wanted from a sheet. `names` maps each accepted heading, simplified, to its column.
 
     `with_unit` are headings that count only with a unit in brackets. With `whole_rows`, no row may stop short.
+    `telling` are words that change what a row means, whichever column holds them.
     """
 
     names: Mapping[str, str]
@@ -35,6 +38,7 @@ class Layout:
     warn_of_unused: bool = True
     whole_rows: bool = False
     with_unit: Mapping[str, str] = field(default_factory=dict)
+    telling: frozenset[str] = frozenset()
 
     def match(self, heading: str) -> tuple[str, str] | None:
         """The column, and the heading's note in brackets, such as a unit."""
@@ -61,7 +65,8 @@ class Frame:
     """Trimmed cells by column. An index counts the rows kept; `rows` gives each its number in a spreadsheet.
 
     `incomplete` says that some rows could not be split into cells. Frames cut from one sheet share an `origin`. With
-    `named_by_mapping`, a column's name gives its unit, whatever its heading.
+    `named_by_mapping`, a column's name gives its unit, whatever its heading. `remarks` has, by row, the heading of an
+    unused column and the telling word that it holds. `title_units` are the concentrations' units that titles name.
     """
 
     file: str
@@ -76,6 +81,8 @@ class Frame:
     incomplete: bool = False
     named_by_mapping: bool = False
     origin: object = field(default_factory=object)
+    remarks: dict[int, tuple[str, str]] = field(default_factory=dict)
+    title_units: list[str] = field(default_factory=list)
 
     def only(self, indices: Sequence[int]) -> "Frame":
         """These rows alone, with the problems found so far."""
@@ -161,12 +168,15 @@ def read_frame(sheet: Sheet, layout: Layout, header: Header | None = None) -> Fr
     places = place_columns(frame, layout, header.headings, header.row)
     separators = [header.separator] if header.separator not in SPACES else SPACES
     needed = len(header.headings) if layout.whole_rows else max(places[column] + 1 for column in layout.required)
-    attempts = (Body(sheet, way, header.row, header.headings, list(places.values()), needed) for way in separators)
+    used = list(places.values())
+    attempts = (Body(sheet, way, header.row, header.headings, used, needed, layout.telling) for way in separators)
     body = next(attempts)
     if body.problems:
         body = next((other for other in attempts if not other.problems), body)
     frame.rows, frame.incomplete = body.rows, bool(body.problems)
     frame.cells = {column: tidy(cells) for column, cells in zip(places, body.cells, strict=True)}
+    frame.remarks = {row: (header.headings[place], word) for row, (place, word) in body.remarks.items()}
+    frame.title_units = _CONCENTRATION_UNIT.findall(" ".join(cell for title in body.titles for cell in title))
     for problem in (*body.problems, *body.warnings):
         frame.add(problem)
     if layout.warn_of_unused:
@@ -198,12 +208,25 @@ def place_columns(frame: Frame, layout: Layout, headings: Sequence[str], row: in
     spare = [heading for place, heading in enumerate(headings) if place not in places.values()]
     for column in layout.required:
         if column not in places:
-            close = get_close_matches(column, [heading.lower()[:80] for heading in spare], n=1, cutoff=0.7)
-            hint = f'; if "{shown(close[0])}" is meant, rename it' if close else ""
-            problems.append(Problem(f"is a required column, and is missing{hint}", frame.file, row, column))
+            cause = f"is a required column, and is missing{_hint(column, spare)}"
+            problems.append(Problem(cause, frame.file, row, column))
     if problems:
         raise InvalidInputError(problems)
     return places
+
+
+def _hint(column: str, spare: Sequence[str]) -> str:
+    """What to do about a missing column, given the headings that were not used."""
+    names = [heading.lower()[:80] for heading in spare]
+    if column.endswith("_at") and all(
+        any(word in name and other not in name for name in names)
+        for word, other in (("date", "time"), ("time", "date"))
+    ):
+        return "; if its date and time are in two columns, join them in one"
+    if longer := next((name for name in names if name.startswith(column)), None):
+        return f'; if "{shown(longer)}" is meant, rename it, with any unit in brackets'
+    close = get_close_matches(column, names, n=1, cutoff=0.7)
+    return f'; if "{shown(close[0])}" is meant, rename it' if close else ""
 
 
 def _bare(heading: str, column: str) -> str:
@@ -220,6 +243,12 @@ def report_unused(frame: Frame, layout: Layout, heading: str, first_cell: str) -
     close = get_close_matches(name[:80], [key for key, c in layout.names.items() if c not in frame.cells], 1, 0.8)
     if close and layout.names[close[0]] in layout.required:
         frame.column_error(shown(heading), f"is not a column; if it is meant as {layout.names[close[0]]}, rename it")
+        return
+    # Only JSON records may leave out a required column.
+    absent = [column for column in layout.required if column.endswith("_at") and column not in frame.cells]
+    if absent and _DATE_CELL.match(first_cell):
+        remedy = f"rename it if it is {' or '.join(absent)}, or else leave it out"
+        frame.column_error(shown(heading), f"holds a time, and would not be read; {remedy}")
         return
     hint = f"; if it is meant as {layout.names[close[0]]}, rename it" if close else ""
     frame.column_warning(shown(heading), f"is not a column that the trial uses, so it is not stored{hint}")

@@ -8,6 +8,8 @@ from itertools import count
 
 from pydantic_core import to_jsonable_python
 
+from app.intake import limits
+from app.intake.resent import resent
 from app.intake.rows import Batch, Row, Stored
 from app.problems import Problem
 from rules.records import AdverseEvent, Dose, Record, Sample, Table
@@ -129,12 +131,14 @@ def match_stored(batch: Batch, stored: Stored) -> Batch:
     rows: dict[Table, Sequence[Row]] = {}
     problems = list(batch.problems)
     for table, sent in batch.rows.items():
-        rows[table] = _Matcher(sent, stored[table], problems).rows if sent and stored.get(table) else sent
+        rows[table] = _Matcher(table, sent, stored[table], problems).rows if sent and stored.get(table) else sent
     return replace(batch, rows=rows, problems=problems)
 
 
 class _Matcher:
-    def __init__(self, sent: Sequence[Row], stored: Mapping[str, Record], problems: list[Problem]) -> None:
+    def __init__(
+        self, table: Table, sent: Sequence[Row], stored: Mapping[str, Record], problems: list[Problem]
+    ) -> None:
         self.rows = [Row(row.record, row.key, row.file, row.row, row.frame) for row in sent]
         self._stored, self._problems = stored, problems
         by_id = {record.record_id: key for key, record in stored.items() if record.record_id}
@@ -144,19 +148,36 @@ class _Matcher:
             if row.record.record_id and row.record.record_id in by_id:
                 row.key = by_id[row.record.record_id]
                 claimed.add(row.key)
+                self._check_owner(row)
             else:
                 waiting[natural_key(row.record)].append(row)
         patients = {row.record.patient_id for group in waiting.values() for row in group}
         candidates: dict[str, list[str]] = defaultdict(list)
         for key, record in stored.items():
-            if record.patient_id in patients and key not in claimed:
+            if (record.patient_id in patients or table == "patients") and key not in claimed:
                 candidates[natural_key(record)].append(key)
+        new: list[Row] = []
         for natural, group in waiting.items():
-            self._give_free_keys(self._match(group, candidates.get(natural, [])))
+            unmatched = self._match(group, candidates.get(natural, []))
+            self._give_free_keys(unmatched)
+            new += unmatched if natural not in candidates else ()
+        absent = [stored[key] for keys in candidates.values() for key in keys]
+        problems += limits.listed(resent(table, new, absent))
+
+    def _check_owner(self, row: Row) -> None:
+        """Sites that each number their rows from 1 must not overwrite one another's."""
+        old = self._stored[row.key]
+        if old.patient_id != row.record.patient_id and len(_differences(old, row.record)) > 1:
+            cause = f"belongs to a different record, of patient {old.patient_id}, which this row would replace"
+            remedy = "give each record an identifier that is unique in the trial, or correct the patient first"
+            self._problems.append(row.problem("record_id", f"{cause}; {remedy}"))
 
     def _match(self, group: list[Row], keys: list[str]) -> list[Row]:
-        """Pairs rows with the stored records that share their natural key, and returns the rows left over."""
-        keys = sorted(keys, key=lambda key: _by_value(self._stored[key]))
+        """Pairs rows with the stored records that share their natural key, and returns the rows left over.
+
+        The keys left over stay in `keys`.
+        """
+        keys.sort(key=lambda key: _by_value(self._stored[key]))
         changed = []
         for row in sorted(group, key=lambda row: _by_value(row.record)):
             same = (key for key in self._open_to(row, keys) if _same_fact(row.record, self._stored[key]))

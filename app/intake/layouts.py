@@ -34,10 +34,14 @@ _OTHER_NAMES = {
     "amount_mg": "dose_mg, amount, dose",
     "duration_h": "duration",
     "unit": "units, uom",
-    "value": "result",
+    "value": "result, concentration",
     "lloq": "loq",
     "blq": "bloq, bql, below_lloq, censored, cens",
     "time_zone": "tz",
+}
+_TELLING: Mapping[Table, tuple[str, ...]] = {
+    "doses": ("not given", "not administered", "held", "withheld", "omitted", "refused", "cancelled", "canceled"),
+    "samples": ("<", "<=", "≤", ">", ">=", "≥", "blq", "bql", "bloq", "<lloq", "<loq", ">uloq"),
 }
 _UNIT_SUFFIX = re.compile(r"(.+)_(kg|g|cm|m|h)")
 
@@ -52,7 +56,8 @@ def layout(table: Table, protocol: Protocol) -> Layout:
     covariates = protocol.covariate_names if table == "patients" else ()
     # `Weight (lb)` is weight_kg in another unit.
     stems = {simplified(match[1]): name for name in covariates if (match := _UNIT_SUFFIX.fullmatch(name))}
-    return Layout({simplified(name): name for name in covariates} | names, REQUIRED[table], with_unit=stems)
+    names = {simplified(name): name for name in covariates} | names
+    return Layout(names, REQUIRED[table], with_unit=stems, telling=frozenset(_TELLING.get(table, ())))
 
 
 def unit_in_name(column: str) -> str | None:

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
-from app.intake.extracts import Extraction, Moment, project, set_times
+from app.intake.extracts import Extraction, Moment, listing, project, set_times
 from app.intake.frames import Frame, Layout, find_headers, read_frame
 from app.intake.layouts import OPTIONAL, REQUIRED, TIME_COLUMNS
 from app.intake.limits import refusal
@@ -68,8 +68,12 @@ def _part(export: Frame, mapping: Redcap, table: Table, form: Form, found: Extra
     # REDCap fills its own fields and checkboxes on rows where the form is blank.
     own = [name for names in form.fields.values() for name in names if not name.startswith("redcap_")]
     typed = [export.cells[name] for name in own if "___" not in name]
-    rows = [i for i, event in enumerate(events) if not form.events or event in form.events]
-    rows = [index for index in rows if not typed or any(not is_missing(cells[index]) for cells in typed)]
+    rows = [index for index in range(len(events)) if not typed or any(not is_missing(cells[index]) for cells in typed)]
+    if form.events:
+        read = {event for other in mapping.forms(table) if other.fields == form.fields for event in other.events}
+        unread = [events[index] for index in rows if typed and events[index] not in read]
+        found.left_out(export, len(unread), f"{table} at events that the mapping does not list: {listing(set(unread))}")
+        rows = [index for index in rows if events[index] in form.events]
     if table == "samples":
         # Analytes often share a time field, so a row with another form's result is no empty sample.
         empty = sum(not any(_has_result(export, other, index) for other in mapping.samples) for index in rows)

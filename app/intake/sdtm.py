@@ -2,17 +2,19 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from hashlib import sha256
+from itertools import pairwise
 
 from app.intake import limits
-from app.intake.extracts import Extraction, Moment, project, set_times
+from app.intake.extracts import Extraction, Moment, listing, project, set_times
 from app.intake.frames import Frame, Layout, read_frame
 from app.intake.layouts import REQUIRED
 from app.intake.mappings import Sdtm
 from app.intake.sheets import Sheet, StoredNumber
+from app.intake.tables import split_censored
 from app.intake.text import is_missing, shown, simplified
-from app.intake.times import read_times
+from app.intake.times import in_words, read_times, same_day
 from app.problems import InvalidInputError, Problem
 from rules.records import Analyte, hours_between
 
@@ -29,16 +31,18 @@ _RESULTS = "--STRESC --STRESU --ORRES --ORRESU --LLOQ --SPEC --STAT"
 # Each domain's required variables, then its optional ones.
 _VARIABLES = {
     "DM": ("ARMCD DTHDTC", "SITEID DTHFL ARMNRS"),
-    "DS": ("DSDECOD DSSTDTC", ""),
+    "DS": ("DSDECOD DSSTDTC", "DSSCAT"),
     "EX": ("EXTRT EXDOSE EXDOSU EXSTDTC", "EXENDTC EXDUR EXDOSFRQ EXOCCUR EXADJ"),
     "PC": ("PCTESTCD PCDTC", _RESULTS.replace("--", "PC")),
     "LB": ("LBTESTCD LBDTC", _RESULTS.replace("--", "LB")),
-    "AE": ("AETERM AESTDTC AESER AEREL", "AEDECOD AETOXGR AESEV AEOCCUR"),
-    "HO": ("HOTERM HOENDTC", "HODECOD HOOCCUR"),
+    "AE": ("AETERM AESTDTC AESER AEREL", "AEDECOD AETOXGR AESEV AEOCCUR AEOUT AESDTH"),
+    "HO": ("HOTERM HOENDTC", "HODECOD HOOCCUR HOSTDTC"),
 }
 _DURATION = re.compile(r"PT(?:([0-9]{1,9}(?:\.[0-9]{1,9})?)H)?(?:([0-9]{1,9})M)?(?:([0-9]{1,9})S)?")
 _SINGLE_DOSE = ("ONCE", "CONTINUOUS")
 _LONGEST_SWALLOW_H = 1
+_LONGEST_TRANSFER_H = 1
+_OF_TREATMENT = re.compile(r"(?i)treatment|drug|medication")
 
 
 def domain_of(name: str) -> str | None:
@@ -119,9 +123,12 @@ class _Study:
         self._outcomes(randomised)
 
     def _rows(self, domain: str) -> list[int]:
-        """Those of randomised subjects, and of things that were done and did occur."""
-        frame = self._domains[domain]
-        rows = [index for index, subject in enumerate(frame.cells["subject"]) if subject not in self._outsiders]
+        """Those of things that were done and did occur, to randomised subjects.
+
+        Anyone who was dosed must be accounted for, so their doses stay in and are reported as an unknown patient's.
+        """
+        frame, outsiders = self._domains[domain], () if domain == "EX" else self._outsiders
+        rows = [index for index, subject in enumerate(frame.cells["subject"]) if subject not in outsiders]
         void = {*_among(frame, rows, f"{domain}OCCUR", ["N"]), *_among(frame, rows, f"{domain}STAT", ["NOT DONE"])}
         self._found.left_out(frame, len(void), "marked as not done, or as not having occurred")
         return [index for index in rows if index not in void]
@@ -131,11 +138,11 @@ class _Study:
         present = sorted({frame.column(variable)[index].upper() for index in rows})
         chosen = _among(frame, rows, variable, codes) if codes else rows
         if (codes and rows and not chosen) or (not codes and len(present) > 1):
-            options = ", ".join(shown(code) or "(empty)" for code in present[:20])
-            cause = f"has {options}; set sdtm.{key} in the mapping to the ones that this trial uses"
+            cause = f"has {listing(present)}; set sdtm.{key} in the mapping to the ones that this trial uses"
             self._found.problems.append(Problem(cause, frame.file, column=variable))
             return []
-        self._found.left_out(frame, len(rows) - len(chosen), f"{variable} is not {' or '.join(codes)}")
+        others = set(present) - {code.upper() for code in codes}
+        self._found.left_out(frame, len(rows) - len(chosen), f"{variable} is {listing(others)}")
         return chosen
 
     def _times(self, frame: Frame, rows: Sequence[int], variable: str, *, dates: bool) -> dict[str, list[Moment]]:
@@ -149,15 +156,46 @@ class _Study:
             times[subject] += [moments[index]] if index in moments else []
         return {subject: sorted(found) for subject, found in times.items()}
 
-    def _dispositions(self, codes: Sequence[str], *, dates: bool) -> dict[str, list[Moment]]:
+    def _dispositions(self, codes: Sequence[str], *, dates: bool, but: Container[int] = ()) -> dict[str, list[Moment]]:
         if not (ds := self._domains.get("DS")):
             return {}
-        rows = _among(ds, range(len(ds.rows)), "DSDECOD", codes)
-        rows = [index for index in rows if ds.cells["subject"][index] not in self._outsiders]
+        rows = [index for index in _among(ds, self._rows("DS"), "DSDECOD", codes) if index not in but]
         for index in rows:
             if is_missing(ds.cells["DSSTDTC"][index]):
                 ds.error(index, "DSSTDTC", f"has no time for {shown(ds.cells['DSDECOD'][index])}")
         return self._times(ds, rows, "DSSTDTC", dates=dates)
+
+    def _withdrawals(self) -> dict[str, list[Moment]]:
+        """From the study. A patient who only stops the drug is still followed."""
+        if not (ds := self._domains.get("DS")):
+            return {}
+        rows, codes, subcategories = self._rows("DS"), self._mapping.withdrawn, ds.column("DSSCAT")
+        named = set(_among(ds, rows, "DSDECOD", codes))
+        of_treatment = {index for index in rows if _OF_TREATMENT.search(subcategories[index])}
+        self._found.left_out(ds, len(named & of_treatment), "DSSCAT says that only the treatment was stopped")
+        for index in sorted(set(rows) - named - of_treatment):
+            if "WITHDR" in ds.cells["DSDECOD"][index].upper():
+                ds.warn(index, "DSDECOD", "is not read as a withdrawal; if it is one, add it to sdtm.withdrawn")
+        return self._dispositions(codes, dates=True, but=of_treatment)
+
+    def _deaths(self) -> dict[str, list[Moment]]:
+        """DM and DS must agree on the day. A real time wins over an assumed one, and otherwise DM's."""
+        dm, deaths = self._dm, self._dispositions(["DEATH"], dates=True)
+        dated = self._times(dm, self._enrolled, "DTHDTC", dates=True)
+        flagged = set(_among(dm, self._enrolled, "DTHFL", ["Y"]))
+        for index, subject in zip(self._enrolled, self._ids, strict=True):
+            told = [*dated.get(subject, ()), *deaths.get(subject, ())]
+            if other := next((m for m in told if not same_day(m.at, told[0].at, self._found.protocol)), None):
+                dm.error(index, "DTHDTC", f"disagrees with a death in DS, on {in_words(other.at)}")
+            if index in flagged and is_missing(dm.cells["DTHDTC"][index]) and not told:
+                dm.error(index, "DTHFL", "says that the subject died, but DTHDTC gives no time")
+            deaths[subject] = sorted(told, key=lambda moment: moment.hour_assumed)
+        if ae := self._domains.get("AE"):
+            alive = [index for index, subject in enumerate(ae.cells["subject"]) if deaths.get(subject) == []]
+            for variable, code in (("AEOUT", "FATAL"), ("AESDTH", "Y")):
+                for index in _among(ae, alive, variable, [code]):
+                    ae.warn(index, variable, "says that the subject died, but neither DM nor DS gives a death")
+        return deaths
 
     def _patients(self) -> dict[str, list[Moment]]:
         mapping = self._mapping
@@ -233,7 +271,12 @@ class _Study:
         # SDTM gives the limit in the standard unit, which need not be the original one.
         if source.cells.get(f"{domain}STRESU", source.cells[unit]) == source.cells[unit]:
             columns["lloq"] = f"{domain}LLOQ"
+        elif f"{domain}LLOQ" in source.cells:
+            source.column_warning(f"{domain}LLOQ", f"is not used, since it is not in the unit of {columns['value']}")
         frame = project(source, rows, columns)
+        # A standard result may be blank, or a stand-in number, where the original is below the limit.
+        _, below = split_censored(_first_given(source, rows, f"{domain}ORRES"))
+        frame.cells["blq"] = ["yes" if index in below else "no" for index in range(len(rows))]
         frame.cells["analyte"] = [analyte] * len(rows)
         self._found.frames.append(("samples", frame))
 
@@ -250,6 +293,24 @@ class _Study:
         frame.cells["record_id"] = _ids_for_regradings(frame)
         self._found.frames.append(("adverse_events", frame))
 
+    def _transfers(self, ho: Frame, rows: Sequence[int]) -> set[int]:
+        """The stays that end as a later one starts: within an hour, or on that day if either gives a date alone."""
+        part = project(ho, rows, {"start": "HOSTDTC", "end": "HOENDTC"})
+        texts = part.column("start"), part.column("end")
+        starts, ends = (read_times(part, column, self._found.protocol).values for column in ("start", "end"))
+        stays: dict[str, list[int]] = defaultdict(list)
+        for place in sorted(range(len(rows)), key=lambda place: (texts[0][place], texts[1][place] or "ongoing")):
+            stays[ho.cells["subject"][rows[place]]].append(place)
+        found = set()
+        for earlier, later in (pair for places in stays.values() for pair in pairwise(places)):
+            end, start, day = ends[earlier], starts[later], texts[1][earlier][:10]
+            if end and start:
+                joined = abs(hours_between(end, start)) <= _LONGEST_TRANSFER_H
+            else:
+                joined = not is_missing(day) and day == texts[0][later][:10]
+            found |= {rows[earlier]} if joined else set()
+        return found
+
     def _discharges(self, randomised: Mapping[str, list[Moment]]) -> dict[str, list[Moment]]:
         """The ends of the ICU stays that were not over at randomisation."""
         if not (ho := self._domains.get("HO")):
@@ -261,6 +322,9 @@ class _Study:
             cause = f"has no stay named {' or '.join(codes)}; set sdtm.icu_stay in the mapping"
             self._found.problems.append(Problem(cause, ho.file, column="HOTERM"))
             return {}
+        transfers = self._transfers(ho, rows)
+        self._found.left_out(ho, len(transfers), "ICU stays that end in a transfer to another")
+        rows = [index for index in rows if index not in transfers]
         ongoing = {ho.cells["subject"][index] for index in rows if is_missing(ho.cells["HOENDTC"][index])}
         ends = self._times(ho, rows, "HOENDTC", dates=True)
         for subject in dict.fromkeys((*self._ids, *ends)):
@@ -280,15 +344,10 @@ class _Study:
 
     def _outcomes(self, randomised: Mapping[str, list[Moment]]) -> None:
         mapping, dm = self._mapping, self._dm
-        deaths = self._dispositions(["DEATH"], dates=True)
-        deaths |= {s: at for s, at in self._times(dm, self._enrolled, "DTHDTC", dates=True).items() if at}
-        for index in _among(dm, self._enrolled, "DTHFL", ["Y"]):
-            if is_missing(dm.cells["DTHDTC"][index]) and not deaths.get(dm.cells["subject"][index]):
-                dm.error(index, "DTHFL", "says that the subject died, but DTHDTC gives no time")
         sources = {
             "discharged_at": ("HOENDTC", self._discharges(randomised)),
-            "died_at": ("DTHDTC", deaths),
-            "withdrawn_at": ("DSSTDTC", self._dispositions(mapping.withdrawn, dates=True)),
+            "died_at": ("DTHDTC", self._deaths()),
+            "withdrawn_at": ("DSSTDTC", self._withdrawals()),
             "last_seen_at": (mapping.last_seen_at, self._times(dm, self._enrolled, mapping.last_seen_at, dates=True)),
         }
         firsts = {column: {s: at[0] for s, at in times.items() if at} for column, (_, times) in sources.items()}

@@ -1,7 +1,8 @@
 """From a frame's cells to records. Each row is judged alone here; `checks` holds rows against one another."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from bisect import bisect_left
+from collections.abc import Callable, Container, Mapping, Sequence
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -10,7 +11,7 @@ from app.intake.bulk import records_from
 from app.intake.frames import Frame
 from app.intake.layouts import unit_in_name
 from app.intake.numbers import read_numbers, split_units
-from app.intake.text import is_missing, simplified
+from app.intake.text import is_missing, shown, simplified
 from app.intake.times import Times, in_words, read_times
 from app.intake.words import (
     YES_NO,
@@ -31,7 +32,12 @@ _Columns = dict[str, Sequence[Any]]
 
 _ANALYTES: Mapping[str, Analyte] = {"pk": "pk", "pd": "pd"}
 _SEVERITIES = ("mild", "moderate", "severe", "life-threatening", "fatal")
-_GRADES = vocabulary({n: f"{n}, grade {n}, g{n}, {word}" for n, word in enumerate(_SEVERITIES, 1)})
+_GRADES = vocabulary(
+    {
+        n: f"{n}, grade {n}, g{n}, {roman}, grade {roman}, {word}, {n} {word}, grade {n} {word}"
+        for n, (roman, word) in enumerate(zip(("i", "ii", "iii", "iv", "v"), _SEVERITIES, strict=True), 1)
+    }
+)
 # "Unlikely" and "remote" are left out: trials differ on which side they fall.
 _RELATED = YES_NO | vocabulary(
     {
@@ -75,6 +81,12 @@ def _flags(frame: Frame, column: str) -> list[bool]:
     if column not in frame.cells:
         return [False] * len(frame.rows)
     return list(map(bool, read_words(frame, column, YES_NO, "yes or no")))
+
+
+def _refuse_remarks(frame: Frame, column: str, remedy: str, agreeing: Container[int] = ()) -> None:
+    for row, (heading, word) in frame.remarks.items():
+        if (index := bisect_left(frame.rows, row)) not in agreeing:
+            frame.error(index, column, f'is marked "{word}" under "{shown(heading)}", which is not read; {remedy}')
 
 
 def _hours_assumed(frame: Frame, *columns: Times) -> list[bool]:
@@ -147,6 +159,7 @@ def read_arms(frame: Frame, arms: Sequence[str]) -> list[str | None]:
 
 
 def _doses(frame: Frame, protocol: Protocol, now: datetime) -> _Columns:
+    _refuse_remarks(frame, "amount_mg", "leave out a dose that was not given, or else remove the mark")
     require(frame, "amount_mg", "the amount given")
     amounts = _quantities(frame, "amount_mg", protocol, "mg")
     durations = _quantities(frame, "duration_h", protocol, "h")
@@ -186,6 +199,9 @@ def _samples(frame: Frame, protocol: Protocol, now: datetime) -> _Columns:
     values = read_numbers(frame, "value", mark, texts, "a number, BLQ, or a limit such as <0.05")
     limits = read_numbers(frame, "lloq", mark)
     flagged = _flags(frame, "blq")
+    if frame.remarks:
+        below = censored.union(index for index, flag in enumerate(flagged) if flag)
+        _refuse_remarks(frame, "value", "write a value below the limit as <0.05, and leave out one above", below)
     if units.spelled(frame.notes.get("lloq", "")) not in ("", units.spelled(frame.notes.get("value", ""))):
         frame.column_error("lloq", "must be in the unit of value; give that in a unit column, or in both headings")
     factors = _sample_factors(frame, protocol, analytes, in_cells, [x is not None for x in values], limits)
@@ -206,6 +222,9 @@ def _samples(frame: Frame, protocol: Protocol, now: datetime) -> _Columns:
                 frame.warn(index, "value", f"disagrees with the row's lloq, {limit:g}, which is used")
             value, limit = None, limit or value
         elif flagged[index]:
+            bound = units.scaled(limit, factors[index]) if limit else usual_limits[analyte]
+            if value and bound and units.scaled(value, factors[index]) > bound:
+                frame.error(index, "value", "is above the limit of quantification, yet is flagged as below it")
             value = None
         elif is_missing(cell):
             state = "stands for no value" if cell else "is empty"
@@ -234,9 +253,13 @@ def _sample_factors(
     """What turns each row's value and limit into mg/L, or into the biomarker's unit."""
     factors = [1.0] * len(analytes)
     usual = frame.notes.get("value", "")
-    if not (usual or in_cells or "unit" in frame.cells):
-        return factors
     marker = protocol.pkpd.biomarker
+    if not (usual or in_cells or "unit" in frame.cells):
+        assumed = {"mg/l", "ug/ml", "mcg/ml"} | ({units.spelled(marker.unit or "")} if "pd" in analytes else set())
+        if unit := next((unit for unit in frame.title_units if units.spelled(unit) not in assumed), None):
+            cause = f"has no unit, while a title names {unit}; give the unit in the heading, as value ({unit})"
+            frame.column_error("value", f"{cause}, or in a unit column")
+        return factors
     targets = {"pk": "mg/L", "pd": marker.unit}
     masses = {
         "pk": (protocol.pkpd.molar_mass_g_mol, "pkpd.molar_mass_g_mol"),

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
@@ -11,6 +11,7 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from app.intake.frames import Frame
+from app.intake.sheets import TYPED
 from app.intake.text import is_missing, shown, trimmed
 from app.problems import InvalidInputError, Problem
 from rules.protocol import Protocol
@@ -32,10 +33,13 @@ _MONTH_NAMES = (
 _MONTHS = {name: number for number, names in enumerate(_MONTH_NAMES, 1) for name in names.split()}
 
 _ISO = re.compile(r"[12]\d{3}-\d\d-\d\d[T ][0-2]\d:\d\d(?::\d\d(?:\.\d{1,6})?)?(?:Z|[+-][01]\d:[0-5]\d)?", re.ASCII)
+_STORED_DATE = re.compile(r"\d{4}-(?P<month>\d\d)-(?P<day>\d\d)")
 _DIGITS_AS_ZERO = str.maketrans("123456789", "0" * 9)
 _UTC_SHAPE = re.compile(r"0000-00-00T00:00:00(\.0{1,6})?Z")
+# HL7 runs the clock's digits on from the date's.
+_BEFORE_CLOCK = r"(?:t|:|_|,? (?:at |a |um |- )?|(?<=^\d{8})(?=\d{4}))"
 _DATES = [
-    re.compile(rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?{form}(?:$|(?:t|:|_|,? (?:at |- )?)(?P<clock>.+))")
+    re.compile(rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?{form}(?:$|{_BEFORE_CLOCK}(?P<clock>.+))")
     for form in (
         r"(?P<year>\d{4})(?P<mark>[-/. ])(?P<month>\d\d?|[a-z]{3,10})(?P=mark)(?P<day>\d\d?)",
         r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
@@ -49,9 +53,13 @@ _CLOCK = re.compile(
     r"|(?P<compact>\d{6}|\d{4})) ?(?:(?P<half>[ap])\.?m\b\.?|h\b|uhr\b)? ?(?P<zone>.*)"
 )
 _OFFSET = re.compile(r"(?:utc|gmt)? ?([+-])(\d\d?)(?::?([0-5]\d))?")
+_SPAN = re.compile(r" (\d\d?):(\d\d)[-–](\d\d?):([0-5]\d)$")
 _DAY_COUNT = re.compile(r"\d{5}([.,]\d+)?|\d{10}(\d{3})?")
 _FORMAT_NOTE = re.compile(r"(?i)[ymdhs:/. t-]+|iso ?(8601)?|local( time)?|24 ?h")
+_EITHER_ORDER = "could have the day or the month first"
+_ORDER_REMEDY = "write the year first (2026-03-14), or set data.date_order in the protocol"
 _EXPECTED = "is not a date and time, such as 2026-03-14 09:30"
+_FEWEST_MIDNIGHTS = 3
 _NOTED_ORDERS = {"dd": "day_first", "mm": "month_first"}
 _ORDER_WORDS = {"day_first": "the day first", "month_first": "the month first"}
 
@@ -61,7 +69,10 @@ class _TimeError(ValueError):
 
 
 class _Written(NamedTuple):
-    """A time's parts. Unless `ordered`, `day` and `month` are only the first and second numbers."""
+    """A time's parts. Unless `ordered`, `day` and `month` are only the first and second numbers.
+
+    `style` tells one source's dates from another's in the same column: their separator, and whether they say AM or PM.
+    """
 
     year: int
     month: int
@@ -70,6 +81,7 @@ class _Written(NamedTuple):
     short_year: bool
     clock: timedelta | None
     zone: str
+    style: tuple[str, bool]
 
 
 @dataclass(frozen=True)
@@ -81,11 +93,27 @@ class Times:
 
 
 def read_times(frame: Frame, column: str, protocol: Protocol, *, may_assume_hour: bool = False) -> Times:
+    zones = _zones(frame, column, protocol)
+    if not any(cells := frame.column(column)):
+        return Times([None] * len(cells), set())
+    if moments := _all_in_utc(cells):
+        times = Times([*moments], set())
+    else:
+        times = _one_by_one(frame, column, protocol, zones, may_assume_hour)
+    if not times.hour_assumed and _all_at_midnight(times.values, zones):
+        frame.column_warning(column, "is midnight on every row; if these are dates alone, give their real times")
+    return times
+
+
+def _all_at_midnight(moments: Sequence[datetime | None], zones: Sequence[tzinfo]) -> bool:
+    """As databases and spreadsheets export a column of dates."""
+    clocks = ((m.time(), m.astimezone(zone).time()) for m, zone in zip(moments, zones, strict=True) if m)
+    return all(time() in pair for pair in clocks) and len(set(moments) - {None}) >= _FEWEST_MIDNIGHTS
+
+
+def _one_by_one(frame: Frame, column: str, protocol: Protocol, zones: Sequence[tzinfo], may_assume_hour: bool) -> Times:
     cells = frame.column(column)
     times = Times([None] * len(cells), set())
-    zones = _zones(frame, column, protocol)
-    if moments := _all_in_utc(cells):
-        return Times([*moments], set())
     written: dict[int, _Written] = {}
     for index, cell in enumerate(cells):
         try:
@@ -102,10 +130,13 @@ def read_times(frame: Frame, column: str, protocol: Protocol, *, may_assume_hour
             column, f"is headed with {_ORDER_WORDS[noted]}, but would be read with {_ORDER_WORDS[order]}"
         )
     year_first = not protocol.data.date_order and _could_be_year_first(list(written.values()), order)
+    settled = {parts.style for parts in written.values() if max(parts.day, parts.month) > 12}
     for index, parts in written.items():
         try:
             if year_first and parts.short_year:
                 raise _TimeError("could start or end with its year; write the year with four digits")
+            if order and not protocol.data.date_order and _is_reversible(parts) and parts.style not in settled:
+                raise _TimeError(f"{_EITHER_ORDER}, and is written unlike the dates that settle it; {_ORDER_REMEDY}")
             day, clock = _date(parts, order, protocol), parts.clock
             if clock is None:
                 clock = timedelta(hours=_assumed_hour(protocol, may_assume_hour))
@@ -113,14 +144,43 @@ def read_times(frame: Frame, column: str, protocol: Protocol, *, may_assume_hour
             times.values[index] = _in_utc(datetime.combine(day, time()) + clock, zones[index], parts.zone)
         except _TimeError as error:
             frame.error(index, column, str(error))
+    _refuse_spans(frame, column, times.values, zones)
+    if frame.separator == TYPED:
+        _refuse_half_converted(frame, column, written)
     return times
+
+
+def _is_reversible(parts: _Written) -> bool:
+    return not parts.ordered and parts.day != parts.month and max(parts.day, parts.month) <= 12
+
+
+def _refuse_spans(frame: Frame, column: str, moments: Sequence[datetime | None], zones: Sequence[tzinfo]) -> None:
+    """09:00-10:00 may be from nine to ten. It passes for an offset only where that is the row's zone's own."""
+    for index, (cell, moment) in enumerate(zip(frame.column(column), moments, strict=True)):
+        if moment and (span := _SPAN.search(cell)):
+            start, end = (timedelta(hours=int(span[place]), minutes=int(span[place + 1])) for place in (1, 3))
+            if start < end and moment.astimezone(zones[index]).utcoffset() != -end:
+                cause = "could end in an offset or in a second time; give one time, with seconds if it has an offset"
+                frame.error(index, column, cause)
+
+
+def _refuse_half_converted(frame: Frame, column: str, written: Mapping[int, _Written]) -> None:
+    """A spreadsheet of the other order turns 03/04 into the wrong date, and leaves 13/04 as text."""
+    texts = [parts for parts in written.values() if not parts.ordered]
+    if not texts or any(max(parts.day, parts.month) <= 12 for parts in texts):
+        return
+    dates = {index: match for index, cell in enumerate(frame.column(column)) if (match := _STORED_DATE.match(cell))}
+    if all(int(match["day"]) <= 12 for match in dates.values()):
+        cause = "may have had its day and month swapped by a spreadsheet, which left the days above 12 as text"
+        for index in (index for index, match in dates.items() if match["day"] != match["month"]):
+            frame.error(index, column, f"{cause}; check it, and give the whole column in one form")
 
 
 def read_time(text: str, protocol: Protocol, name: str) -> datetime:
     """One time, such as an option's, read as a cell would be. Raises InvalidInputError."""
     frame = Frame("", [0], {name: [trimmed(text)]})
     (moment,) = read_times(frame, name, protocol).values
-    if moment is None:
+    if moment is None or frame.failed:
         cause = frame.problems[0].message if frame.problems else _EXPECTED
         raise InvalidInputError([Problem(cause, column=name, value=shown(text))])
     return moment
@@ -129,6 +189,11 @@ def read_time(text: str, protocol: Protocol, name: str) -> datetime:
 def in_words(moment: datetime) -> str:
     """A time as messages give it."""
     return moment.astimezone(UTC).strftime("%Y-%m-%d %H:%M UTC")
+
+
+def same_day(one: datetime, other: datetime, protocol: Protocol) -> bool:
+    zone = ZoneInfo(protocol.time_zone)
+    return one.astimezone(zone).date() == other.astimezone(zone).date()
 
 
 def _all_in_utc(cells: Sequence[str]) -> list[datetime] | None:
@@ -200,7 +265,9 @@ def _parts(cell: str) -> _Written:
         raise _TimeError(_EXPECTED)
     year = int(parts["year"]) + 2000 * short_year
     clock, zone = _clock(parts["clock"]) if parts["clock"] else (None, "")
-    return _Written(year, _MONTHS.get(month) or int(month), int(day), ordered, short_year and not ordered, clock, zone)
+    style = "" if ordered else parts["mark"], bool(re.search(r"[ap]\.?m\b", parts["clock"] or ""))
+    number = _MONTHS.get(month) or int(month)
+    return _Written(year, number, int(day), ordered, short_year and not ordered, clock, zone, style)
 
 
 def _clock(text: str) -> tuple[timedelta, str]:
@@ -247,8 +314,7 @@ def _date(parts: _Written, order: str | None, protocol: Protocol) -> date:
         if order == "mixed":
             raise _TimeError("is in a column where some dates have the day first and others the month; use one order")
         if order is None:
-            cause = "could have the day or the month first, and no day in the column is above 12"
-            raise _TimeError(f"{cause}; write the year first (2026-03-14), or set data.date_order in the protocol")
+            raise _TimeError(f"{_EITHER_ORDER}, and no day in the column is above 12; {_ORDER_REMEDY}")
         day, month = (day, month) if order == "day_first" else (month, day)
         if month > 12 and protocol.data.date_order:
             raise _TimeError(f"does not have {_ORDER_WORDS[order]}, as the protocol's data.date_order says")

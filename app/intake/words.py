@@ -27,6 +27,7 @@ YES_NO = vocabulary(
 
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffd]")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|REF!|VALUE!|NAME\?|DIV/0!|NUM!|NULL!|SPILL!|UNCALCULATED!|#+)")
+_WORDED = re.compile(r"(?:[0-9][ -]+)?[^\W\d_]")
 _WHOLE = re.compile(r"([0-9]+)(?:[.,]0{1,2})?(?:0*[eE]\+?0+)?")
 
 
@@ -67,6 +68,11 @@ def read_patient_ids(frame: Frame) -> list[str]:
     return read_names(frame, "patient_id")
 
 
+def loosely(identifier: str) -> str:
+    """Without what a spreadsheet or a typist may change: case, punctuation and leading zeros."""
+    return simplified(identifier).lstrip("0")
+
+
 def _fault(name: str, longest: int) -> str | None:
     if len(name) > longest:
         return f"is longer than the limit of {longest} characters"
@@ -92,5 +98,5 @@ def _word(cell: str) -> str:
     """Punctuation is dropped only where it cannot change the meaning, as it does in `-1`, `0.1` and `yes?`."""
     if whole := _WHOLE.fullmatch(cell):
         return whole[1].lstrip("0") or "0"
-    plain = cell[:1].isalpha() and all(c.isalnum() or c in " -_" for c in cell) and not is_missing(cell)
+    plain = _WORDED.match(cell) and all(c.isalnum() or c in " -_" for c in cell) and not is_missing(cell)
     return simplified(cell) if plain else ""

@@ -1,4 +1,4 @@
-"""A cell's mark: an error such as `#REF!`, a run of zeros such as `000`, or one of the three below."""
+"""A cell's mark: an error such as `#REF!`, a run of zeros such as `000`, a pattern such as `<{} g`, or one below."""
 
 import re
 from datetime import date, datetime
@@ -15,6 +15,8 @@ PERCENT = "shows a percentage"
 UNCALCULATED = "#UNCALCULATED!"
 
 _NOT_SHOWN = re.compile(r'"[^"]*"|\[[^\]]*\]|\\.')
+_SIGN = re.compile(r"\s*([<>≤≥]=?)")
+_UNIT = re.compile(r"(?i)[0-9#]\s*((?:[kmµμunp]|mc)?(?:g|mol)(?:/[md]?l)?|min|lb)\s*$")
 
 
 class WorkbookError(ValueError):
@@ -32,7 +34,16 @@ class FarCellError(WorkbookError):
 def format_mark(number_format: str) -> str:
     """The mark that one of Excel's number formats gives, or nothing."""
     code = _NOT_SHOWN.sub("", number_format).split(";")[0].lower()
-    return CLOCK if "h" in code else PERCENT if "%" in code else code if re.fullmatch("0{2,20}", code) else ""
+    if "h" in code or "%" in code:
+        return CLOCK if "h" in code else PERCENT
+    pattern = pattern_mark(re.sub(r'["\\]', "", number_format.split(";")[0]))
+    return pattern or (code if re.fullmatch("0{2,20}", code) else "")
+
+
+def pattern_mark(text: str) -> str:
+    """The sign before a number and the unit after it, where a format adds them, or nothing."""
+    sign, unit = _SIGN.match(text), _UNIT.search(text[-40:])
+    return f"{sign[1] if sign else ''}{{}} {unit[1] if unit else ''}".strip() if sign or unit else ""
 
 
 def restore(marks: Marks, values: list[list[Any]], rows: list[list[str | float]]) -> None:
@@ -49,5 +60,7 @@ def restore(marks: Marks, values: list[list[Any]], rows: list[list[str | float]]
             rows[row][column] = value.date().isoformat()
         elif mark == PERCENT and isinstance(value, int | float):
             rows[row][column] = f"{value * 100:.15g}%"
+        elif "{}" in mark and isinstance(value, int | float):
+            rows[row][column] = mark.format(f"{value:.15g}")
         elif mark.startswith("0") and isinstance(value, int | float) and value == int(value) >= 0:
             rows[row][column] = str(int(value)).zfill(len(mark))

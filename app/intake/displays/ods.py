@@ -7,7 +7,7 @@ from itertools import product
 from xml.etree.ElementTree import Element, iterparse
 
 from app.intake import limits
-from app.intake.displays.marks import CLOCK, DAY, PERCENT, UNCALCULATED, FarCellError, Marks
+from app.intake.displays.marks import CLOCK, DAY, PERCENT, UNCALCULATED, FarCellError, Marks, pattern_mark
 
 _OFFICE, _TABLE, _TEXT = (
     f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}" for name in ("office", "table", "text")
@@ -55,4 +55,4 @@ def _mark(cell: Element) -> str:
         return CLOCK if ":" in text else DAY
     if kind == "float" and re.fullmatch("0[0-9]{1,19}", text):
         return "0" * len(text)
-    return PERCENT if kind == "percentage" else ""
+    return PERCENT if kind == "percentage" else pattern_mark(text) if kind == "float" else ""

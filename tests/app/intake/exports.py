@@ -85,7 +85,7 @@ def sdtm_domains(data):
 
 def write_sdtm(folder, domains, transport=()):
     """The domains named in `transport` are written as SAS transport files, and the others as CSV."""
-    folder.mkdir()
+    folder.mkdir(exist_ok=True)
     for name, rows in domains.items():
         if name in transport:
             import pandas as pd

@@ -250,3 +250,40 @@ def test_a_batch_is_checked_for_its_own_patients_and_an_empty_one_for_everyone()
     stored = Store(outcomes="\n").tables
     assert {p.patient_id for p in check_trial(upload(outcomes=f"\nC,,,,{day(6)}"), stored, PROTOCOL, NOW)} == {"C"}
     assert {p.patient_id for p in check_trial(Batch(), stored, PROTOCOL, NOW)} == {"A", "C"}
+
+
+@pytest.mark.parametrize(("table", "cells"), [("doses", "100"), ("samples", "pk,2"), ("adverse_events", "Rash,1,n,n")])
+def test_a_row_that_lost_its_seconds_in_a_spreadsheet_is_not_stored_again(table, cells):
+    exact, saved = (f"\nA,2026-01-07 09:00{seconds},{cells}" for seconds in (":43", ""))
+    store = Store(**{table: exact})
+    (error,) = store.send(**{table: saved})
+    assert "within a minute of a stored record (2026-01-07 09:00:43 UTC)" in error
+    assert store.send(**{table: exact + saved}) == store.send(**{table: saved}) == []
+    assert len(store.tables[table]) == 2
+
+
+@pytest.mark.parametrize(
+    ("table", "stored", "sent", "cause"),
+    [
+        ("samples", f"A,{day(7)},pk,2", f"A,{day(7, 9)},pk,2", "has the same value"),
+        ("samples", f"A,{day(7)},pk,2", f"A,{day(7, 9)},pk,3", None),
+        ("samples", f"A,{day(7)},pk,<1", f"A,{day(7, 9)},pk,<1", None),
+        ("adverse_events", f"A,{day(7, 12)},Rash,1,n,n", f"A,{day(7, 15)},rash,2,n,n", "has the same term"),
+        ("adverse_events", f"A,{day(7)},Rash,1,n,n", f"A,{day(9)},Rash,1,n,n", None),
+        ("doses", f"A,{day(7)},100", f"A,{day(7, 20)},100", None),
+        ("samples", "A,2026-01-07 09:00:10,pk,2", "A,2026-01-07 09:00:40,pk,3", None),
+        ("patients", f"007,r2,{day(7)}", f"7,r2,{day(7)}", 'stored patient "007"'),
+        ("patients", f"007,r2,{day(7)}", f"7,r2,{day(8)}", None),
+    ],
+)
+def test_a_new_row_that_may_correct_a_stored_one_is_queried(table, stored, sent, cause):
+    records = {row.key: row.record for row in upload(**{table: f"\n{stored}"}).rows[table]}
+    found = match_stored(upload(**{table: f"\n{sent}"}), {table: records}).problems
+    assert [(p.severity, cause in p.message) for p in found] == [("warning", True)] * bool(cause)
+
+
+def test_two_sites_that_both_count_from_one_do_not_overwrite_each_other():
+    store = Store(samples=f",record_id\nA,{day(6)},pd,9,1")
+    assert "different record, of patient A" in store.send(samples=f",record_id\nC,{day(7)},pd,4,1")[0]
+    assert store.send(samples=f",record_id\nC,{day(6)},pd,9,1") == []
+    assert store.column("samples", "patient_id") == ["C"]

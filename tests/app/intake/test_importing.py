@@ -4,15 +4,15 @@ from app.intake.folders import load_folder
 from app.intake.importing import import_trial
 from app.intake.protocols import protocol_yaml
 from tests.app.intake.exports import REDCAP_MAPPING, SDTM_MAPPING, redcap_export, sdtm_domains, write_sdtm
-from tests.app.intake.forms import write, zipped
-from tests.app.intake.uploads import NOW, PROTOCOL, TOXIC_ARMS, amended, errors, in_order
+from tests.app.intake.forms import parse, write, zipped
+from tests.app.intake.uploads import NOW, PROTOCOL, TOXIC_ARMS, amended, errors, in_order, utc
 
 DATA = load_folder(TOXIC_ARMS, NOW).data
 
 
 @pytest.fixture
 def run(tmp_path):
-    """Imports a source, and gives the written folder's records and the errors."""
+    """Imports a source, and gives the written folder's records and the errors. `run.warnings` has the rest."""
 
     def run(source, mapping, protocol=PROTOCOL):
         if isinstance(source, dict):
@@ -22,7 +22,8 @@ def run(tmp_path):
             source = tmp_path / "export.csv"
         (tmp_path / "map.yaml").write_text(mapping)
         (tmp_path / "p.yaml").write_text(protocol_yaml(protocol))
-        _, found = import_trial(source, tmp_path / "map.yaml", tmp_path / "p.yaml", tmp_path / "out", NOW)
+        trial, found = import_trial(source, tmp_path / "map.yaml", tmp_path / "p.yaml", tmp_path / "out", NOW)
+        run.warnings = "\n".join(map(str, trial.warnings if trial else ()))
         assert (tmp_path / "out").exists() != bool(found)
         return None if found else in_order(load_folder(tmp_path / "out", NOW).data), errors(found)
 
@@ -82,6 +83,81 @@ def test_an_infusion_lasts_from_its_start_to_its_end(run):
     domains["ex"][1:] = [["101-004", "ANTIVIRAL", 300, "mg", "QD", "2026-01-11T23:00", "2026-01-12T00:30"]]
     data, _ = run(domains, SDTM_MAPPING, amended(regimens=regimens, pkpd={"route": "infusion", "initial": initial}))
     assert [dose.duration_h for dose in data.doses] == [1.5]
+
+
+def one_subject(**changes):
+    """A change that starts with a line end adds rows to its domain; any other replaces it."""
+    domains = {
+        "dm": "USUBJID,ARMCD,DTHDTC,RFPENDTC\nA,r2,,",
+        "ds": "USUBJID,DSDECOD,DSSCAT,DSSTDTC\nA,RANDOMIZED,,2026-03-01T08:00",
+        "ho": "USUBJID,HOTERM,HOSTDTC,HOENDTC\nA,ICU,2026-02-28,2026-03-04T10:00",
+        "ex": "USUBJID,EXTRT,EXDOSE,EXDOSU,EXSTDTC",
+        "pc": "USUBJID,PCTESTCD,PCORRES,PCSTRESC,PCSTRESU,PCLLOQ,PCDTC",
+        "lb": "USUBJID,LBTESTCD,LBORRES,LBORRESU,LBDTC",
+        "ae": "USUBJID,AETERM,AESEV,AESER,AEREL,AESTDTC,AEOUT",
+    }
+    domains |= {name: domains[name] * text.startswith("\n") + text for name, text in changes.items()}
+    return {name: parse(text) for name, text in domains.items()}
+
+
+@pytest.mark.parametrize(
+    ("stay", "discharged_at"),
+    [
+        ("2026-03-04T10:20,2026-03-07T09:00", utc(2026, 3, 7, 9)),
+        ("2026-03-04,2026-03-07T09:00", utc(2026, 3, 7, 9)),
+        ("2026-03-04T10:00,", None),
+        ("2026-03-05T10:00,2026-03-07T09:00", utc(2026, 3, 4, 10)),
+    ],
+)
+def test_a_transfer_between_icus_is_no_discharge(run, stay, discharged_at):
+    data, _ = run(one_subject(ho=f"\nA,ICU,{stay}"), "sdtm: {}")
+    assert next((outcome.discharged_at for outcome in data.outcomes), None) == discharged_at
+
+
+@pytest.mark.parametrize(
+    ("disposition", "withdrawn_at", "warning"),
+    [
+        ("WITHDRAWAL BY SUBJECT,STUDY PARTICIPATION", utc(2026, 3, 2, 8), ""),
+        ("WITHDRAWAL BY SUBJECT,STUDY TREATMENT", None, "only the treatment was stopped"),
+        ("WITHDRAWAL BY PARENT/GUARDIAN,", None, "add it to sdtm.withdrawn"),
+    ],
+)
+def test_only_leaving_the_study_is_a_withdrawal(run, disposition, withdrawn_at, warning):
+    data, _ = run(one_subject(ds=f"\nA,{disposition},2026-03-02T08:00"), "sdtm: {}")
+    assert data.outcomes[0].withdrawn_at == withdrawn_at
+    assert warning in run.warnings
+
+
+def test_dm_and_ds_must_agree_on_the_day_of_a_death_and_the_real_time_wins(run):
+    def died(at):
+        domains = one_subject(dm="USUBJID,ARMCD,DTHDTC,RFPENDTC\nA,r2,2026-03-08,", ds=f"\nA,DEATH,,{at}")
+        return run(domains, "sdtm: {}", amended(data={"assumed_hour": 12}))
+
+    assert "disagrees with a death in DS, on 2026-03-05" in died("2026-03-05T21:00")[1][0]
+    assert died("2026-03-08T21:00")[0].outcomes[0].died_at == utc(2026, 3, 8, 21)
+
+
+def test_a_fatal_event_with_no_death_is_queried(run):
+    run(one_subject(ae="\nA,Shock,SEVERE,Y,Y,2026-03-02T08:00,FATAL"), "sdtm: {}")
+    assert 'AEOUT: "FATAL" says that the subject died' in run.warnings
+
+
+def test_a_screening_failure_who_was_dosed_is_not_left_out(run):
+    _, (error,) = run(one_subject(dm="\nB,SCRNFAIL,,", ex="\nB,AV,100,mg,2026-03-02T08:00"), "sdtm: {}")
+    assert '"B" is not in the patients table' in error
+
+
+@pytest.mark.parametrize("standard", ["", "0", "0.05", "BLQ"])
+def test_an_original_result_below_the_limit_is_censored_whatever_stands_in_for_it(run, standard):
+    data, _ = run(one_subject(pc=f"\nA,AV,<50,{standard},mg/L,0.05,2026-03-02T08:00"), "sdtm: {}")
+    assert [(sample.value, sample.lloq) for sample in data.samples] == [(None, 0.05)]
+
+
+def test_redcap_rows_at_events_that_the_mapping_does_not_list_are_counted(run):
+    run(redcap_export(DATA), REDCAP_MAPPING.replace("  doses:", "  doses:\n    events: day_1_arm_1"))
+    assert (
+        f"{len(DATA.doses)} rows were left out: doses at events that the mapping does not list: treat" in run.warnings
+    )
 
 
 def test_two_values_for_one_patient_in_redcap_are_an_error_at_the_second(run):

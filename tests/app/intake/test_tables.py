@@ -231,3 +231,59 @@ def test_a_bad_json_value_gets_one_located_error(change, cause):
     assert (problem.file, problem.row, problem.column) == ("doses", 2, *change)
     assert cause in problem.message
     assert str(problem).isprintable()
+
+
+def test_ditto_marks_do_not_swallow_a_row():
+    text = f',note\n1,{AT},Rash,1,no,no,"\n2,{AT},Shock,4,yes,yes,"\n3,{AT},Rash,1,no,no,"a, b, c, d,\ne, f, 2 days"'
+    (error,) = errors(upload(adverse_events=text).problems)
+    assert error.startswith("adverse_events.csv, row 2: has a stray quote")
+
+
+def test_a_sign_in_a_column_of_its_own_is_not_dropped():
+    found, (error,) = samples(["3", "="], ["0.05", "<"], ["<0.05", "<"], columns=",Qualifier")
+    assert found == [(3, None), (None, 0.05)]
+    assert 'row 3, value: "0.05" is marked "<" under "Qualifier"' in error
+
+
+def test_a_dose_that_is_marked_as_not_given_is_not_counted():
+    rows = [{"patient_id": "1", "dosed_at": AT, "amount_mg": 5, "Status": "Held"}]
+    for batch in (upload(doses=f",Status\n1,{AT},5,Held"), read_json_records("doses", rows, PROTOCOL, NOW)):
+        assert 'is marked "Held" under "Status"' in errors(batch.problems)[0]
+
+
+@pytest.mark.parametrize(
+    ("unit", "heading", "is_refused"), [("ng/mL", "", True), ("mg/L", "", False), ("ng/mL", " (ng/mL)", False)]
+)
+def test_a_unit_that_only_a_title_gives_is_not_dropped(unit, heading, is_refused):
+    found = errors(upload(samples=f"Results in {unit}\n{HEADERS['samples']}{heading}\n1,{AT},pk,250").problems)
+    assert ["a title names ng/mL" in error for error in found] == [True] * is_refused
+
+
+def test_a_flag_does_not_censor_a_value_above_the_limit():
+    found, (error,) = samples(["0.1", "0.1", "1"], ["900", "0.1", "1"], columns=",lloq,censored")
+    assert found == [(None, 0.1)]
+    assert '"900" is above the limit' in error
+
+
+@pytest.mark.parametrize("cell", ["III", "Grade III", "3 - Severe", "Grade 3 - severe"])
+def test_a_grade_is_read_as_forms_spell_it(cell):
+    assert upload(adverse_events=f"\n1,{AT},Rash,{cell},no,no").data.adverse_events[0].grade == 3
+
+
+@pytest.mark.parametrize(
+    ("header", "hint"),
+    [("Date,Time,analyte,value", "join them in one"), ("sampled_at,analyte,value ng/mL", "with any unit in brackets")],
+)
+def test_a_missing_column_says_what_to_do(header, hint):
+    assert errors(upload(samples=f"patient_id,{header}").problems)[0].endswith(hint)
+
+
+def test_a_json_death_under_another_name_is_not_dropped():
+    (error,) = errors(read_json_records("outcomes", [{"patient_id": "1", "death": AT}], PROTOCOL, NOW).problems)
+    assert "death: holds a time, and would not be read" in error
+
+
+def test_a_patient_can_be_sent_back_as_the_service_lists_them():
+    row = {"patient_id": "1", "arm": "r2", "randomised_at": AT, "covariates": {"weight_kg": 70}}
+    batch = read_json_records("patients", [row], PROTOCOL, NOW)
+    assert (batch.data.patients[0].covariates, batch.problems) == ({"weight_kg": 70}, [])

@@ -3,7 +3,7 @@ import pytest
 from app.intake.times import read_time
 from app.problems import InvalidInputError
 from rules.records import hours_between
-from tests.app.intake.uploads import PROTOCOL, amended, errors, upload, utc
+from tests.app.intake.uploads import PROTOCOL, amended, errors, upload, utc, warnings
 
 PARIS = amended(time_zone="Europe/Paris")
 
@@ -27,6 +27,10 @@ def doses_at(*cells, protocol=PROTOCOL):
         ("1/14/26 12:05 AM", utc(2026, 1, 13, 23, 5)),
         ("Jan 14th, 2026 at 12:05 p.m.", utc(2026, 1, 14, 11, 5)),
         ("03/03/2026 09:30", utc(2026, 3, 3, 8, 30)),
+        ("14/01/2026 à 09:30", utc(2026, 1, 14, 8, 30)),
+        ("20260114093005", utc(2026, 1, 14, 8, 30, 5)),
+        ("202601140930-0500", utc(2026, 1, 14, 14, 30)),
+        ("2026-01-14 09:30-05:00", utc(2026, 1, 14, 14, 30)),
         ("2026-10-25 02:30 CEST", utc(2026, 10, 25, 0, 30)),
         ("2026-10-25 02:30 CET", utc(2026, 10, 25, 1, 30)),
     ],
@@ -41,6 +45,8 @@ def test_a_time_without_an_offset_is_in_the_protocols_zone(cell, expected):
         ("2026-10-25 02:30", "occurs twice in Europe/Paris, as the clocks went back; add its offset, +02:00 or +01:00"),
         ("2026-03-29 02:30", "never occurred in Europe/Paris"),
         ("2026-07-14 09:30 EST", "give an offset"),
+        ("2026-07-14 09:00-10:00", "an offset or in a second time"),
+        ("14/07/2026 9:00-9:30", "an offset or in a second time"),
         ("2026-02-30 09:30", "not a date in the calendar"),
         ("2026-02-03 25:30", "does not exist"),
         ("2026-02-03 13:30 PM", "does not exist"),
@@ -120,3 +126,18 @@ def test_an_option_is_read_as_a_cell_is():
     assert read_time("2026-01-05 08:00", PARIS, "--cut") == utc(2026, 1, 5, 7)
     with pytest.raises(InvalidInputError, match='--cut: "soon" is not a date'):
         read_time("soon", PARIS, "--cut")
+
+
+@pytest.mark.parametrize("cell", ["3/4/2026 8:00 AM", "03.04.2026 08:00"])
+def test_one_sites_dates_do_not_settle_anothers(cell):
+    times, (error,) = doses_at("13/04/2026 08:00", cell)
+    assert times == [utc(2026, 4, 13, 8)]
+    assert "is written unlike the dates that settle it" in error
+
+
+@pytest.mark.parametrize(("last", "is_queried"), [("00:00", True), ("08:00", False)])
+def test_a_column_of_midnights_is_queried(last, is_queried):
+    rows = "".join(f"\n1,2026-01-0{day} {clock},100" for day, clock in enumerate(("00:00", "00:00", last), 1))
+    assert ["is midnight on every row" in w for w in warnings(upload(PARIS, doses=rows).problems)] == [
+        True
+    ] * is_queried

@@ -65,3 +65,17 @@ def test_a_date_that_excel_saved_with_a_midnight_is_still_a_date_alone():
 def test_a_binary_workbook_is_refused():
     (error,) = errors(read("doses.xlsb", zipped({"[Content_Types].xml": "", "xl/workbook.bin": ""})).problems)
     assert "save it as .xlsx" in error
+
+
+def test_a_sign_or_unit_that_a_number_format_adds_is_read():
+    rows = [["patient_id", "sampled_at", "analyte", "value"], *([name, MIDNIGHT, "pk", 50] for name in "ABC")]
+    content = workbook({"a": rows}, {"D2": '"<"0" mg/L"', "D3": '0.0" ng/mL"', "D4": '\\<0\\ "ng/mL"'})
+    found = read_files([SourceFile("a.xlsx", content, "samples")], PROTOCOL, NOW).data.samples
+    assert [(sample.value, sample.lloq) for sample in found] == [(None, 50), (0.05, None), (None, 0.05)]
+
+
+@pytest.mark.parametrize(("day", "is_refused"), [(4, True), (14, False)])
+def test_dates_that_a_spreadsheet_converted_only_where_it_could_swap_them_are_refused(day, is_refused):
+    rows = [["patient_id", "dosed_at", "amount_mg"], ["A", MIDNIGHT.replace(day=day), 1], ["B", "13/04/2026 08:00", 1]]
+    found = errors(read("a.xlsx", workbook({"a": rows})).problems)
+    assert ["day and month swapped" in error for error in found] == [True] * is_refused
