@@ -24,7 +24,8 @@ def resent(table: Table, new: Sequence[Row], absent: Sequence[Record]) -> Iterat
     (column,) = TIME_COLUMNS[table]
     of_kind, of_content = (_Timeline(absent, column, key) for key in (_kind, _content))
     for row in new:
-        twin = of_kind.near(row.record, _SAME_TIME)
+        # Only a patient's first toxicity is modelled, so an event told twice gets no more than the warning below.
+        twin = of_kind.near(row.record, _SAME_TIME) if table != "adverse_events" else None
         if twin and _may_be_rounded(getattr(twin, column), getattr(row.record, column)):
             if table == "patients":
                 cause = f'has the randomisation of stored patient "{twin.patient_id}", and is taken as another patient'

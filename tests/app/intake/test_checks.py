@@ -252,7 +252,7 @@ def test_a_batch_is_checked_for_its_own_patients_and_an_empty_one_for_everyone()
     assert {p.patient_id for p in check_trial(Batch(), stored, PROTOCOL, NOW)} == {"A", "C"}
 
 
-@pytest.mark.parametrize(("table", "cells"), [("doses", "100"), ("samples", "pk,2"), ("adverse_events", "Rash,1,n,n")])
+@pytest.mark.parametrize(("table", "cells"), [("doses", "100"), ("samples", "pk,2")])
 def test_a_row_that_lost_its_seconds_in_a_spreadsheet_is_not_stored_again(table, cells):
     exact, saved = (f"\nA,2026-01-07 09:00{seconds},{cells}" for seconds in (":43", ""))
     store = Store(**{table: exact})
@@ -269,6 +269,7 @@ def test_a_row_that_lost_its_seconds_in_a_spreadsheet_is_not_stored_again(table,
         ("samples", f"A,{day(7)},pk,2", f"A,{day(7, 9)},pk,3", None),
         ("samples", f"A,{day(7)},pk,<1", f"A,{day(7, 9)},pk,<1", None),
         ("adverse_events", f"A,{day(7, 12)},Rash,1,n,n", f"A,{day(7, 15)},rash,2,n,n", "has the same term"),
+        ("adverse_events", "A,2026-01-07 08:00:43,Rash,1,n,n", f"A,{day(7)},Rash,1,n,n", "has the same term"),
         ("adverse_events", f"A,{day(7)},Rash,1,n,n", f"A,{day(9)},Rash,1,n,n", None),
         ("doses", f"A,{day(7)},100", f"A,{day(7, 20)},100", None),
         ("samples", "A,2026-01-07 09:00:10,pk,2", "A,2026-01-07 09:00:40,pk,3", None),
