@@ -10,6 +10,7 @@ from app.cli.output import JsonFlag, err, out, print_json
 
 if TYPE_CHECKING:
     from app.demo.installation import Installation
+    from app.demo.trial import DemoTrial
 
 commands = typer.Typer()
 
@@ -24,7 +25,7 @@ def demo(
 ) -> None:
     """Run a simulated trial through the real HTTP service, from the first patient to signed reports."""
     from app.demo.installation import demo_installation
-    from app.demo.trial import DemoError
+    from app.demo.trial import DemoError, DemoTrial
     from app.settings import read_settings
     from models.effort import Effort
     from reports.rendering import require_libraries
@@ -33,9 +34,10 @@ def demo(
     require_libraries()
     options = Options(Effort.QUICK, cross_check=False, forecast=False) if quick else Options()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with demo_installation(read_settings(), options, port) as installation:
+    trial = DemoTrial(seed, err.print)
+    with demo_installation(read_settings(), options, port, trial.clock) as installation:
         try:
-            document = _conduct(installation, seed, show=not as_json)
+            document = _conduct(installation, trial, show=not as_json)
         except DemoError as error:
             err.print(str(error))
             raise typer.Exit(1) from None
@@ -48,18 +50,17 @@ def demo(
                 signal.pause()
 
 
-def _conduct(installation: "Installation", seed: int, show: bool) -> dict[str, Any]:
+def _conduct(installation: "Installation", trial: "DemoTrial", show: bool) -> dict[str, Any]:
     import httpx
 
     from app.cli.analysis_tables import print_recommendations
-    from app.demo.trial import DemoError, DemoTrial
+    from app.demo.trial import DemoError
     from app.keys import trusted_certificates
     from reports.signing import verify
 
     err.print(f"The service is running at {installation.url}.")
     with httpx.Client(base_url=installation.url, trust_env=False, timeout=300) as http:
-        trial = DemoTrial(installation, http, seed, err.print)
-        analyses = list(trial.run())
+        analyses = list(trial.run(installation, http))
     reports = sorted((installation.settings.data_dir / "reports").rglob("*.pdf"))
     trusted = trusted_certificates(installation.settings)
     for path in reports:

@@ -19,8 +19,8 @@ from app.keys import signing_key
 from app.problems import InvalidInputError, Problem
 from app.service.access import Actor
 from app.service.accounts import create_user
-from app.service.core import Service
-from app.service.credentials import issue_token
+from app.service.core import Clock, Service
+from app.service.credentials import LONGEST_TOKEN_DAYS, issue_token
 from app.service.roles import Role
 from app.settings import Settings
 from rules.analysis.evidence import Options
@@ -41,7 +41,7 @@ class Installation:
 
 
 @contextmanager
-def demo_installation(host: Settings, options: Options, port: int) -> Iterator[Installation]:
+def demo_installation(host: Settings, options: Options, port: int, clock: Clock) -> Iterator[Installation]:
     """Serves on loopback, from a new folder inside the host's data folder. The host's database is never opened."""
     if host.environment == "production" or host.signing_key_file:
         cause = "the demo must not sign with a real key; run it without PROP_SIGNING_KEY_FILE and PROP_ENVIRONMENT"
@@ -51,7 +51,7 @@ def demo_installation(host: Settings, options: Options, port: int) -> Iterator[I
     except OSError as error:
         raise InvalidInputError([Problem(f"cannot listen on it: {error.strerror}", "--port")]) from None
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    with listener, closing(Service(_settings_inside(host), options=options)) as service:
+    with listener, closing(Service(_settings_inside(host), clock, options=options)) as service:
         logins = {role: _add_user(service, role) for role in Role}
         server = uvicorn.Server(uvicorn.Config(create_app(service, worker=True), log_config=None, access_log=False))
         thread = threading.Thread(target=server.run, args=([listener],))
@@ -77,4 +77,4 @@ def _add_user(service: Service, role: Role) -> Login:
     operator, password = Actor.operator(), secrets.token_urlsafe(15)
     full_name = f"Demo {role.replace('_', ' ').replace('dsmb', 'DSMB')}"
     create_user(service, operator, role.value, full_name, None, password, [(role, None)])
-    return Login(role.value, password, issue_token(service, operator, role.value).token)
+    return Login(role.value, password, issue_token(service, operator, role.value, days=LONGEST_TOKEN_DAYS).token)

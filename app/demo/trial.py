@@ -7,10 +7,12 @@ from typing import Any
 
 import httpx
 
+from app.demo.clock import CatchingUpClock
 from app.demo.installation import Installation
 from app.intake.folders import table_csv
 from app.service.roles import Role
 from rules.analysis.result import Analysis
+from rules.cut import at_cut
 from rules.protocol import Protocol
 from rules.records import RECORD_TYPES
 from rules.simulation import Cohort, builtin_scenario, default_protocol
@@ -34,22 +36,27 @@ def demo_protocol() -> Protocol:
 
 
 class DemoTrial:
-    def __init__(self, installation: Installation, http: httpx.Client, seed: int, say: Callable[[str], None]) -> None:
-        self.protocol = demo_protocol()
-        self._logins, self._http, self._say = installation.logins, http, say
-        self._cohort = _cohort_in_the_past(self.protocol, seed)
+    """Its service must run on `clock`, so that each patient, cut and ruling comes in its turn."""
 
-    def run(self) -> Iterator[Analysis]:
-        """Yields each analysis as it is adopted."""
+    def __init__(self, seed: int, say: Callable[[str], None]) -> None:
+        self.protocol = demo_protocol()
+        self._cohort, self._say = _cohort_in_the_past(self.protocol, seed), say
+        self.clock = CatchingUpClock(self._cohort.arrival(0) - timedelta(days=7))
+        self._arms: dict[int, str] = {}
+
+    def run(self, installation: Installation, http: httpx.Client) -> Iterator[Analysis]:
+        """Yields each analysis as it is adopted, and leaves the clock at the present."""
+        self._logins, self._http = installation.logins, http
         self._call(Role.SPONSOR, "POST", "/v1/trials", json=self.protocol.model_dump(mode="json"))
         self._say(f"The sponsor registered trial {self.protocol.id}.")
         while True:
             trial = self._call(Role.DATA_MANAGER, "GET", self._path())
             waiting = [analysis for analysis in trial["analyses"] if analysis["status"] != "adopted"]
             if waiting:
-                analysis = self._decide(waiting[0]["number"], waiting[0]["kind"])
-                yield analysis
+                self._lock(waiting[0])
+                yield (analysis := self._decide(waiting[0]["number"]))
                 if analysis.kind == "final":
+                    self.clock.skip_to(datetime.now(UTC))
                     return
             elif trial["enrolment"] == "open":
                 self._enrol(trial["enrolled"])
@@ -57,30 +64,42 @@ class DemoTrial:
                 raise DemoError(f"Enrolment is {trial['enrolment']}, but no analysis has opened.")
 
     def _enrol(self, index: int) -> None:
-        """An outside system draws, since the service's own draws are dated now."""
+        """An outside system draws, so that the seed decides each arm."""
+        self.clock.skip_to(arrival := self._cohort.arrival(index))
         allocation = self._call(Role.RANDOMISER, "GET", self._path("allocation"))
-        arm = self._cohort.draw_arm(index, allocation["probabilities"])
+        self._arms[index] = self._cohort.draw_arm(index, allocation["probabilities"])
         draw = {
             "patient_id": self._cohort.patient_id(index),
-            "arm": arm,
-            "randomised_at": self._cohort.arrival(index).isoformat(),
+            "arm": self._arms[index],
+            "randomised_at": arrival.isoformat(),
             "allocation_version": allocation["version"],
         }
         self._call(Role.RANDOMISER, "POST", self._path("randomisations"), json=draw)
-        data = self._cohort.records(index, arm)
+        if (index + 1) % 10 == 0:
+            self._upload(arrival)
+            self._say(f"{index + 1} patients are randomised, and their data so far entered.")
+
+    def _upload(self, until: datetime) -> None:
+        """Every table again, as sites export them."""
+        data = at_cut(self._cohort.records_of(self._arms), until).data
         files = {
             table: (f"{table}.csv", table_csv(table, records, self.protocol))
             for table in RECORD_TYPES
             if table != "patients" and (records := getattr(data, table))
         }
         self._call(Role.DATA_MANAGER, "POST", self._path("uploads"), files=files)
-        if (index + 1) % 10 == 0:
-            self._say(f"{index + 1} patients are randomised, and their data entered.")
 
-    def _decide(self, number: int, kind: str) -> Analysis:
+    def _lock(self, analysis: Any) -> None:
+        cut = datetime.fromisoformat(analysis["cut"])
+        # Once a cut has passed, the service starts a provisional run, which the run of record would have to displace.
+        self.clock.skip_to(cut - timedelta(seconds=1))
+        self._upload(cut)
+        self.clock.skip_to(cut)
+        self._call(Role.DATA_MANAGER, "POST", self._path("analyses", analysis["number"], "lock"))
+        self._say(f"The data manager locked the {analysis['kind']} analysis.")
+
+    def _decide(self, number: int) -> Analysis:
         path = self._path("analyses", number)
-        self._call(Role.DATA_MANAGER, "POST", f"{path}/lock")
-        self._say(f"The data manager locked the {kind} analysis.")
         if number == 1:
             self._say("  The first analysis on a machine compiles the models, which takes a few minutes.")
         ready = self._wait_for(path)
