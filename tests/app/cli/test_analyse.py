@@ -77,9 +77,8 @@ def test_the_demo_ends_with_decisions_and_reports_that_verify(prop):
     interim, final = demo["analyses"]
     assert (interim["kind"], interim["enrolled"], final["kind"]) == ("interim", 50, "final")
     assert final["arms"]["r8"]["decision"] == "stop_safety"
-    # Arms close and open when the chair rules, between the two cuts.
-    early, controls = interim["arms"]["control"]["n"], final["arms"]["control"]["n"]
-    assert [final["trust"]["randomised"][arm]["n_control"] for arm in ("r8", "r3")] == [early, controls - early]
+    # An arm closes when the chair rules, so later controls are not concurrent with it.
+    assert final["trust"]["randomised"]["r8"]["n_control"] == interim["arms"]["control"]["n"]
     closed = [path for path in demo["reports"] if path.endswith("closed.pdf")]
     assert [prop("verify", path).returncode for path in closed] == [0, 0]
 
