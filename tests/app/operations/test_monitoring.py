@@ -141,6 +141,7 @@ def test_a_browser_that_is_slowed_gets_a_page_but_never_from_the_api(make_unit):
     page = unit.http.get("/login", headers=browser)
     assert (page.status_code, page.headers["content-type"]) == (429, "text/html; charset=utf-8")
     assert f"Try again in {page.headers['Retry-After']} seconds" in page.text
+    assert "Go to the start page" in page.text and "Log in" not in page.text
     refused(unit.http.get("/v1/me", headers=browser), 429)
 
 
