@@ -86,11 +86,13 @@ def stored(upload: list[SourceFile], rows: int) -> tuple[float, float]:
 
 
 def measure(rows: int) -> tuple[float, float, float]:
-    upload, runs = files(rows), []
-    for _ in range(1 if rows == max(SIZES) else 3):
+    """The best of each. They take turns, so that a machine whose speed drifts favours neither."""
+    upload, baselines, runs = files(rows), [], []
+    for _ in range(1 if rows == max(SIZES) else 5):
+        baselines.append(pandas_seconds(upload))
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
             runs.append(fresh.submit(stored, upload, rows).result())
-    return pandas_seconds(upload), *min(runs)
+    return min(baselines), *min(runs)
 
 
 if __name__ == "__main__":

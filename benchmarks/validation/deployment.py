@@ -90,7 +90,9 @@ def stack_run(folder: Path, stack: ExitStack) -> Checks:
         return process, wait_for(lambda: re.search(ready, log.read_text()), name)[0]
 
     yield "prop migrate makes the tables", not run(PROP, "migrate", env=environment).returncode
-    token = json.loads(run(PROP, "user", "add", "ada", "--role", "sponsor", "--json", env=environment).stdout)["token"]
+    token = json.loads(run(PROP, "user", "add", "first", "--role", "sponsor", "--json", env=environment).stdout)[
+        "token"
+    ]
     api, environment["PROP_UPSTREAM"] = start("api", r"127\.0\.0\.1:\d+", PROP, "serve", "--no-worker", "--port", "0")
     worker, _ = start("worker", "waiting for work", PROP, "worker")
     yield (
