@@ -182,9 +182,10 @@ def _json_frame(table: Table, rows: Any, wanted: Layout) -> Frame:
         if place not in places.values():
             first = next((value for row in objects.values() if isinstance(value := row.get(name), str)), "")
             report_unused(frame, wanted, str(name), first)
+            telling = wanted.telling(str(name))
             for number, row in objects.items():
-                if isinstance(word := row.get(name), str) and word.strip().lower() in wanted.telling:
-                    frame.remarks[number] = str(name), word.strip()
+                if (word := _json_cell(row.get(name), "", 0, [])).lower() in telling:
+                    frame.remarks.append((number, str(name), word))
     for index, column, cause in faults:
         frame.error(index, column, cause)
     return frame

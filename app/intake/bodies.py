@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from operator import itemgetter
 
@@ -43,7 +43,7 @@ class Body:
     """The rows under a header. One whose cells may have slid under the wrong headings is an error.
 
     `cells` holds the columns at `places`. A row must have at least `needed` cells. Of the other columns only the first
-    cells are kept, and in `remarks`, by row, the place and text of a cell that is one of the `telling` words.
+    cells are kept, and in `remarks` the row, heading and text of a cell that is one of its column's `telling` words.
     """
 
     def __init__(
@@ -54,12 +54,12 @@ class Body:
         headings: list[str],
         places: Sequence[int],
         needed: int,
-        telling: frozenset[str],
+        telling: Callable[[str], frozenset[str]],
     ) -> None:
         self.rows: list[int] = []
         self.cells: list[list[str]] = [[] for _ in places]
         self.first_cells: dict[int, str] = {}
-        self.remarks: dict[int, tuple[int, str]] = {}
+        self.remarks: list[tuple[int, str, str]] = []
         self.titles: list[list[str]] = []
         self.problems: list[Problem] = []
         self.warnings: list[Problem] = []
@@ -68,8 +68,9 @@ class Body:
         self._needed = min(needed, self._named)
         self._lengths: Counter[int] = Counter()
         self._overlong: list[tuple[int, int]] = []
-        self._places, self._telling = places, telling
+        self._places = places
         self._unused = sorted(set(range(len(headings))) - set(places))
+        self._telling = {place: words for place in self._unused if (words := telling(headings[place]))}
         self._read(sheet.readings[separator](), row)
         usual = max(self._lengths, key=lambda length: (self._lengths[length], -length), default=0)
         for number, length in self._overlong:
@@ -122,11 +123,11 @@ class Body:
                     self.problems.append(Problem(cause, self._file, row))
 
     def _find_remarks(self, numbers: Sequence[int], block: list[list[str]]) -> None:
-        for place in self._unused if self._telling else ():
+        for place, words in self._telling.items():
             cells = list(map(itemgetter(place), block))
-            if found := {cell for cell in set(cells) if cell.strip().lower() in self._telling}:
+            if found := {cell for cell in set(cells) if cell.strip().lower() in words}:
                 pairs = zip(numbers, cells, strict=True)
-                self.remarks |= {row: (place, cell.strip()) for row, cell in pairs if cell in found}
+                self.remarks += [(row, self._headings[place], cell.strip()) for row, cell in pairs if cell in found]
 
     def _is_regular(self, block: list[list[str]]) -> bool:
         """True if every row is plainly data, so that none needs looking at alone."""

@@ -2,7 +2,7 @@
 
 import re
 from bisect import bisect_left
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from typing import Literal
@@ -30,7 +30,7 @@ class Layout:
     """The columns wanted from a sheet. `names` maps each accepted heading, simplified, to its column.
 
     `with_unit` are headings that count only with a unit in brackets. With `whole_rows`, no row may stop short.
-    `telling` are words that change what a row means, whichever column holds them.
+    `telling` gives, for an unused column's heading, the words in it that change what a row means.
     """
 
     names: Mapping[str, str]
@@ -38,7 +38,7 @@ class Layout:
     warn_of_unused: bool = True
     whole_rows: bool = False
     with_unit: Mapping[str, str] = field(default_factory=dict)
-    telling: frozenset[str] = frozenset()
+    telling: Callable[[str], frozenset[str]] = lambda heading: frozenset()
 
     def match(self, heading: str) -> tuple[str, str] | None:
         """The column, and the heading's note in brackets, such as a unit."""
@@ -65,8 +65,8 @@ class Frame:
     """Trimmed cells by column. An index counts the rows kept; `rows` gives each its number in a spreadsheet.
 
     `incomplete` says that some rows could not be split into cells. Frames cut from one sheet share an `origin`. With
-    `named_by_mapping`, a column's name gives its unit, whatever its heading. `remarks` has, by row, the heading of an
-    unused column and the telling word that it holds. `title_units` are the concentrations' units that titles name.
+    `named_by_mapping`, a column's name gives its unit, whatever its heading. `remarks` has the row, heading and text
+    of each telling word in an unused column. `title_units` are the concentrations' units that titles name.
     """
 
     file: str
@@ -81,7 +81,7 @@ class Frame:
     incomplete: bool = False
     named_by_mapping: bool = False
     origin: object = field(default_factory=object)
-    remarks: dict[int, tuple[str, str]] = field(default_factory=dict)
+    remarks: list[tuple[int, str, str]] = field(default_factory=list)
     title_units: list[str] = field(default_factory=list)
 
     def only(self, indices: Sequence[int]) -> "Frame":
@@ -175,7 +175,7 @@ def read_frame(sheet: Sheet, layout: Layout, header: Header | None = None) -> Fr
         body = next((other for other in attempts if not other.problems), body)
     frame.rows, frame.incomplete = body.rows, bool(body.problems)
     frame.cells = {column: tidy(cells) for column, cells in zip(places, body.cells, strict=True)}
-    frame.remarks = {row: (header.headings[place], word) for row, (place, word) in body.remarks.items()}
+    frame.remarks = body.remarks
     frame.title_units = _CONCENTRATION_UNIT.findall(" ".join(cell for title in body.titles for cell in title))
     for problem in (*body.problems, *body.warnings):
         frame.add(problem)

@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Mapping
+from functools import partial
 
 from app.intake.frames import Layout
+from app.intake.remarks import telling_words
 from app.intake.text import simplified
 from app.intake.words import vocabulary
 from rules.protocol import Protocol
@@ -39,10 +41,6 @@ _OTHER_NAMES = {
     "blq": "bloq, bql, below_lloq, censored, cens",
     "time_zone": "tz",
 }
-_TELLING: Mapping[Table, tuple[str, ...]] = {
-    "doses": ("not given", "not administered", "held", "withheld", "omitted", "refused", "cancelled", "canceled"),
-    "samples": ("<", "<=", "≤", ">", ">=", "≥", "blq", "bql", "bloq", "<lloq", "<loq", ">uloq"),
-}
 _UNIT_SUFFIX = re.compile(r"(.+)_(kg|g|cm|m|h)")
 
 TABLE_NAMES: Mapping[str, Table] = {
@@ -57,7 +55,7 @@ def layout(table: Table, protocol: Protocol) -> Layout:
     # `Weight (lb)` is weight_kg in another unit.
     stems = {simplified(match[1]): name for name in covariates if (match := _UNIT_SUFFIX.fullmatch(name))}
     names = {simplified(name): name for name in covariates} | names
-    return Layout(names, REQUIRED[table], with_unit=stems, telling=frozenset(_TELLING.get(table, ())))
+    return Layout(names, REQUIRED[table], with_unit=stems, telling=partial(telling_words, table))
 
 
 def unit_in_name(column: str) -> str | None:

@@ -1,8 +1,7 @@
 """From a frame's cells to records. Each row is judged alone here; `checks` holds rows against one another."""
 
 import re
-from bisect import bisect_left
-from collections.abc import Callable, Container, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -11,7 +10,8 @@ from app.intake.bulk import records_from
 from app.intake.frames import Frame
 from app.intake.layouts import unit_in_name
 from app.intake.numbers import read_numbers, split_units
-from app.intake.text import is_missing, shown, simplified
+from app.intake.remarks import refuse_remarks
+from app.intake.text import is_missing, simplified
 from app.intake.times import Times, in_words, read_times
 from app.intake.words import (
     YES_NO,
@@ -83,12 +83,6 @@ def _flags(frame: Frame, column: str) -> list[bool]:
     return list(map(bool, read_words(frame, column, YES_NO, "yes or no")))
 
 
-def _refuse_remarks(frame: Frame, column: str, remedy: str, agreeing: Container[int] = ()) -> None:
-    for row, (heading, word) in frame.remarks.items():
-        if (index := bisect_left(frame.rows, row)) not in agreeing:
-            frame.error(index, column, f'is marked "{word}" under "{shown(heading)}", which is not read; {remedy}')
-
-
 def _hours_assumed(frame: Frame, *columns: Times) -> list[bool]:
     assumed = set().union(*(times.hour_assumed for times in columns))
     return [flag or index in assumed for index, flag in enumerate(_flags(frame, "hour_assumed"))]
@@ -128,6 +122,7 @@ def _quantities(frame: Frame, column: str, protocol: Protocol, target: str) -> l
 
 
 def _patients(frame: Frame, protocol: Protocol, now: datetime) -> _Columns:
+    refuse_remarks(frame, "patient_id")
     covariates = {
         name: _quantities(frame, name, protocol, unit)
         if (unit := unit_in_name(name))
@@ -159,7 +154,7 @@ def read_arms(frame: Frame, arms: Sequence[str]) -> list[str | None]:
 
 
 def _doses(frame: Frame, protocol: Protocol, now: datetime) -> _Columns:
-    _refuse_remarks(frame, "amount_mg", "leave out a dose that was not given, or else remove the mark")
+    refuse_remarks(frame, "amount_mg")
     require(frame, "amount_mg", "the amount given")
     amounts = _quantities(frame, "amount_mg", protocol, "mg")
     durations = _quantities(frame, "duration_h", protocol, "h")
@@ -200,8 +195,7 @@ def _samples(frame: Frame, protocol: Protocol, now: datetime) -> _Columns:
     limits = read_numbers(frame, "lloq", mark)
     flagged = _flags(frame, "blq")
     if frame.remarks:
-        below = censored.union(index for index, flag in enumerate(flagged) if flag)
-        _refuse_remarks(frame, "value", "write a value below the limit as <0.05, and leave out one above", below)
+        refuse_remarks(frame, "value", censored.union(index for index, flag in enumerate(flagged) if flag))
     if units.spelled(frame.notes.get("lloq", "")) not in ("", units.spelled(frame.notes.get("value", ""))):
         frame.column_error("lloq", "must be in the unit of value; give that in a unit column, or in both headings")
     factors = _sample_factors(frame, protocol, analytes, in_cells, [x is not None for x in values], limits)
@@ -293,6 +287,7 @@ def _sample_factors(
 
 
 def _adverse_events(frame: Frame, protocol: Protocol, now: datetime) -> _Columns:
+    refuse_remarks(frame, "term")
     onsets = _required_times(frame, "onset_at", protocol, now, dates=True)
     # A wrapped cell's line breaks are no part of the term.
     frame.cells["term"] = [" ".join(cell.split()) for cell in frame.column("term")]
@@ -310,6 +305,7 @@ def _adverse_events(frame: Frame, protocol: Protocol, now: datetime) -> _Columns
 
 
 def _outcomes(frame: Frame, protocol: Protocol, now: datetime) -> _Columns:
+    refuse_remarks(frame, "patient_id")
     names = ("discharged_at", "died_at", "withdrawn_at", "last_seen_at")
     times = {name: read_past_times(frame, name, protocol, now, dates=True) for name in names}
     return {name: times[name].values for name in names} | {"hour_assumed": _hours_assumed(frame, *times.values())}

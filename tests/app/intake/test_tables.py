@@ -252,6 +252,47 @@ def test_a_dose_that_is_marked_as_not_given_is_not_counted():
 
 
 @pytest.mark.parametrize(
+    ("heading", "answer", "is_refused"),
+    [
+        ("given", "no", True),
+        ("given", "yes", False),
+        ("given", "", False),
+        ("Was the dose administered? (Y/N)", "N", True),
+        ("dose_taken", 0, True),
+        ("EXOCCUR", False, True),
+        ("Dose missed", "x", True),
+        ("not_given", True, True),
+        ("not_given", False, False),
+        ("Given with food", "no", False),
+        ("Previous dose missed", "yes", False),
+    ],
+)
+def test_an_answer_that_a_dose_was_not_given_is_not_dropped(heading, answer, is_refused):
+    rows = [{"patient_id": "1", "dosed_at": AT, "amount_mg": 5, heading: answer}]
+    for batch in (upload(doses=f",{heading}\n1,{AT},5,{answer}"), read_json_records("doses", rows, PROTOCOL, NOW)):
+        assert [f'under "{heading}"' in error for error in errors(batch.problems)] == [True] * is_refused
+
+
+@pytest.mark.parametrize(
+    ("heading", "void", "sound"), [("Is deleted", "TRUE", "FALSE"), ("Status", "Entered in error", "Final")]
+)
+@pytest.mark.parametrize(
+    ("table", "cells"),
+    [
+        ("patients", f"control,{AT}"),
+        ("doses", f"{AT},5"),
+        ("samples", f"{AT},pk,<0.05"),
+        ("adverse_events", f"{AT},Shock,4,yes,yes"),
+        ("outcomes", f",{AT},,"),
+    ],
+)
+def test_a_row_that_is_marked_as_deleted_is_not_counted(table, cells, heading, void, sound):
+    (error,) = errors(upload(**{table: f",{heading}\n1,{cells},{sound}\n2,{cells},{void}"}).problems)
+    assert error.startswith(f"{table}.csv, row 3")
+    assert f'is marked "{void}" under "{heading}"' in error
+
+
+@pytest.mark.parametrize(
     ("unit", "heading", "is_refused"), [("ng/mL", "", True), ("mg/L", "", False), ("ng/mL", " (ng/mL)", False)]
 )
 def test_a_unit_that_only_a_title_gives_is_not_dropped(unit, heading, is_refused):
