@@ -127,7 +127,7 @@ def read_bounded(path: Path) -> bytes:
 
 def check_row_limit(sheets: Sequence[Sheet]) -> None:
     """Refuse too many rows before any is kept. Blank lines and each sheet's header do not count."""
-    if sum(sheet.most_rows for sheet in sheets) <= limits.MAX_ROWS:
+    if sum(sheet.most_rows - 1 for sheet in sheets) <= limits.MAX_ROWS:
         return
     rows = 0
     for sheet in sheets:
