@@ -88,7 +88,7 @@ def stored(upload: list[SourceFile], rows: int) -> tuple[float, float]:
 def measure(rows: int) -> tuple[float, float, float]:
     """The best of each. They take turns, so that a machine whose speed drifts favours neither."""
     upload, baselines, runs = files(rows), [], []
-    for _ in range(1 if rows == max(SIZES) else 5):
+    for _ in range(5):
         baselines.append(pandas_seconds(upload))
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
             runs.append(fresh.submit(stored, upload, rows).result())
