@@ -20,7 +20,7 @@ from app.intake.frames import (
     read_frame,
     report_unused,
 )
-from app.intake.identity import identify, record_key
+from app.intake.identity import identify, record_keys
 from app.intake.layouts import REQUIRED, TABLE_NAMES, layout
 from app.intake.limits import refusal
 from app.intake.rows import Batch, Rejected, Row
@@ -95,7 +95,7 @@ def read_frames(frames: Iterable[tuple[Table, Frame]], protocol: Protocol, now: 
     rejected: list[Rejected] = []
     for table, frame in frames:
         records, numbers = read_records(table, frame, protocol, now)
-        sent[table] += map(Row, records, map(record_key, records), repeat(frame.file), numbers, repeat(frame))
+        sent[table] += map(Row, records, record_keys(records), repeat(frame.file), numbers, repeat(frame))
         problems += sorted(frame.problems, key=lambda problem: problem.row or 0)
         patient_ids = frame.column("patient_id")
         rejected += [Rejected(table, frame.file, frame.rows[i], patient_ids[i]) for i in sorted(frame.failed)]

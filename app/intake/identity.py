@@ -3,8 +3,9 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields, replace
-from datetime import datetime
 from itertools import count
+from operator import attrgetter
+from typing import Any
 
 from pydantic_core import to_jsonable_python
 
@@ -25,26 +26,38 @@ _NOUNS: Mapping[Table, str] = {
 
 def natural_key(record: Record) -> str:
     """The patient, with the time and the analyte or term where a table has them. Replicates share one."""
-    # Names hold no control characters, so a tab cannot be part of one.
-    if isinstance(record, Sample):
-        return f"{record.patient_id}\t{_iso(record.sampled_at)}\t{record.analyte}"
-    if isinstance(record, Dose):
-        return f"{record.patient_id}\t{_iso(record.dosed_at)}"
-    if isinstance(record, AdverseEvent):
-        return f"{record.patient_id}\t{_iso(record.onset_at)}\t{record.term.casefold()}"
-    return record.patient_id
-
-
-def _iso(moment: datetime) -> str:
-    """What `isoformat` gives, in under half the time."""
-    return to_jsonable_python(moment).replace("Z", "+00:00")
+    return _natural_keys([record])[0]
 
 
 def record_key(record: Record, replicate: int = 1) -> str:
     """A patient's key is their patient_id, unless the row has a record_id."""
-    if record.record_id:
-        return f"\t{record.record_id}"
-    return f"{natural_key(record)}\t{replicate}" if isinstance(record, Sample) else natural_key(record)
+    return record_keys([record], replicate)[0]
+
+
+def record_keys(records: Sequence[Record], replicate: int = 1) -> list[str]:
+    """The keys of one table's records, which are quicker to make together."""
+    ending = f"\t{replicate}" if records and isinstance(records[0], Sample) else ""
+    pairs = zip(records, _natural_keys(records), strict=True)
+    return [f"\t{record.record_id}" if record.record_id else key + ending for record, key in pairs]
+
+
+def _natural_keys(records: Sequence[Any]) -> list[str]:
+    if not records:
+        return []
+    # Names hold no control characters, so a tab cannot be part of one.
+    if isinstance(records[0], Sample):
+        return [f"{r.patient_id}\t{time}\t{r.analyte}" for r, time in _with_iso(records, "sampled_at")]
+    if isinstance(records[0], Dose):
+        return [f"{r.patient_id}\t{time}" for r, time in _with_iso(records, "dosed_at")]
+    if isinstance(records[0], AdverseEvent):
+        return [f"{r.patient_id}\t{time}\t{r.term.casefold()}" for r, time in _with_iso(records, "onset_at")]
+    return [record.patient_id for record in records]
+
+
+def _with_iso(records: Sequence[Any], name: str) -> Iterator[tuple[Any, str]]:
+    """Each record with what `isoformat` gives for one of its times. Calling that on each is much slower."""
+    spelt = "\n".join(to_jsonable_python(list(map(attrgetter(name), records))))
+    return zip(records, spelt.replace("Z", "+00:00").split("\n"), strict=True)
 
 
 def _by_value(record: Record) -> tuple[bool, float, float]:
@@ -107,8 +120,8 @@ def double_counts(table: Table, rows: Sequence[Row]) -> Iterator[Problem]:
     if len(rows) < 2 or not any(row.record.record_id or not row.row for row in rows):
         return
     seen: dict[tuple[str, object], Row] = {}
-    for row in rows:
-        fact = (natural_key(row.record), row.record.value if isinstance(row.record, Sample) else None)
+    for row, natural in zip(rows, _natural_keys([row.record for row in rows]), strict=True):
+        fact = (natural, row.record.value if isinstance(row.record, Sample) else None)
         first = seen.setdefault(fact, row)
         ids = [r.record.record_id for r in (first, row)]
         if first is row or (table == "samples" and bool(ids[0]) == bool(ids[1])):
@@ -144,18 +157,22 @@ class _Matcher:
         by_id = {record.record_id: key for key, record in stored.items() if record.record_id}
         waiting: dict[str, list[Row]] = defaultdict(list)
         claimed = set()
-        for row in self.rows:
+        for row, natural in zip(self.rows, _natural_keys([row.record for row in sent]), strict=True):
             if row.record.record_id and row.record.record_id in by_id:
                 row.key = by_id[row.record.record_id]
                 claimed.add(row.key)
                 self._check_owner(row)
             else:
-                waiting[natural_key(row.record)].append(row)
+                waiting[natural].append(row)
         patients = {row.record.patient_id for group in waiting.values() for row in group}
         candidates: dict[str, list[str]] = defaultdict(list)
-        for key, record in stored.items():
-            if (record.patient_id in patients or table == "patients") and key not in claimed:
-                candidates[natural_key(record)].append(key)
+        unclaimed = {
+            key: record
+            for key, record in stored.items()
+            if (record.patient_id in patients or table == "patients") and key not in claimed
+        }
+        for key, natural in zip(unclaimed, _natural_keys(list(unclaimed.values())), strict=True):
+            candidates[natural].append(key)
         new: list[Row] = []
         for natural, group in waiting.items():
             unmatched = self._match(group, candidates.get(natural, []))

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import TypeAdapter
 
-from app.intake.identity import natural_key
+from app.intake.identity import natural_key, record_keys
 from app.service._record_json import from_contents, to_contents
 from app.service.chain import canonical
 from rules.records import RECORD_TYPES, AdverseEvent, Dose, Outcome, Patient, Sample
@@ -36,3 +36,14 @@ def test_records_encoded_by_column_are_what_pydantic_and_json_give_for_each(tabl
 @given(TIME)
 def test_a_stored_key_spells_its_time_as_isoformat_does(time):
     assert natural_key(Dose("A", time, 1)) == f"A\t{time.isoformat()}"
+
+
+@given(st.lists(TIME, max_size=4))
+def test_keys_made_for_a_whole_table_keep_their_stored_form(times):
+    def sample(time, record_id=None):
+        return Sample("Z1", time, "pk", 1.0, None, record_id)
+
+    events = [AdverseEvent("Z1", time, "Zoster", 1, False, False, False) for time in times]
+    assert record_keys(events) == [f"Z1\t{time.isoformat()}\tzoster" for time in times]
+    samples = [*map(sample, times), *(sample(time, "Z9") for time in times)]
+    assert record_keys(samples) == [f"Z1\t{time.isoformat()}\tpk\t1" for time in times] + ["\tZ9"] * len(times)
