@@ -5,8 +5,8 @@ from functools import cache
 
 import numpy as np
 
-from benchmarks.posterior_problems import simulate_problems
 from models.effort import Effort
+from tests.support.posterior_problems import simulate_problems
 
 _NUTPIE_DEFAULT_ACCEPTANCE = 0.8
 

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from app.simulation import SimulationRequest, read_results, run_simulation
-from benchmarks.folders import SHARED, study_folder
 from benchmarks.tables import skip
+from tests.support.folders import SHARED, study_folder
 
 SEED = 1
 TRIALS = 1000

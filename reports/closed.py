@@ -10,7 +10,7 @@ from reports.fit import fit_values
 from reports.rendering import first_that_fits, html_to_pdf, render_html
 from reports.signing import StatedHashes
 from rules.allocation import probability_best
-from rules.analysis.cautions import SMALL_SHARE
+from rules.analysis.alerts import SMALL_SHARE
 from rules.analysis.result import Analysis
 from rules.arms import Decision
 from rules.cut import DataAtCut

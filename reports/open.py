@@ -10,7 +10,7 @@ from reports.context import ReportContext
 from reports.figures import enrolment
 from reports.rendering import html_to_pdf, render_html
 from reports.signing import StatedHashes
-from rules.analysis.cautions import data_gaps
+from rules.analysis.alerts import data_gaps
 from rules.cut import DataAtCut
 from rules.follow_up import courses
 from rules.protocol import CONTROL, Protocol

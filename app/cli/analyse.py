@@ -33,13 +33,13 @@ def analyse(
 ) -> None:
     """Refit the models at a cut, apply the rules, and give the new allocation."""
     from app.cli.analysis_tables import print_analysis
-    from app.folder_analysis import FolderAnalysis
+    from app.folder.analysis import FolderAnalysis
     from rules.analysis.evidence import Options
 
     job = FolderAnalysis.prepare(folder, cut, kind)
     writer = None
     if out:
-        from app.folder_reports import ReportWriter
+        from app.folder.reports import ReportWriter
 
         writer = ReportWriter(out)
     for problem in job.data_warnings:

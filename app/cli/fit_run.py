@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from app.cli.fit_options import CovariateOption, FitOptions
-from app.intake.nonmem import read_nonmem
-from app.intake.sheets import read_bounded
+from app.intake.files.sheets import read_bounded
+from app.intake.formats.nonmem import read_nonmem
 from app.problems import InvalidInputError, Problem
 from models.effort import Effort
 from models.pkpd.data import Subject

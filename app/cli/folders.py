@@ -54,7 +54,7 @@ def import_(
     as_json: JsonFlag = False,
 ) -> None:
     """Write a trial folder from CDISC SDTM domains or a REDCap export. With any error, nothing is written."""
-    from app.intake.importing import import_trial
+    from app.intake.formats.importing import import_trial
 
     trial, errors = import_trial(source, mapping, protocol, folder, datetime.now(UTC))
     _report(trial, errors, queries, as_json)
@@ -69,10 +69,10 @@ def export(
     file: Annotated[Path | None, typer.Option("--out", help="Write to this file, not to standard output.")] = None,
 ) -> None:
     """Write the doses and samples that an analysis would fit, as a NONMEM style CSV file."""
+    from app.intake.files.writing import write_text
     from app.intake.folders import load_folder
-    from app.intake.nonmem import write_nonmem
-    from app.intake.times import read_time
-    from app.intake.writing import write_text
+    from app.intake.formats.nonmem import write_nonmem
+    from app.intake.values.times import read_time
     from rules.cut import at_cut
 
     now = datetime.now(UTC)
@@ -92,8 +92,8 @@ def _print_warnings(warnings: Sequence[Problem]) -> None:
 
 
 def _report(trial: "TrialFolder | None", errors: Sequence[Problem], queries: Path | None, as_json: bool) -> None:
-    from app.intake.queries import queries_csv
-    from app.intake.writing import write_text
+    from app.intake.checks.queries import queries_csv
+    from app.intake.files.writing import write_text
     from rules.cut import at_cut
     from rules.records import RECORD_TYPES
 

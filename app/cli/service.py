@@ -38,7 +38,7 @@ def serve(
 
     import uvicorn
 
-    from app.api import create_app
+    from app.server.application import create_app
 
     with _started() as service:
         try:
@@ -84,7 +84,7 @@ def replay(
 ) -> None:
     """Recompute a past analysis from its snapshot. Exits 1 unless the result is the same."""
     from app.service.access import Actor
-    from app.service.replay import replay
+    from app.service.analysis.replay import replay
 
     with opened(must_exist=True) as service:
         found = replay(service, Actor.operator(), trial, analysis, run)

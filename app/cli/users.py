@@ -12,7 +12,7 @@ from app.problems import InvalidInputError, Problem
 from app.service.roles import Role
 
 if TYPE_CHECKING:
-    from app.service.credentials import IssuedToken
+    from app.service.users.credentials import IssuedToken
 
 commands = typer.Typer(help="Manage users, roles, passwords and tokens.", no_args_is_help=True)
 
@@ -35,8 +35,8 @@ def add(
     json: JsonFlag = False,
 ) -> None:
     """Add a user, or give one another role, and print a new token."""
-    from app.service import accounts, credentials
     from app.service.access import Actor
+    from app.service.users import accounts, credentials
 
     password, operator = _password_from_input() if password_stdin else None, Actor.operator()
     credentials.check_token_life(days)
@@ -53,8 +53,8 @@ def add(
 @commands.command()
 def password(name: Name, password_stdin: PasswordFromInput = False) -> None:
     """Set a password, which a user needs to log in and to sign. Let its owner type it."""
-    from app.service import credentials
     from app.service.access import Actor
+    from app.service.users import credentials
 
     if password_stdin or not sys.stdin.isatty():
         chosen = _password_from_input()
@@ -73,8 +73,8 @@ def token(
     json: JsonFlag = False,
 ) -> None:
     """Print a new token."""
-    from app.service import credentials
     from app.service.access import Actor
+    from app.service.users import credentials
 
     with opened() as service:
         _print_token(name, credentials.issue_token(service, Actor.operator(), name, label, days), json)
@@ -88,8 +88,8 @@ def update(
     disabled: Annotated[bool | None, typer.Option("--disable/--enable", help="Disabling revokes every token.")] = None,
 ) -> None:
     """Change a user's details, or disable them."""
-    from app.service import accounts
     from app.service.access import Actor
+    from app.service.users import accounts
 
     with opened() as service:
         accounts.update_user(service, Actor.operator(), name, full_name=full_name, email=email, disabled=disabled)
@@ -103,8 +103,8 @@ def revoke(
     tokens: Annotated[bool, typer.Option("--tokens", help="Revoke every token and session.")] = False,
 ) -> None:
     """Revoke a role, or a user's tokens."""
-    from app.service import accounts, credentials
     from app.service.access import Actor
+    from app.service.users import accounts, credentials
 
     if not (role or tokens):
         raise InvalidInputError([Problem("Say what to revoke: --role ROLE, or --tokens.")])
@@ -125,8 +125,8 @@ def revoke(
 @commands.command("list")
 def list_users(json: JsonFlag = False) -> None:
     """List the users and the roles that they hold."""
-    from app.service import accounts
     from app.service.access import Actor
+    from app.service.users import accounts
 
     with opened() as service:
         users = accounts.list_users(service, Actor.operator())

@@ -14,14 +14,14 @@ from pathlib import Path
 
 import uvicorn
 
-from app.api import create_app
 from app.keys import signing_key
 from app.problems import InvalidInputError, Problem
+from app.server.application import create_app
 from app.service.access import Actor
-from app.service.accounts import create_user
 from app.service.core import Clock, Service
-from app.service.credentials import LONGEST_TOKEN_DAYS, issue_token
 from app.service.roles import Role
+from app.service.users.accounts import create_user
+from app.service.users.credentials import LONGEST_TOKEN_DAYS, issue_token
 from app.settings import Settings
 from rules.analysis.evidence import Options
 

@@ -8,17 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from app.intake import limits
-from app.intake.arms import ARM_COLUMNS, read_history
-from app.intake.batches import Batch, SourceFile, read_files, table_named
-from app.intake.checks import check_trial
-from app.intake.layouts import REQUIRED
+from app.intake.checks.errors import check_trial
+from app.intake.files.safe_csv import write_csv
+from app.intake.files.sheets import DATA_SUFFIXES, read_bounded
+from app.intake.files.writing import write_files
 from app.intake.limits import refusal
-from app.intake.numbers import could_be_thousands
 from app.intake.protocols import protocol_yaml, read_protocol
-from app.intake.sheets import DATA_SUFFIXES, read_bounded
-from app.intake.spreadsheet import write_csv
+from app.intake.tables.arms import ARM_COLUMNS, read_history
+from app.intake.tables.batches import Batch, SourceFile, read_files, table_named
+from app.intake.tables.layouts import REQUIRED
 from app.intake.text import shown, simplified
-from app.intake.writing import write_files
+from app.intake.values.numbers import could_be_thousands
 from app.problems import InvalidInputError, Problem
 from rules.arms import ArmHistory
 from rules.protocol import Protocol

@@ -9,7 +9,7 @@ import yaml
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from app.intake.documents import Unquoted, parse_document
+from app.intake.files.yaml_json import Unquoted, parse_document
 from app.intake.text import shown
 from app.problems import InvalidInputError, Problem
 from rules.protocol import Protocol

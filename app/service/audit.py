@@ -8,11 +8,11 @@ from sqlalchemy import select as select_columns
 from sqlmodel import Session, col, select
 
 from app.db.tables import AuditRow, DocumentRow, TrialRow
-from app.service._ledger import entry_of, head_of
-from app.service._record_store import RECORDS, audited_versions
+from app.service._store.ledger import entry_of, head_of
+from app.service._store.records import RECORDS, audited_versions
+from app.service._store.row_digests import stored_witnesses
+from app.service._store.trial import no_such_trial, reading, writing
 from app.service._text import LARGEST_ID, is_trial_id
-from app.service._trial import no_such_trial, reading, writing
-from app.service._witness import stored_witnesses
 from app.service.access import Actor, Permission
 from app.service.chain import INSTALLATION, Entry, Export, Head, broken_links, missing_heads
 from app.service.core import Service

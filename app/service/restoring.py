@@ -6,8 +6,8 @@ from typing import Any
 from sqlmodel import col, select
 
 from app.db.tables import DocumentRow, RunRow
-from app.service import _documents
-from app.service._ledger import audited
+from app.service._store import documents
+from app.service._store.ledger import audited
 from app.service.access import Actor
 from app.service.chain import INSTALLATION
 from app.service.core import Service
@@ -18,7 +18,7 @@ def rewrite_report_copies(service: Service) -> None:
     query = select(RunRow, DocumentRow).join(DocumentRow).order_by(col(DocumentRow.revision))
     with service.database.reading() as session:
         for run, document in session.exec(query.execution_options(yield_per=20)):
-            _documents.keep_copy(service, run, document.kind, document.pdf)  # type: ignore[arg-type]
+            documents.keep_copy(service, run, document.kind, document.pdf)  # type: ignore[arg-type]
 
 
 def record_restore(service: Service, actor: Actor, details: Mapping[str, Any]) -> None:

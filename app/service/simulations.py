@@ -12,16 +12,16 @@ from sqlmodel import Session, col, select
 
 from app.db.tables import SimulationRow
 from app.intake.protocols import read_document
-from app.service._documents import Document
-from app.service._ledger import audited
+from app.service._store.documents import Document
+from app.service._store.ledger import audited
 from app.service._text import invalid, is_id
 from app.service.access import Actor, Permission
 from app.service.chain import INSTALLATION
 from app.service.core import Service
-from app.service.credentials import find_user
 from app.service.errors import ConflictError, NotFoundError
 from app.service.leases import Lease, claimable, take
 from app.service.states import UNFINISHED, WorkStatus
+from app.service.users.credentials import find_user
 
 MOST_TRIALS = 10_000
 MOST_UNFINISHED = 5

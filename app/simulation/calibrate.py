@@ -16,9 +16,9 @@ from app.simulation.request import SimulationRequest
 from app.simulation.run import request_notes
 from app.simulation.software import software
 from app.simulation.store import FORMAT_VERSION, TrialLog, claim, write_file, write_json
-from rules.calibration import Candidate, Rates, Sweep, loosest_that_hold, most_powerful, rates
 from rules.simulation import Scenario, true_values
-from rules.simulation.metrics import possible_arms
+from rules.simulation.calibration import Candidate, Rates, Sweep, loosest_that_hold, most_powerful, rates
+from rules.simulation.operating_characteristics import possible_arms
 from rules.simulation.truth import targets_for
 
 RESULTS, PROTOCOL = "calibration.json", "protocol.yaml"

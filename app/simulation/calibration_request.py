@@ -8,9 +8,9 @@ from pydantic import Field, ValidationError, ValidationInfo, field_validator
 
 from app.simulation.request import MAX_TRIALS, Seed, Trials, named_scenario
 from models.effort import Effort
-from rules.calibration import GRADUATE_PROBABILITIES, Candidate
 from rules.protocol import Conflict, Count, Number, Probability, Protocol, Section
 from rules.simulation import Design, Scenario
+from rules.simulation.calibration import GRADUATE_PROBABILITIES, Candidate
 from rules.simulation.compatibility import conflicts
 
 # Enough null trials for this many false graduations know the rate to a tenth of itself.

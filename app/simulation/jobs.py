@@ -7,9 +7,9 @@ from functools import cached_property
 
 from app.simulation.request import SimulationRequest
 from rules.analysis.evidence import Options
-from rules.calibration import Candidate, Sweep, sweep_trial
 from rules.protocol import Protocol
 from rules.simulation import SimulatedTrial, simulate_trial
+from rules.simulation.calibration import Candidate, Sweep, sweep_trial
 from rules.simulation.trial_result import TrialEntry, TrialResult
 
 

@@ -14,7 +14,7 @@ from app.simulation.trials_csv import write_trials_csv
 from reports.design import design_report
 from rules.protocol import Protocol
 from rules.simulation.compatibility import pairing_notes
-from rules.simulation.metrics import summarise
+from rules.simulation.operating_characteristics import summarise
 from rules.simulation.trial_result import TrialResult
 from rules.simulation.truth import target_notes, targets_for, true_values
 

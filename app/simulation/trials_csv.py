@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 
-from app.intake.spreadsheet import write_csv
+from app.intake.files.safe_csv import write_csv
 from app.simulation.store import write_file
 from rules.protocol import CONTROL, Protocol
-from rules.simulation.metrics import possible_arms
+from rules.simulation.operating_characteristics import possible_arms
 from rules.simulation.trial_result import QUANTITIES, TrialResult
 
 _OF_TRIAL = ("enrolled", "duration_days", "analyses", "unconverged_fits", "pd_model_weight")

@@ -12,9 +12,9 @@ from typing import Self
 
 from pydantic import BaseModel
 
-from app.intake.batches import SourceFile, read_files
 from app.intake.folders import table_csv
 from app.intake.limits import MAX_UNPACKED_BYTES
+from app.intake.tables.batches import SourceFile, read_files
 from app.service.chain import sha256
 from app.service.errors import ConflictError, RefusedError
 from rules.protocol import Protocol

@@ -7,7 +7,7 @@ from decimal import Decimal
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from app.intake.layouts import REQUIRED
+from app.intake.tables.layouts import REQUIRED
 from rules.protocol import CONTROL, Protocol
 from rules.records import RECORD_TYPES, Table
 

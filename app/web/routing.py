@@ -14,15 +14,15 @@ from starlette.exceptions import HTTPException
 from starlette.formparsers import MultiPartException, MultiPartParser
 from starlette.routing import Route
 
-from app.api.guard import Audience, with_body_limit
-from app.api.problems import response_to
-from app.intake.batches import SourceFile
+from app.http.guard import Audience, with_body_limit
+from app.http.problem_details import response_to
 from app.intake.limits import MAX_DOCUMENT_BYTES, MAX_FILES
+from app.intake.tables.batches import SourceFile
 from app.intake.text import shown
 from app.problems import InvalidInputError
-from app.service import credentials
 from app.service.access import Permission
 from app.service.errors import ForbiddenError, RefusedError, UnauthenticatedError
+from app.service.users import credentials
 from app.web import cookies
 from app.web.visit import NOBODY, Failure, Visit
 

@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from app.service import analyses, conduct
 from app.service.access import Permission
+from app.service.analysis import analyses
 from app.service.states import Status
-from app.service.trials import TrialOutline
+from app.service.trial import conduct
+from app.service.trial.trials import TrialOutline
 from app.web.visit import Visit
 
 # By status: who must act, what they do to the analysis, and the page to start from.

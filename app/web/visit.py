@@ -9,9 +9,9 @@ from fastapi import Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 from starlette.datastructures import ImmutableMultiDict
 
-from app.api.guard import LARGEST_NUMBER
-from app.api.problems import response_to
-from app.intake.batches import SourceFile
+from app.http.guard import LARGEST_NUMBER
+from app.http.problem_details import response_to
+from app.intake.tables.batches import SourceFile
 from app.problems import InvalidInputError, Problem
 from app.service.access import Actor, Permission
 from app.service.chain import sha256

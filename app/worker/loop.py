@@ -20,8 +20,9 @@ from sqlmodel import col
 from app.db.database import DatabaseUnavailableError
 from app.db.tables import WorkerRow
 from app.failures import without_values
-from app.service import leases, reminders, runs, simulations
-from app.service.computing import compute, render
+from app.service import leases, simulations
+from app.service.analysis import reminders, runs
+from app.service.analysis.computing import compute, render
 from app.service.core import Service
 from app.worker import mail
 from app.worker.child import CallFailedError, Child, ChildDiedError, InProcess, Watch, report_progress

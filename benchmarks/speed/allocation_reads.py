@@ -8,10 +8,12 @@ import numpy as np
 import yaml
 
 from app.reference import TRIAL_FOLDERS
-from app.service import analyses, trials
+from app.service.analysis import analyses
 from app.service.core import Service
 from app.service.roles import Role
-from benchmarks.served import (
+from app.service.trial import trials
+from benchmarks.tables import conclude, print_table
+from tests.support.served import (
     OPERATOR,
     Client,
     databases,
@@ -20,7 +22,6 @@ from benchmarks.served import (
     serving,
     token_for,
 )
-from benchmarks.tables import conclude, print_table
 
 PER_SECOND = 100
 IDLE_S = 10

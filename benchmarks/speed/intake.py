@@ -13,16 +13,16 @@ from typing import Any
 
 import psutil
 
-from app.intake.batches import SourceFile
-from app.intake.layouts import REQUIRED, TIME_COLUMNS
 from app.intake.protocols import protocol_yaml
-from app.service import data_entry, trials
+from app.intake.tables.batches import SourceFile
+from app.intake.tables.layouts import REQUIRED, TIME_COLUMNS
 from app.service.access import Actor
 from app.service.core import Service
+from app.service.trial import data_entry, trials
 from app.settings import Settings
 from benchmarks.tables import conclude, print_table
 from rules.records import Table
-from tests.app.intake.uploads import amended
+from tests.support.intake.uploads import amended
 
 PROTOCOL = amended(enrolment={"maximum": 5000, "interim_every": 5000, "max_added_arms": 0})
 # Rows, and the patients that they belong to: a trial cannot pass 5,000.

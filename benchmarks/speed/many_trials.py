@@ -10,13 +10,13 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import yaml
 
-from app.intake.batches import SourceFile
+from app.intake.tables.batches import SourceFile
 from app.reference import TRIAL_FOLDERS
-from app.service import data_entry, trials
 from app.service.core import Service
 from app.service.roles import Role
-from benchmarks.served import OPERATOR, Client, databases, scratch_settings, serving, token_for
+from app.service.trial import data_entry, trials
 from benchmarks.tables import conclude, print_table
+from tests.support.served import OPERATOR, Client, databases, scratch_settings, serving, token_for
 
 SIZES = {"small": (1, 20), "large": (100, 1000)}
 READS = 1500

@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.pkpd_cohorts import paper_population, poor_initial, simulate_subjects
-from benchmarks.pkpd_public import ORAL, PUBLIC, THEOPHYLLINE, PublicFit
 from benchmarks.tables import conclude, print_table
 from models.effort import Effort
 from models.pkpd.fit import fit
+from tests.support.pkpd_cohorts import paper_population, poor_initial, simulate_subjects
+from tests.support.pkpd_public import ORAL, PUBLIC, THEOPHYLLINE, PublicFit
 
 REPEATS, MOST_TIMES_NLME, MOST_GROWTH = 5, 2.0, 12.0
 # The target is against nlme's default. Its users often loosen this, so that time is shown too.

@@ -3,9 +3,9 @@
 import sys
 from collections import Counter
 
-from benchmarks.fuzzing import fuzz
-from benchmarks.served import databases, scratch_settings
 from benchmarks.tables import conclude, print_table
+from tests.support.fuzzing import fuzz
+from tests.support.served import databases, scratch_settings
 
 
 def main(examples: int = 15, seed: int = 1) -> None:

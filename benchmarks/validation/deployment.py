@@ -18,8 +18,8 @@ from pathlib import Path
 
 import httpx
 
-from benchmarks.faults.rig import Postgres, wait_for
 from benchmarks.tables import conclude, print_table, skip
+from tests.support.faults.rig import Postgres, wait_for
 
 DEPLOY = Path(__file__).resolve().parents[2] / "deploy"
 PROP = str(Path(sys.executable).with_name("prop"))

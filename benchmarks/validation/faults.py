@@ -13,11 +13,11 @@ from pathlib import Path
 
 import httpx
 
-from benchmarks.faults.episode import ACTIVITIES, Episode
-from benchmarks.faults.rig import Postgres, Rig, small_disk
-from benchmarks.faults.strikes import Faults
-from benchmarks.folders import KEPT
 from benchmarks.tables import conclude, print_table
+from tests.support.faults.episode import ACTIVITIES, Episode
+from tests.support.faults.rig import Postgres, Rig, small_disk
+from tests.support.faults.strikes import Faults
+from tests.support.folders import KEPT
 
 FOLDER = KEPT / "faults"
 OUTCOMES = ("acknowledged", "cut off or refused", "stored unacknowledged", "run again")

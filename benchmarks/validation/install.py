@@ -12,8 +12,8 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.folders import ROOT
 from benchmarks.tables import conclude, print_table
+from tests.support.folders import ROOT
 
 NOBODY = 65534
 

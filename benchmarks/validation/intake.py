@@ -11,20 +11,20 @@ from collections import Counter
 from pathlib import Path
 
 from app.intake.folders import load_folder
-from app.intake.importing import import_trial
-from app.intake.nonmem import write_nonmem
-from benchmarks.folders import SHARED
+from app.intake.formats.importing import import_trial
+from app.intake.formats.nonmem import write_nonmem
 from benchmarks.tables import conclude, print_table
 from rules.analysis.evidence import Options
 from rules.analysis.run import analyse
 from rules.cut import at_cut
 from rules.schedule import Kind
-from tests.app.intake.damage import SEEDS, damaged, read_any
-from tests.app.intake.exports import REDCAP_MAPPING, SDTM_MAPPING, redcap_export, sdtm_domains, write_sdtm
-from tests.app.intake.forms import write
-from tests.app.intake.outcomes_of_forms import NAMED, SAME, nonmem_verdicts, table_verdicts
-from tests.app.intake.oversized import OVERSIZED
-from tests.app.intake.uploads import HEADERS, NOW, PROTOCOL, TOXIC_ARMS
+from tests.support.folders import SHARED
+from tests.support.intake.damage import SEEDS, damaged, read_any
+from tests.support.intake.exports import REDCAP_MAPPING, SDTM_MAPPING, redcap_export, sdtm_domains, write_sdtm
+from tests.support.intake.forms import write
+from tests.support.intake.outcomes_of_forms import NAMED, SAME, nonmem_verdicts, table_verdicts
+from tests.support.intake.oversized import OVERSIZED
+from tests.support.intake.uploads import HEADERS, NOW, PROTOCOL, TOXIC_ARMS
 
 MEMORY_CAP_MB = 512
 QUICK_SECONDS = 5

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.pkpd_cohorts import paper_population, poor_initial, simulate_subjects
 from benchmarks.tables import conclude, print_table
 from models.effort import Effort
 from models.pkpd.data import Observations
 from models.pkpd.fit import fit
 from models.pkpd.population import Population
 from models.pkpd.specification import PopulationModel, Structure
+from tests.support.pkpd_cohorts import paper_population, poor_initial, simulate_subjects
 
 TRIALS, PATIENTS, MOST_BIAS = 200, 60, 3.0
 NAMES = ("cl", "v", "ka", "omega_cl")

@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.pkpd_public import PK_FITS, WARFARIN_JOINT, PublicFit, skip_without_public_data
 from benchmarks.tables import conclude, print_table
 from models.pkpd.fit import fit
 from models.pkpd.results import FitSummary
+from tests.support.pkpd_public import PK_FITS, WARFARIN_JOINT, PublicFit, skip_without_public_data
 
 SEEDS = (1, 2, 3)
 

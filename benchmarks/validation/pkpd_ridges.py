@@ -10,20 +10,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.folders import study_folder
-from benchmarks.pkpd_cohorts import paper_population, poor_initial, simulate_subjects
 from benchmarks.tables import conclude, print_table
 from models.arrays import Array
 from models.effort import Effort
-from models.pkpd.cohort import gather
-from models.pkpd.coordinates import Coordinates
 from models.pkpd.data import Subject
 from models.pkpd.fit import fit
-from models.pkpd.lanes import WIDTH
-from models.pkpd.likelihood import log_likelihoods
-from models.pkpd.search import maximise
+from models.pkpd.saem.fit_data import gather
+from models.pkpd.saem.likelihood import log_likelihoods
+from models.pkpd.saem.multistart import maximise
+from models.pkpd.saem.parameter_vector import Coordinates
+from models.pkpd.saem.uncertainty import Uncertainty
+from models.pkpd.simd.vector import WIDTH
 from models.pkpd.specification import Elimination, PopulationModel
-from models.pkpd.uncertainty import Uncertainty
+from tests.support.folders import study_folder
+from tests.support.pkpd_cohorts import paper_population, poor_initial, simulate_subjects
 
 TRIALS, PATIENTS = 40, 60
 EXPLORING, SMOOTHING, SLOWEST_COOLING = 300, 200, 0.97

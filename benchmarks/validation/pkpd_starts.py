@@ -9,8 +9,6 @@ import numpy as np
 
 from app.intake.folders import load_folder
 from app.reference import TRIAL_FOLDERS
-from benchmarks import pkpd_public as public
-from benchmarks.folders import study_folder
 from benchmarks.tables import conclude, print_table
 from models.effort import Effort
 from models.pkpd.data import Subject
@@ -19,6 +17,8 @@ from models.pkpd.specification import PopulationModel
 from rules.analysis.subjects import subjects
 from rules.cut import at_cut
 from rules.follow_up import courses
+from tests.support import pkpd_public as public
+from tests.support.folders import study_folder
 
 STARTS, FARTHEST, NEAR_BEST, LEAST_SHARE = 50, 5.0, 2.0, 0.95
 # The search was developed against the seeds below this. Move it on whenever one of these leads to a change.

@@ -5,11 +5,6 @@ from itertools import product
 
 import numpy as np
 
-from benchmarks import brute_force
-from benchmarks.folders import SHARED, study_folder
-from benchmarks.posterior_problems import AWKWARD, Truth, awkward_problems, barely_informed, simulate_problems
-from benchmarks.prior_sampling import efficacy_by_prior_sampling
-from benchmarks.survival_references import gap_to_direct_integration, likelihood_peak, lung
 from benchmarks.tables import conclude, print_table
 from models.efficacy import efficacy_by_quadrature
 from models.effort import Effort
@@ -21,6 +16,11 @@ from rules.arms import ArmHistory
 from rules.cut import at_cut
 from rules.schedule import Kind, final_cut
 from rules.simulation import Cohort, builtin_scenario, default_protocol
+from tests.support import brute_force
+from tests.support.folders import SHARED, study_folder
+from tests.support.posterior_problems import AWKWARD, Truth, awkward_problems, barely_informed, simulate_problems
+from tests.support.prior_sampling import efficacy_by_prior_sampling
+from tests.support.survival_references import gap_to_direct_integration, likelihood_peak, lung
 
 # The scenario and the number of patients. The last is scenario 1 with neither toxicities nor discharges.
 TRIALS = [*product("123456", (20, 40, 80)), ("1", 1000), ("no events", 40)]

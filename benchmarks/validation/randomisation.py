@@ -14,11 +14,15 @@ import yaml
 from scipy.stats import chisquare
 
 from app.reference import TRIAL_FOLDERS
-from app.service import analyses, audit, randomisation, trials
+from app.service import audit
+from app.service.analysis import analyses
 from app.service.core import Service
 from app.service.roles import Role
+from app.service.trial import randomisation, trials
 from app.worker.loop import Worker
-from benchmarks.served import (
+from benchmarks.tables import conclude, print_table
+from rules.analysis.evidence import Options
+from tests.support.served import (
     OPERATOR,
     Client,
     databases,
@@ -27,9 +31,7 @@ from benchmarks.served import (
     serving,
     token_for,
 )
-from benchmarks.tables import conclude, print_table
-from rules.analysis.evidence import Options
-from tests.app.service.stand_ins import BLANK_REPORTS
+from tests.support.stand_ins import BLANK_REPORTS
 
 CLIENTS, TRIALS, THRESHOLDS = 50, 5, 3
 RETRY_EVERY = 10

@@ -5,8 +5,8 @@ import subprocess
 import sys
 
 from app.reference import TRIAL_FOLDERS
-from benchmarks.folders import SHARED
 from benchmarks.tables import conclude, print_table, skip
+from tests.support.folders import SHARED
 
 SEEDS = range(1, 6)
 

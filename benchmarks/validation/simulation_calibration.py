@@ -7,10 +7,10 @@ import math
 
 from app.simulation.calibrate import run_calibration
 from app.simulation.calibration_request import CalibrationRequest
-from benchmarks.folders import study_folder
 from benchmarks.simulations import SEED
 from benchmarks.tables import conclude, print_table
 from rules.simulation import builtin_scenario, default_protocol
+from tests.support.folders import study_folder
 
 RATE = 0.025
 

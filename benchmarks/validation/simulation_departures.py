@@ -14,9 +14,9 @@ from benchmarks.tables import print_table
 from models.arrays import Array
 from models.efficacy import EfficacyData, EfficacyPosterior
 from models.toxicity import ToxicityPosterior
-from rules.analysis import prop
+from rules.analysis import two_stage
 from rules.analysis.evidence import Evidence
-from rules.analysis.prop import evidence_from
+from rules.analysis.two_stage import evidence_from
 from rules.protocol import Protocol
 from rules.simulation import builtin_scenario, comparators, default_protocol
 from rules.simulation.catalogue import changed
@@ -93,7 +93,7 @@ def decisions_on_r2(scenario: str, design: str) -> None:
     pairings = {"Paired (as built)": evidence_from, "Unpaired": unpaired_evidence}
     for (draws, evidence), every in product(pairings.items(), (40, 20)):
         protocol = Protocol.model_validate(changed(document, {"enrolment": {"interim_every": every}}))
-        with mock.patch.object(prop, "evidence_from", evidence):
+        with mock.patch.object(two_stage, "evidence_from", evidence):
             decisions = run(scenario=scenario, protocol=protocol, design=design, skip_saem=True)["decisions"]
         rows.append([draws, every, *(f"{decisions[outcome][of]:.1f}" for outcome, of in measures)])
     rows.append(["Paper", "", *(f"{there[measure]:.1f}" for measure in measures)])

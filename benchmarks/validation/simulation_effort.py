@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from app.simulation import read_trials
 from benchmarks.simulations import simulation_folder
 from benchmarks.tables import conclude, print_table
-from rules.simulation.metrics import TARGETED_DECISIONS
+from rules.simulation.operating_characteristics import TARGETED_DECISIONS
 from rules.simulation.trial_result import TrialResult
 
 # Between them these have saturable elimination, every kind of decision, and added arms.

@@ -5,11 +5,11 @@ import subprocess
 import sys
 from typing import Any
 
-from benchmarks.folders import SHARED
 from benchmarks.simulations import COMPARATOR_TRIALS, TRIALS, failures, published, simulated
 from benchmarks.tables import conclude, print_table
 from reports.design.tables import DECISIONS, value_at
 from rules.simulation import Design
+from tests.support.folders import SHARED
 
 MOST_MISSES = 5
 SHOWN_ARMS = ("r2", "r6", "r8")

@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from benchmarks.folders import ROOT
 from benchmarks.tables import conclude, print_table
+from tests.support.folders import ROOT
 
 TRIALS = 60
 PATIENCE_S = 900

@@ -8,13 +8,12 @@ from functools import partial
 import numpy as np
 from scipy import stats
 
-from benchmarks.folders import study_folder
 from benchmarks.simulations import SEED, TRIALS
 from benchmarks.tables import conclude, print_table
 from models.effort import Effort
 from rules.analysis.evidence import Options
 from rules.analysis.run import analyse
-from rules.analysis.trust.observed import SUPPORT_THRESHOLD, randomised_comparison
+from rules.analysis.trust.randomised import SUPPORT_THRESHOLD, randomised_comparison
 from rules.analysis.trust.review import Groups
 from rules.arms import Decision
 from rules.cut import at_cut
@@ -22,6 +21,7 @@ from rules.follow_up import courses
 from rules.protocol import Protocol
 from rules.simulation import Scenario, builtin_scenario, default_protocol, simulate_trial
 from rules.simulation.scenario import TrueEfficacy, TrueToxicity
+from tests.support.folders import study_folder
 
 SCENARIOS = ("1", "null", "confounded")
 THRESHOLDS = (0.5, 0.6, 0.7, 0.8, 0.9)

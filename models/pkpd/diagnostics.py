@@ -5,12 +5,12 @@ from itertools import compress, pairwise
 import numpy as np
 
 from models.arrays import Array, Indices
-from models.pkpd.cohort import Cohort
 from models.pkpd.data import Dosing, Subject
 from models.pkpd.population import Population
-from models.pkpd.profiles import predict
 from models.pkpd.results import AnalyteDiagnostics, Curve, PredictiveBand, Residuals
+from models.pkpd.saem.fit_data import Cohort
 from models.pkpd.specification import Analyte
+from models.pkpd.structural.profiles import predict
 
 _REPLICATES = 400
 _PERCENTILES = (10.0, 50.0, 90.0)

@@ -9,20 +9,20 @@ import numpy as np
 
 from models.arrays import Array
 from models.effort import Effort
-from models.pkpd import verdict
-from models.pkpd.cohort import Cohort, gather
-from models.pkpd.coordinates import Coordinates
 from models.pkpd.data import Subject
 from models.pkpd.diagnostics import by_analyte
-from models.pkpd.modes import conditional_modes
 from models.pkpd.population import Population, from_phi
 from models.pkpd.results import Estimate, FitDiagnostics, FitSummary
-from models.pkpd.saem import Saem
-from models.pkpd.scoring import prior_at
-from models.pkpd.search import SCHEDULES, maximise
+from models.pkpd.saem import convergence
+from models.pkpd.saem.algorithm import Saem
+from models.pkpd.saem.empirical_bayes import conditional_modes
+from models.pkpd.saem.fit_data import Cohort, gather
+from models.pkpd.saem.multistart import SCHEDULES, maximise
+from models.pkpd.saem.parameter_vector import Coordinates
+from models.pkpd.saem.scoring import prior_at
+from models.pkpd.saem.starting import guess, with_default_spread
+from models.pkpd.saem.uncertainty import Uncertainty
 from models.pkpd.specification import PopulationModel
-from models.pkpd.starting import guess, with_default_spread
-from models.pkpd.uncertainty import Uncertainty
 
 _LIKELIHOOD_DRAWS = {Effort.FULL: 2048, Effort.QUICK: 128}
 _MODE_TOLERANCE = {Effort.FULL: 1e-6, Effort.QUICK: 0.02}
@@ -137,13 +137,13 @@ def _fitted(
         minus_2_ll = run.chains.minus_2_log_likelihood(_LIKELIHOOD_DRAWS[effort], likelihood_rng)
         estimated = int(coordinates.free.sum())
         aic, bic = minus_2_ll + 2 * estimated, minus_2_ll + math.log(len(cohort.subjects)) * estimated
-    failures = [f"Not converged. {reason}" for reason in verdict.failures(run, cohort)]
+    failures = [f"Not converged. {reason}" for reason in convergence.failures(run, cohort)]
     shrinkage = 1 - (modes - run.chains.prior.mean).std(axis=0) / np.sqrt(run.chains.prior.covariance.diagonal())
     uncertainty = solution.uncertainty if standard_errors else Uncertainty(coordinates, run.theta, run.information)
     summary = FitSummary(
         parameters=uncertainty.estimates() if standard_errors else _bare(population),
         converged=not failures,
-        warnings=[*failures, *search_warnings, *verdict.cautions(run, uncertainty), *cohort.warnings],
+        warnings=[*failures, *search_warnings, *convergence.cautions(run, uncertainty), *cohort.warnings],
         subjects=len(cohort.subjects),
         observations=len(cohort.study.samples.value),
         minus_2_log_likelihood=minus_2_ll,

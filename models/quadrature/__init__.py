@@ -5,10 +5,10 @@
 `interpolation` evaluates a costly, smooth function at all of those points from a small table.
 """
 
-from models.quadrature.cloud import Cloud, fill, integrate, summarise, summarise_exp
 from models.quadrature.errors import QuadratureError
 from models.quadrature.grid import Axis, Grid, place_grid
 from models.quadrature.interpolation import Interpolated, interpolate
+from models.quadrature.weighted_points import Cloud, fill, integrate, summarise, summarise_exp
 
 __all__ = [
     "Axis",

@@ -9,7 +9,7 @@ from models.arrays import Array
 from models.effort import Effort
 from models.pkpd.data import Dosing
 from models.pkpd.population import Population
-from models.pkpd.profiles import predict
+from models.pkpd.structural.profiles import predict
 from rules.follow_up import regimen_dosing
 from rules.protocol import Protocol
 

@@ -1,8 +1,8 @@
 """Each recommendation's reason, in one sentence."""
 
+from rules.analysis.decisions import ArmEvidence, Recommendation
 from rules.analysis.result import RegimenEstimates
 from rules.arms import Decision
-from rules.decisions import ArmEvidence, Recommendation
 from rules.protocol import Protocol
 from rules.schedule import Kind
 from rules.wording import count_of, limit_percent, percent

@@ -1,19 +1,19 @@
 """The one analysis that the service, the command line and the simulator all run."""
 
 from rules.allocation import allocate, probability_best
-from rules.analysis import cautions
+from rules.analysis import alerts
+from rules.analysis.decisions import Recommendation, is_borderline, recommend
 from rules.analysis.evidence import Evidence, Options
-from rules.analysis.prop import fit_models
 from rules.analysis.reasons import addition_reason, arm_reason
 from rules.analysis.result import Analysis, ArmResult, ControlResult
+from rules.analysis.tally import Tally, tally
 from rules.analysis.trust import Review, assess_trust
+from rules.analysis.two_stage import fit_models
 from rules.arms import ArmHistory
 from rules.cut import DataAtCut
-from rules.decisions import Recommendation, is_borderline, recommend
 from rules.follow_up import courses
 from rules.protocol import CONTROL, Protocol
 from rules.schedule import Kind, maximum_enrolment
-from rules.tally import Tally, tally
 
 _LIVE = Options()
 
@@ -60,13 +60,13 @@ def analyse(
         adaptation=advice.adaptation,
         p_more_deaths_pooled=observed.pooled_deaths.p_more,
         warnings=list(evidence.warnings),
-        notes=cautions.notes(protocol, patients),
-        data_gaps=cautions.data_gaps(protocol, patients, cut),
+        notes=alerts.notes(protocol, patients),
+        data_gaps=alerts.data_gaps(protocol, patients, cut),
         cross_check=evidence.cross_check,
         trust=trust,
         diagnostics=fitted.pkpd.diagnostics if fitted else None,
     )
-    warnings = cautions.warnings(protocol, analysis, observed, patients, arm_history)
+    warnings = alerts.warnings(protocol, analysis, observed, patients, arm_history)
     return analysis.model_copy(update={"warnings": warnings})
 
 

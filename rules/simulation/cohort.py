@@ -10,13 +10,13 @@ import numpy as np
 from models.arrays import Array, Indices, Mask
 from models.pkpd.data import Dosing
 from models.pkpd.population import Population
-from models.pkpd.profiles import predict
+from models.pkpd.structural.profiles import predict
 from rules.allocation import pick_arm
 from rules.outcome_draws import event_h, onset_h
 from rules.protocol import CONTROL, Protocol
 from rules.records import AdverseEvent, Analyte, Dose, Outcome, Patient, Sample, TrialData
 from rules.simulation.compatibility import require_compatible, sampling_h
-from rules.simulation.nature import Nature, Patients, as_reported
+from rules.simulation.data_generating import Nature, Patients, as_reported
 from rules.simulation.scenario import Scenario
 from rules.simulation.streams import Purpose, Streams
 

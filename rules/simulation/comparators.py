@@ -15,9 +15,9 @@ from models.effort import Effort
 from models.pkpd.data import Dosing
 from models.quadrature import summarise
 from rules.analysis.evidence import Estimator, Evidence
-from rules.analysis.problems import efficacy_priors, toxicity_outcomes
-from rules.analysis.prop import rankings
+from rules.analysis.model_inputs import efficacy_priors, toxicity_outcomes
 from rules.analysis.result import RegimenEstimates
+from rules.analysis.two_stage import rankings
 from rules.follow_up import Course, regimen_dosing
 from rules.protocol import CONTROL, Protocol
 from rules.simulation.designs import Design

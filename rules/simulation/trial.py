@@ -7,9 +7,9 @@ from datetime import datetime, timedelta
 
 from rules.allocation import allocate
 from rules.analysis.evidence import Estimator, Options
-from rules.analysis.prop import estimate_with
 from rules.analysis.result import Analysis
 from rules.analysis.run import analyse
+from rules.analysis.two_stage import estimate_with
 from rules.arms import ArmHistory, Decision
 from rules.cut import at_cut
 from rules.protocol import Protocol

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from models.arrays import Array
 from rules.follow_up import regimen_dosing
 from rules.protocol import CONTROL, Protocol
-from rules.simulation.nature import Nature
+from rules.simulation.data_generating import Nature
 from rules.simulation.scenario import Hazard, Scenario, Targets
 
 _NODES = 8192

@@ -12,9 +12,9 @@ from typing import Literal, get_args, get_origin
 import typer
 from typer.testing import CliRunner
 
-from app.api import create_app
 from app.cli.main import cli
-from app.intake.layouts import REQUIRED
+from app.intake.tables.layouts import REQUIRED
+from app.server.application import create_app
 from app.settings import Settings
 from rules.records import RECORD_TYPES
 from rules.simulation import BUILTIN_SCENARIOS

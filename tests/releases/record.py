@@ -12,17 +12,17 @@ from contextlib import closing
 from importlib.metadata import version
 from pathlib import Path
 
-from app.api import create_app
 from app.intake.folders import load_folder, write_folder
 from app.operations.backup import back_up
+from app.server.application import create_app
 from app.service.core import Service
 from app.settings import Settings
 from app.simulation import SimulationRequest, run_simulation
 from models.effort import Effort
 from rules.analysis.evidence import Options
 from rules.analysis.result import Analysis
-from tests.app.service.harness import START, TOXIC_ARMS, Clock, SeededRandomness, TestClient, Unit, ok
 from tests.releases.interface import interface
+from tests.support.harness import START, TOXIC_ARMS, Clock, SeededRandomness, TestClient, Unit, ok
 
 READINGS = ("", "protocol", "arms", "analyses", "allocations", "randomisations", "records/patients", "records/outcomes")
 # The tests replay this analysis, so it is kept cheap.

@@ -11,17 +11,17 @@ import pytest
 from app.intake.folders import load_folder
 from app.keys import certificates_in
 from app.operations.restore import restore
+from app.service.analysis.replay import replay
 from app.service.audit import verify_trail
 from app.service.core import Service
-from app.service.replay import replay
 from app.settings import Settings
 from app.simulation import read_results, read_trials
 from reports.design import design_report
 from reports.signing import stated_hashes, verify
 from rules.cut import at_cut
-from tests.app.service.harness import OPERATOR, PASSWORD, START, Clock, TestClient, create_app, ok
-from tests.app.service.harness import database_url as database_url
 from tests.releases.interface import broken, interface
+from tests.support.harness import OPERATOR, PASSWORD, START, Clock, TestClient, create_app, ok
+from tests.support.harness import database_url as database_url
 
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("[0-9]*")), ids=lambda path: path.name)

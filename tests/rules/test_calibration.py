@@ -1,8 +1,8 @@
 import pytest
 
 from rules.arms import Decision
-from rules.calibration import Candidate, Ending, Sweep, loosest_that_hold, most_powerful, rates, sweep_trial
 from rules.simulation import Design, simulate_trial
+from rules.simulation.calibration import Candidate, Ending, Sweep, loosest_that_hold, most_powerful, rates, sweep_trial
 from rules.simulation.trial_result import TrialResult
 from tests.rules.simulation.examples import protocol, scenario
 

@@ -1,11 +1,11 @@
 import pytest
 
 from models.distributions import Summary
+from rules.analysis.decisions import ArmEvidence, best_candidate, decide, is_borderline, may_add_arm
 from rules.analysis.result import RegimenEstimates
+from rules.analysis.tally import Deaths
 from rules.arms import Arm, ArmHistory, Decision
-from rules.decisions import ArmEvidence, best_candidate, decide, is_borderline, may_add_arm
 from rules.schedule import Kind
-from rules.tally import Deaths
 from rules.wording import percent
 from tests.rules.builders import protocol_with
 

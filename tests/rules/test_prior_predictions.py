@@ -6,8 +6,8 @@ import yaml
 from scipy import stats
 
 from models.effort import Effort
+from rules.analysis.prior_predictions import prior_predictions
 from rules.arms import Decision
-from rules.prior_predictions import prior_predictions
 from rules.protocol import Protocol
 
 DRAWS = 100_000

@@ -3,13 +3,13 @@ from typing import Annotated, Literal
 from fastapi import Query, Response
 from pydantic import Field
 
-from app.api.bodies import PDF, Input, Reason, attachment
-from app.api.guard import LARGEST_NUMBER, Caller, Number, Serving, guarded_router, opened_to
-from app.service import analyses, signoff
+from app.http.bodies import PDF, Input, Reason, attachment
+from app.http.guard import LARGEST_NUMBER, Caller, Number, Serving, guarded_router, opened_to
 from app.service.access import Permission
-from app.service.analyses import AnalysisDetail
-from app.service.rulings import Overruling
-from app.service.trials import AnalysisOutline
+from app.service.analysis import analyses, signoff
+from app.service.analysis.analyses import AnalysisDetail
+from app.service.analysis.rulings import Overruling
+from app.service.trial.trials import AnalysisOutline
 from models.pkpd.results import FitDiagnostics
 
 router = guarded_router("Analyses", "/trials/{trial_id}")

@@ -2,7 +2,7 @@ from typing import Annotated
 
 from fastapi import Query
 
-from app.api.guard import LARGEST_NUMBER, Caller, Serving, guarded_router, opened_to
+from app.http.guard import LARGEST_NUMBER, Caller, Serving, guarded_router, opened_to
 from app.service import audit
 from app.service.access import Permission
 from app.service.chain import Export

@@ -1,8 +1,8 @@
-from app.api.bodies import Reason
-from app.api.guard import Caller, Serving, guarded_router, opened_to
-from app.service import conduct
+from app.http.bodies import Reason
+from app.http.guard import Caller, Serving, guarded_router, opened_to
 from app.service.access import Permission
-from app.service.trials import TrialOutline
+from app.service.trial import conduct
+from app.service.trial.trials import TrialOutline
 
 router = guarded_router("Conduct", "/trials/{trial_id}")
 _MAY_HALT = opened_to(Permission.HALT)

@@ -4,10 +4,10 @@ from fastapi import Header, Response
 from pydantic import Field, model_validator
 from starlette.concurrency import run_in_threadpool
 
-from app.api.bodies import Input
-from app.api.guard import LARGEST_NUMBER, Caller, Serving, guarded_router, opened_to, quickly
-from app.service import randomisation
+from app.http.bodies import Input
+from app.http.guard import LARGEST_NUMBER, Caller, Serving, guarded_router, opened_to, quickly
 from app.service.access import Permission
+from app.service.trial import randomisation
 
 router = guarded_router("Randomisation", "/trials/{trial_id}")
 _READERS = opened_to(Permission.READ_ALLOCATION)

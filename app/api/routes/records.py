@@ -4,14 +4,14 @@ from fastapi import Depends, Query, Request, Response
 from pydantic import Field
 from starlette.datastructures import UploadFile
 
-from app.api.bodies import Reason, attachment
-from app.api.guard import LARGEST_NUMBER, Caller, Number, Serving, guarded_router, opened_to
-from app.intake.batches import SourceFile
+from app.http.bodies import Reason, attachment
+from app.http.guard import LARGEST_NUMBER, Caller, Number, Serving, guarded_router, opened_to
 from app.intake.limits import MAX_DOCUMENT_BYTES, MAX_FILES, MAX_UPLOAD_BYTES
+from app.intake.tables.batches import SourceFile
 from app.intake.text import shown
 from app.problems import InvalidInputError, Problem
-from app.service import data_entry, records
 from app.service.access import Permission
+from app.service.trial import data_entry, records
 from rules.records import RECORD_TYPES, Table
 
 router = guarded_router("Records", "/trials/{trial_id}")

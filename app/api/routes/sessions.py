@@ -1,6 +1,6 @@
-from app.api.bodies import Input
-from app.api.guard import Caller, Serving, guarded_router, opened_to
-from app.service import accounts, credentials
+from app.http.bodies import Input
+from app.http.guard import Caller, Serving, guarded_router, opened_to
+from app.service.users import accounts, credentials
 
 router = guarded_router("Sessions")
 

@@ -1,7 +1,7 @@
 from fastapi import Response
 
-from app.api.bodies import PDF, attachment, yaml_or_json
-from app.api.guard import Caller, Number, RawBody, Serving, guarded_router, opened_to
+from app.http.bodies import PDF, attachment, yaml_or_json
+from app.http.guard import Caller, Number, RawBody, Serving, guarded_router, opened_to
 from app.service import simulations
 from app.service.access import Permission
 

@@ -1,9 +1,9 @@
 from fastapi import Response
 
-from app.api.bodies import yaml_or_json
-from app.api.guard import Caller, Number, RawBody, Serving, guarded_router, opened_to
-from app.service import trials
+from app.http.bodies import yaml_or_json
+from app.http.guard import Caller, Number, RawBody, Serving, guarded_router, opened_to
 from app.service.access import Permission
+from app.service.trial import trials
 
 router = guarded_router("Trials", "/trials")
 _AUTHORS = opened_to(Permission.REGISTER, requestBody=yaml_or_json("Protocol"))

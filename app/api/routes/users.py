@@ -1,10 +1,10 @@
 from pydantic import Field
 
-from app.api.bodies import Input
-from app.api.guard import Caller, Number, Serving, guarded_router, opened_to
-from app.service import accounts, credentials
+from app.http.bodies import Input
+from app.http.guard import Caller, Number, Serving, guarded_router, opened_to
 from app.service.access import Permission
 from app.service.roles import Role
+from app.service.users import accounts, credentials
 
 router = guarded_router("Users", "/users")
 _ADMINS = opened_to(Permission.MANAGE_USERS)

@@ -10,8 +10,8 @@ from scipy.special import lambertw
 from app.operations.qualification.reference import Reference, near
 from models.arrays import Array
 from models.pkpd.data import Dosing
-from models.pkpd.profiles import Profiles, predict
 from models.pkpd.specification import Structure, Turnover
+from models.pkpd.structural.profiles import Profiles, predict
 from reports.qualification import Check
 
 _VALUES = {"ka": 1.5, "cl": 12, "v": 80, "q": 6, "v2": 150, "vmax": 9, "km": 1.3, "kin": 2, "kout": 0.2, "ic50": 1.1}

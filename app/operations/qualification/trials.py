@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
-from app.folder_analysis import FolderAnalysis
+from app.folder.analysis import FolderAnalysis
 from app.operations.qualification.reference import Reference, near
 from app.reference import TRIAL_FOLDERS
 from reports.qualification import Check

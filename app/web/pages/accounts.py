@@ -2,10 +2,10 @@
 
 from fastapi import Response
 
-from app.service import accounts, credentials
 from app.service.access import Permission
 from app.service.errors import NotFoundError
 from app.service.roles import READS_RESULTS, Role
+from app.service.users import accounts, credentials
 from app.web.pages.sessions import live_tokens
 from app.web.rendering import role_name, segment
 from app.web.routing import Pages

@@ -4,9 +4,9 @@ import json
 
 from fastapi import Response
 
-from app.api.bodies import attachment
-from app.service import analyses
+from app.http.bodies import attachment
 from app.service.access import Permission
+from app.service.analysis import analyses
 from app.service.errors import NotFoundError
 from app.service.states import WorkStatus
 from app.web.rendering import report_part

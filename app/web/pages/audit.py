@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from fastapi import Response
 
-from app.api.bodies import attachment
+from app.http.bodies import attachment
 from app.service import audit
 from app.service.access import Permission
 from app.service.chain import Entry

@@ -2,8 +2,9 @@
 
 from fastapi import Response
 
-from app.service import analyses, conduct, trials
 from app.service.access import Permission
+from app.service.analysis import analyses
+from app.service.trial import conduct, trials
 from app.web.routing import Pages
 from app.web.visit import Visit
 

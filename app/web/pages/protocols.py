@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 from fastapi import Response
 
-from app.api.bodies import attachment
+from app.http.bodies import attachment
 from app.intake.protocols import protocol_yaml, read_protocol
-from app.service import trials
 from app.service.access import Permission
 from app.service.errors import ConflictError
+from app.service.trial import trials
 from app.web.routing import Pages
 from app.web.visit import Visit, fingerprint
 from rules.protocol import Protocol
 
 if TYPE_CHECKING:
-    from rules.prior_predictions import PriorPredictions
+    from rules.analysis.prior_predictions import PriorPredictions
 
 pages = Pages()
 _PROTOCOL = "/trials/{trial_id}/protocol"
@@ -150,7 +150,7 @@ def _flattened(section: dict[str, Any], prefix: str = "") -> Iterator[tuple[str,
 def _predictions(protocol_json: str) -> "PriorPredictions | None":
     """None for priors that cannot be integrated."""
     from models.quadrature import QuadratureError
-    from rules.prior_predictions import prior_predictions  # it brings in the models
+    from rules.analysis.prior_predictions import prior_predictions  # it brings in the models
 
     try:
         return prior_predictions(Protocol.model_validate_json(protocol_json))

@@ -2,12 +2,13 @@
 
 from fastapi import Response
 
-from app.api.bodies import attachment
+from app.http.bodies import attachment
 from app.problems import Problem
-from app.service import analyses, data_entry, records, trials
 from app.service.access import Permission
-from app.service.data_entry import Receipt
+from app.service.analysis import analyses
 from app.service.errors import NotFoundError
+from app.service.trial import data_entry, records, trials
+from app.service.trial.data_entry import Receipt
 from app.web import record_fields
 from app.web.routing import Pages
 from app.web.visit import Visit, fingerprint

@@ -4,7 +4,7 @@ import secrets
 
 from fastapi import Response
 
-from app.service import accounts, credentials
+from app.service.users import accounts, credentials
 from app.web import cookies
 from app.web.routing import Pages, own_address
 from app.web.visit import Visit

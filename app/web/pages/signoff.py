@@ -6,13 +6,14 @@ from fastapi import Response
 from pydantic import ValidationError
 
 from app.problems import InvalidInputError
-from app.service import analyses, conduct, signoff, trials
 from app.service.access import Permission
-from app.service.analyses import AnalysisDetail
+from app.service.analysis import analyses, signoff
+from app.service.analysis.analyses import AnalysisDetail
+from app.service.analysis.rulings import Overruling, Ruling
 from app.service.errors import ConflictError, RefusedError
 from app.service.roles import Role
-from app.service.rulings import Overruling, Ruling
 from app.service.states import Status
+from app.service.trial import conduct, trials
 from app.web.routing import Pages
 from app.web.visit import Visit, fingerprint
 from reports import formats, summary

@@ -5,10 +5,11 @@ from typing import Any
 
 from fastapi import Response
 
-from app.api.bodies import attachment
+from app.http.bodies import attachment
 from app.intake.protocols import read_document
-from app.service import simulations, trials
+from app.service import simulations
 from app.service.access import Permission
+from app.service.trial import trials
 from app.web.rendering import report_part
 from app.web.routing import Pages
 from app.web.visit import Visit

@@ -2,10 +2,11 @@
 
 from fastapi import Response
 
-from app.service import analyses, conduct, randomisation, trials
 from app.service.access import Permission
+from app.service.analysis import analyses
 from app.service.errors import NotFoundError
 from app.service.states import Status
+from app.service.trial import conduct, randomisation, trials
 from app.web.routing import Pages
 from app.web.tasks import waiting
 from app.web.visit import Visit

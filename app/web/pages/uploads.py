@@ -4,11 +4,11 @@ from dataclasses import replace
 
 from fastapi import Response
 
-from app.intake.layouts import REQUIRED
 from app.intake.limits import MAX_DOCUMENT_BYTES, MAX_UPLOAD_BYTES, MB
-from app.service import data_entry, trials
+from app.intake.tables.layouts import REQUIRED
 from app.service.access import Permission
-from app.service.data_entry import Receipt
+from app.service.trial import data_entry, trials
+from app.service.trial.data_entry import Receipt
 from app.web import record_fields
 from app.web.held_upload import HeldUpload
 from app.web.routing import Pages

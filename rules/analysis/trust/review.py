@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-from rules.analysis.prop import Fitted
+from rules.analysis.decisions import Recommendation
+from rules.analysis.tally import Tally
+from rules.analysis.two_stage import Fitted
 from rules.arms import Arm, ArmHistory
-from rules.decisions import Recommendation
 from rules.follow_up import Course
 from rules.protocol import CONTROL, Protocol
 from rules.schedule import Kind
-from rules.tally import Tally
 
 _ALWAYS_BEFORE, _ALWAYS_AFTER = datetime.min.replace(tzinfo=UTC), datetime.max.replace(tzinfo=UTC)
 

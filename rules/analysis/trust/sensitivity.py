@@ -8,11 +8,11 @@ import numpy as np
 from models.distributions import Normal
 from models.efficacy import EfficacyProblem, efficacy_by_quadrature
 from models.effort import Effort
-from rules.analysis.problems import Setting
-from rules.analysis.prop import step_two
+from rules.analysis.decisions import ArmEvidence, arm_evidence, decide
+from rules.analysis.model_inputs import Setting
 from rules.analysis.result import Sensitivity
 from rules.analysis.trust.review import Review
-from rules.decisions import ArmEvidence, arm_evidence, decide
+from rules.analysis.two_stage import step_two
 from rules.protocol import CONTROL
 
 _PKPD_DRAWS = {Effort.FULL: 32, Effort.QUICK: 8}

@@ -1,1 +1,1 @@
-from tests.app.service.harness import database_url, make_unit, unit  # noqa: F401
+from tests.support.harness import database_url, make_unit, unit  # noqa: F401

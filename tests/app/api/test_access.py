@@ -5,11 +5,11 @@ import re
 import pytest
 from fastapi.routing import iter_route_contexts
 
-from app.api.guard import guarded_router
-from app.service import accounts
+from app.http.guard import guarded_router
 from app.service.roles import Role
-from tests.app.service.harness import OPERATOR, PASSWORD, Caller, ok, protocol_document
-from tests.app.service.stand_ins import TELLTALE, UNSIGNED_REPORTS
+from app.service.users import accounts
+from tests.support.harness import OPERATOR, PASSWORD, Caller, ok, protocol_document
+from tests.support.stand_ins import TELLTALE, UNSIGNED_REPORTS
 
 UNBLINDED = "statistician dsmb dsmb_chair"
 ALL_BUT_ADMIN = f"data_manager sponsor randomiser {UNBLINDED}"

@@ -5,7 +5,7 @@ import re
 from sqlalchemy import event
 
 from app.db.database import Database
-from tests.app.service.harness import PASSWORD, ok, on_sqlite_only, protocol_document, refused
+from tests.support.harness import PASSWORD, ok, on_sqlite_only, protocol_document, refused
 
 AWKWARD = ["a\x00b", "\ud800", "x" * 5000, "", 10**30, -1, 1e308, None, [], {"a\x00": {}}]
 PATIENT = {"patient_id": "q", "arm": "r2", "randomised_at": "2026-06-01T00:00Z", "site": "s", "record_id": "i"}

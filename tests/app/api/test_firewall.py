@@ -9,8 +9,8 @@ from email import message_from_bytes, policy
 import pytest
 from aiosmtpd.controller import Controller
 
-from tests.app.service.harness import START, ok
-from tests.app.service.stand_ins import UNSIGNED_REPORTS, told
+from tests.support.harness import START, ok
+from tests.support.stand_ins import UNSIGNED_REPORTS, told
 
 BLIND_READS = ("", "arms", "audit", "queries", "protocol", "analyses", "analyses/1", "allocation", "analyses/1/report")
 

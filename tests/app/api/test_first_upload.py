@@ -8,7 +8,7 @@ from app.keys import trusted_certificates
 from app.service.core import Toolkit
 from reports.signing import stated_hashes, verify
 from rules.analysis.evidence import Options
-from tests.app.service.harness import PASSWORD, TOXIC_ARMS, ok, on_sqlite_only, refused
+from tests.support.harness import PASSWORD, TOXIC_ARMS, ok, on_sqlite_only, refused
 
 
 def register_folder(unit, folder, adoption):

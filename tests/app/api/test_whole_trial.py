@@ -7,13 +7,13 @@ import pytest
 
 from app.intake.folders import table_csv
 from app.keys import trusted_certificates
-from app.service.replay import replay
+from app.service.analysis.replay import replay
 from reports.signing import verify
 from rules.analysis.evidence import Options
 from rules.cut import at_cut
 from rules.simulation import Cohort, builtin_scenario, default_protocol, simulate_trial
 from rules.simulation.streams import Purpose, Streams
-from tests.app.service.harness import OPERATOR, START, TABLES, ok, refused
+from tests.support.harness import OPERATOR, START, TABLES, ok, refused
 
 SCENARIO = builtin_scenario("5")
 PROTOCOL = default_protocol(SCENARIO)

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from app.cli.main import main
-from benchmarks.pkpd_cohorts import daily, paper_population, simulate_subjects
 from models.pkpd.population import Population
 from models.pkpd.specification import PopulationModel, Structure, Turnover
+from tests.support.pkpd_cohorts import daily, paper_population, simulate_subjects
 
 INFUSED = ("--route", "infusion", "--pk-error", "proportional", "--effort", "quick")
 

@@ -7,9 +7,9 @@ import pytest
 
 from app.cli.main import main
 from app.intake.folders import load_folder
-from tests.app.intake.exports import REDCAP_MAPPING, redcap_export
-from tests.app.intake.forms import parse, write
-from tests.app.intake.uploads import HEADERS, NOW, TOXIC_ARMS
+from tests.support.intake.exports import REDCAP_MAPPING, redcap_export
+from tests.support.intake.forms import parse, write
+from tests.support.intake.uploads import HEADERS, NOW, TOXIC_ARMS
 
 
 @pytest.fixture

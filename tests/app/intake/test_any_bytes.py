@@ -3,12 +3,12 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from app.intake.batches import read_json_records
-from app.intake.checks import check_trial
+from app.intake.checks.errors import check_trial
 from app.intake.protocols import read_protocol
+from app.intake.tables.batches import read_json_records
 from app.problems import InvalidInputError
-from tests.app.intake.damage import SEEDS, damaged, read_any
-from tests.app.intake.uploads import HEADERS, NOW, PROTOCOL
+from tests.support.intake.damage import SEEDS, damaged, read_any
+from tests.support.intake.uploads import HEADERS, NOW, PROTOCOL
 
 JSON = st.recursive(
     st.none()

@@ -1,13 +1,13 @@
 import pytest
 
-from app.intake.batches import Batch
-from app.intake.checks import check_trial
-from app.intake.identity import match_stored
+from app.intake.checks.errors import check_trial
+from app.intake.tables.batches import Batch
+from app.intake.tables.keys import match_stored
 from rules.analysis.subjects import subjects
 from rules.arms import ArmHistory
 from rules.cut import at_cut
 from rules.follow_up import courses
-from tests.app.intake.uploads import NOW, PROTOCOL, amended, errors, upload, utc, warnings
+from tests.support.intake.uploads import NOW, PROTOCOL, amended, errors, upload, utc, warnings
 
 
 def day(number, hour=8):

@@ -7,14 +7,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from app.intake.checks.queries import queries_csv
+from app.intake.files.safe_csv import unprotected, write_csv
 from app.intake.folders import load_folder, write_folder
-from app.intake.queries import queries_csv
-from app.intake.spreadsheet import unprotected, write_csv
 from app.problems import InvalidInputError, Problem
 from rules.arms import Arm, ArmHistory, Decision
 from rules.records import AdverseEvent, Dose, Outcome, Patient, Sample, TrialData
-from tests.app.intake.forms import parse, workbook
-from tests.app.intake.uploads import HEADERS, NOW, PROTOCOL, TOXIC_ARMS, amended, utc
+from tests.support.intake.forms import parse, workbook
+from tests.support.intake.uploads import HEADERS, NOW, PROTOCOL, TOXIC_ARMS, amended, utc
 
 ARMS = "arm,opened_at,closed_at,decision\n"
 NAMES = st.sampled_from(["007", "NA", "=1+1", "-5", "@a", "'=a", "'a", '="7"', 'a,"b";c', "+1", "#1", "é ß"])

@@ -1,12 +1,12 @@
 import pytest
 
-from app.intake.batches import SourceFile, read_files
 from app.intake.folders import load_folder
-from app.intake.nonmem import write_nonmem
+from app.intake.formats.nonmem import write_nonmem
+from app.intake.tables.batches import SourceFile, read_files
 from rules.cut import at_cut
-from tests.app.intake.forms import FORMS, parse, typed, workbook, write, zipped
-from tests.app.intake.outcomes_of_forms import NAMED, SAME, nonmem_verdicts, table_verdicts
-from tests.app.intake.uploads import HEADERS, NOW, PROTOCOL, TOXIC_ARMS, errors, warnings
+from tests.support.intake.forms import FORMS, parse, typed, workbook, write, zipped
+from tests.support.intake.outcomes_of_forms import NAMED, SAME, nonmem_verdicts, table_verdicts
+from tests.support.intake.uploads import HEADERS, NOW, PROTOCOL, TOXIC_ARMS, errors, warnings
 
 TABLES = {table: parse((TOXIC_ARMS / f"{table}.csv").read_text()) for table in HEADERS}
 

@@ -1,11 +1,11 @@
 import pytest
 
 from app.intake.folders import load_folder
-from app.intake.importing import import_trial
+from app.intake.formats.importing import import_trial
 from app.intake.protocols import protocol_yaml
-from tests.app.intake.exports import REDCAP_MAPPING, SDTM_MAPPING, redcap_export, sdtm_domains, write_sdtm
-from tests.app.intake.forms import parse, write, zipped
-from tests.app.intake.uploads import NOW, PROTOCOL, TOXIC_ARMS, amended, errors, in_order, utc
+from tests.support.intake.exports import REDCAP_MAPPING, SDTM_MAPPING, redcap_export, sdtm_domains, write_sdtm
+from tests.support.intake.forms import parse, write, zipped
+from tests.support.intake.uploads import NOW, PROTOCOL, TOXIC_ARMS, amended, errors, in_order, utc
 
 DATA = load_folder(TOXIC_ARMS, NOW).data
 

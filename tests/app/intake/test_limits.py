@@ -6,11 +6,11 @@ from io import BytesIO
 import pytest
 
 from app.intake import limits
-from app.intake.batches import SourceFile, read_files
-from app.intake.checks import check_trial
-from tests.app.intake.forms import workbook, zipped
-from tests.app.intake.oversized import OVERSIZED, with_sheet_xml
-from tests.app.intake.uploads import HEADERS, NOW, PROTOCOL, errors, upload
+from app.intake.checks.errors import check_trial
+from app.intake.tables.batches import SourceFile, read_files
+from tests.support.intake.forms import workbook, zipped
+from tests.support.intake.oversized import OVERSIZED, with_sheet_xml
+from tests.support.intake.uploads import HEADERS, NOW, PROTOCOL, errors, upload
 
 DOSES = f"{HEADERS['doses']}\n1,2026-01-05T08:00Z,100\n"
 

@@ -4,13 +4,13 @@ from dataclasses import replace
 import pytest
 
 from app.intake.folders import load_folder
-from app.intake.nonmem import read_nonmem, write_nonmem
+from app.intake.formats.nonmem import read_nonmem, write_nonmem
 from app.problems import InvalidInputError
 from rules.analysis.subjects import subjects
 from rules.cut import at_cut
 from rules.follow_up import courses
-from tests.app.intake.outcomes_of_forms import plain
-from tests.app.intake.uploads import NOW, PROTOCOL, TOXIC_ARMS, upload
+from tests.support.intake.outcomes_of_forms import plain
+from tests.support.intake.uploads import NOW, PROTOCOL, TOXIC_ARMS, upload
 
 
 def read(text, route="oral", with_pd=False, **options):

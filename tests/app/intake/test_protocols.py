@@ -4,7 +4,7 @@ import pytest
 
 from app.intake.protocols import protocol_yaml, read_protocol
 from app.problems import InvalidInputError
-from tests.app.intake.uploads import PROTOCOL, TOXIC_ARMS
+from tests.support.intake.uploads import PROTOCOL, TOXIC_ARMS
 
 TEXT = (TOXIC_ARMS / "protocol.yaml").read_text()
 

@@ -1,7 +1,7 @@
 import pytest
 
-from app.intake.batches import SourceFile, read_files, read_json_records
-from tests.app.intake.uploads import HEADERS, NOW, PROTOCOL, amended, errors, upload, warnings
+from app.intake.tables.batches import SourceFile, read_files, read_json_records
+from tests.support.intake.uploads import HEADERS, NOW, PROTOCOL, amended, errors, upload, warnings
 
 AT = "2026-01-05T08:00Z"
 

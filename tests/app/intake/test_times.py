@@ -1,9 +1,9 @@
 import pytest
 
-from app.intake.times import read_time
+from app.intake.values.times import read_time
 from app.problems import InvalidInputError
 from rules.records import hours_between
-from tests.app.intake.uploads import PROTOCOL, amended, errors, upload, utc, warnings
+from tests.support.intake.uploads import PROTOCOL, amended, errors, upload, utc, warnings
 
 PARIS = amended(time_zone="Europe/Paris")
 

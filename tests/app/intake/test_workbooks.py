@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from app.intake.batches import SourceFile, read_files
-from tests.app.intake.forms import open_document, workbook, zipped
-from tests.app.intake.uploads import NOW, PROTOCOL, errors, utc, warnings
+from app.intake.tables.batches import SourceFile, read_files
+from tests.support.intake.forms import open_document, workbook, zipped
+from tests.support.intake.uploads import NOW, PROTOCOL, errors, utc, warnings
 
 MIDNIGHT = datetime.fromisoformat("2026-01-05")
 

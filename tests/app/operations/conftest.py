@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from app.cli.main import main
-from tests.app.service.harness import database_url, make_unit, unit
+from tests.support.harness import database_url, make_unit, unit
 
 __all__ = ["database_url", "make_unit", "unit"]
 

@@ -17,7 +17,7 @@ from app.problems import InvalidInputError
 from app.service.core import Service
 from app.settings import Settings
 from reports.signing import SigningKey, verify
-from tests.app.service.harness import ok, on_sqlite_only, scratch_postgresql
+from tests.support.harness import ok, on_sqlite_only, scratch_postgresql
 
 
 @pytest.fixture(params=["sqlite", "postgresql"])

@@ -7,10 +7,10 @@ import httpx
 import pytest
 
 from app.settings import Settings
-from benchmarks.faults.episode import Episode
-from benchmarks.faults.rig import Rig
-from benchmarks.faults.strikes import Faults
-from benchmarks.fuzzing import fuzz
+from tests.support.faults.episode import Episode
+from tests.support.faults.rig import Rig
+from tests.support.faults.strikes import Faults
+from tests.support.fuzzing import fuzz
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="limits another process's file size, which needs Linux")

@@ -9,10 +9,10 @@ from prometheus_client.parser import text_string_to_metric_families
 from sqlalchemy import text
 
 from app.db.database import Database
+from app.http.rate_limit import RateLimit, client_of
 from app.operations.logs import JsonFormatter
-from app.operations.rate_limit import RateLimit, client_of
-from tests.app.service.harness import PASSWORD, TestClient, ok, on_sqlite_only, refused
-from tests.app.service.stand_ins import TELLTALE
+from tests.support.harness import PASSWORD, TestClient, ok, on_sqlite_only, refused
+from tests.support.stand_ins import TELLTALE
 
 
 @pytest.fixture
@@ -103,7 +103,7 @@ def test_neither_tells_whether_the_allocation_has_changed(unit, log):
 
 @on_sqlite_only
 def test_a_failure_is_logged_under_the_id_that_the_client_gets(unit, log, monkeypatch):
-    monkeypatch.setattr("app.service.trials.list_trials", lambda *_: float("SECRET"))
+    monkeypatch.setattr("app.service.trial.trials.list_trials", lambda *_: float("SECRET"))
     response = unit.sponsor.get("/trials")
     failure, request = (line for line in log() if line.get("request_id") == response.headers["X-Request-ID"])
     assert "ValueError" in failure["message"] and "SECRET" not in failure["message"]

@@ -6,7 +6,7 @@ from sqlalchemy import text
 from app.operations.schemas import database_of
 from app.settings import Settings
 from reports.signing import SigningKey
-from tests.app.service.harness import on_sqlite_only
+from tests.support.harness import on_sqlite_only
 
 
 @pytest.fixture

@@ -4,10 +4,10 @@ from itertools import product
 import pytest
 from sqlalchemy import text
 
-from app.service import accounts, credentials
 from app.service.errors import ConflictError
 from app.service.roles import Role
-from tests.app.service.harness import OPERATOR, PASSWORD, Caller, ok, refused
+from app.service.users import accounts, credentials
+from tests.support.harness import OPERATOR, PASSWORD, Caller, ok, refused
 
 BLIND = ["data_manager", "sponsor", "admin"]
 UNBLINDED = ["statistician", "dsmb", "dsmb_chair", "randomiser"]

@@ -9,12 +9,13 @@ from sqlmodel import select
 
 from app.db.tables import AuditRow
 from app.keys import trusted_certificates
-from app.service import _ledger, audit, chain
-from app.service._trial import writing
+from app.service import audit, chain
+from app.service._store import ledger
+from app.service._store.trial import writing
 from reports.context import AuditHead, ReportContext
 from reports.signing import SigningKey, seal, verify
-from tests.app.service import stand_ins
-from tests.app.service.harness import APPEND_ONLY, KEPT, OPERATOR, ok
+from tests.support import stand_ins
+from tests.support.harness import APPEND_ONLY, KEPT, OPERATOR, ok
 
 
 @pytest.fixture
@@ -79,7 +80,7 @@ def test_a_rewritten_chain_is_found_by_the_heads_in_sealed_reports(conducted):
         previous = chain.GENESIS
         for row in session.exec(select(AuditRow).filter_by(chain="T").order_by(AuditRow.sequence)).all():
             row.previous_hash = previous
-            row.hash = previous = chain.entry_hash("T", _ledger.entry_of(row, data=False, closed=False))
+            row.hash = previous = chain.entry_hash("T", ledger.entry_of(row, data=False, closed=False))
 
     export = audit.export_trail(conducted.service, OPERATOR, "T")
     assert audit.verify_export(export).intact

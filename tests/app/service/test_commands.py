@@ -6,7 +6,7 @@ from typer.testing import CliRunner
 from app.cli.main import cli
 from app.problems import InvalidInputError
 from rules.analysis.evidence import Options
-from tests.app.service.harness import PASSWORD, Caller, ok, refused
+from tests.support.harness import PASSWORD, Caller, ok, refused
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import shutil
 
 from app.intake.folders import load_folder
 from rules.cut import at_cut
-from tests.app.service.harness import START, TOXIC_ARMS, ok, refused
+from tests.support.harness import START, TOXIC_ARMS, ok, refused
 
 DOSE = {"patient_id": "p2", "dosed_at": "2026-06-01T02:30:00Z", "amount_mg": 100}
 

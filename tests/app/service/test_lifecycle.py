@@ -2,10 +2,10 @@
 
 import pytest
 
-from app.service.analyses import read_report_inputs
+from app.service.analysis.analyses import read_report_inputs
 from app.service.errors import NotFoundError
-from tests.app.service.harness import ok, protocol_document, refused
-from tests.app.service.stand_ins import UNSIGNED_REPORTS, told
+from tests.support.harness import ok, protocol_document, refused
+from tests.support.stand_ins import UNSIGNED_REPORTS, told
 
 NO_ADDITIONS = {"max_added_arms": 0}
 

@@ -4,11 +4,11 @@ from contextlib import closing
 from dataclasses import replace
 from threading import Barrier
 
-from app.service import randomisation
 from app.service.core import SystemRandomness
 from app.service.errors import ConflictError
+from app.service.trial import randomisation
 from rules.allocation import pick_arm
-from tests.app.service.harness import ok, refused
+from tests.support.harness import ok, refused
 
 QUARTERS = dict.fromkeys(["control", "r2", "r6", "r8"], 0.25)
 

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import TypeAdapter
 
-from app.intake.identity import natural_key, record_keys
-from app.service._record_json import from_contents, to_contents
+from app.intake.tables.keys import natural_key, record_keys
+from app.service._store.record_json import from_contents, to_contents
 from app.service.chain import canonical
 from rules.records import RECORD_TYPES, AdverseEvent, Dose, Outcome, Patient, Sample
 

@@ -2,8 +2,8 @@
 
 import pytest
 
-from tests.app.service.harness import ok, refused
-from tests.app.service.stand_ins import UNSIGNED_REPORTS
+from tests.support.harness import ok, refused
+from tests.support.stand_ins import UNSIGNED_REPORTS
 
 
 @pytest.fixture

@@ -11,8 +11,8 @@ from app.db.tables import metadata
 from app.problems import InvalidInputError
 from app.service.core import Service
 from app.settings import Settings
-from tests.app.service.harness import APPEND_ONLY, KEPT, ok, scratch_postgresql
-from tests.app.service.stand_ins import UNSIGNED_REPORTS
+from tests.support.harness import APPEND_ONLY, KEPT, ok, scratch_postgresql
+from tests.support.stand_ins import UNSIGNED_REPORTS
 
 
 def test_the_migration_equals_the_models_and_its_triggers_keep_every_row(make_unit):

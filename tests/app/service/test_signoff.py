@@ -3,11 +3,11 @@ import socket
 import pytest
 
 from app.keys import trusted_certificates
-from app.service import accounts
 from app.service.roles import Role
+from app.service.users import accounts
 from reports.signing import verify
-from tests.app.service.harness import OPERATOR, PASSWORD, ok, on_sqlite_only, refused
-from tests.app.service.stand_ins import UNSIGNED_REPORTS, told
+from tests.support.harness import OPERATOR, PASSWORD, ok, on_sqlite_only, refused
+from tests.support.stand_ins import UNSIGNED_REPORTS, told
 
 
 @pytest.fixture

@@ -10,14 +10,15 @@ from pathlib import Path
 import psutil
 import pytest
 
-from app.service import leases, runs
-from app.service.computing import compute
-from app.service.replay import replay
+from app.service import leases
+from app.service.analysis import runs
+from app.service.analysis.computing import compute
+from app.service.analysis.replay import replay
 from app.worker.child import CallFailedError, Child, ChildDiedError
 from app.worker.loop import Worker
 from tests.app.service import misbehaving
-from tests.app.service.harness import OPERATOR, ok, on_sqlite_only, protocol_document, refused
-from tests.app.service.stand_ins import UNSIGNED_REPORTS
+from tests.support.harness import OPERATOR, ok, on_sqlite_only, protocol_document, refused
+from tests.support.stand_ins import UNSIGNED_REPORTS
 
 
 @pytest.fixture

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.app.service.harness import make_unit, unit  # noqa: F401
+from tests.support.harness import make_unit, unit  # noqa: F401
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from html.parser import HTMLParser
 
-from tests.app.service.harness import PASSWORD, TABLES, TOXIC_ARMS, TestClient
+from tests.support.harness import PASSWORD, TABLES, TOXIC_ARMS, TestClient
 
 
 @dataclass

@@ -6,8 +6,8 @@ import pytest
 
 from app.web import cookies
 from app.web.routing import Page as Route
-from tests.app.service.harness import ok, protocol_document
 from tests.app.web.reader import Page, Reader
+from tests.support.harness import ok, protocol_document
 
 DM, SPONSOR, ADMIN, STAT, DSMB, CHAIR = "data_manager", "sponsor", "admin", "statistician", "dsmb", "dsmb_chair"
 MACHINE = "randomiser"

@@ -10,8 +10,8 @@ import openpyxl
 import pytest
 
 from app.service.chain import sha256
-from tests.app.service.harness import TABLES, ok
 from tests.app.web.reader import Reader, toxic_arms_files
+from tests.support.harness import TABLES, ok
 
 PATIENTS = "patient_id,arm,randomised_at\np1,r2,2026-05-01T10:00Z\np2,control,2026-05-02T10:00Z\n"
 

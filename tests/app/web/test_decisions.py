@@ -3,8 +3,8 @@
 import pytest
 import yaml
 
-from tests.app.service.harness import PASSWORD, ok, protocol_document
 from tests.app.web.reader import Reader
+from tests.support.harness import PASSWORD, ok, protocol_document
 
 
 @pytest.fixture

@@ -23,7 +23,7 @@ from models.effort import Effort
 from reports import formats
 from reports.signing import verify
 from rules.analysis.evidence import Options
-from tests.app.service.harness import PASSWORD, TABLES, TOXIC_ARMS, Clock, ok
+from tests.support.harness import PASSWORD, TABLES, TOXIC_ARMS, Clock, ok
 
 TRIAL = "/trials/TOXIC-ARMS"
 DESKTOP, TABLET = {"width": 1280, "height": 800}, {"width": 768, "height": 1024}

@@ -5,8 +5,8 @@ import re
 import pytest
 
 from app.web.routing import own_address
-from tests.app.service.harness import PASSWORD, Caller, ok, refused
 from tests.app.web.reader import Reader
+from tests.support.harness import PASSWORD, Caller, ok, refused
 
 
 def test_a_login_returns_to_the_page_that_asked_for_it(unit):
@@ -101,7 +101,7 @@ def test_a_crash_gets_a_page_without_its_message(unit, monkeypatch, caplog):
     def crash(*_):
         raise ValueError(secret)
 
-    monkeypatch.setattr("app.service.trials.list_trials", crash)
+    monkeypatch.setattr("app.service.trial.trials.list_trials", crash)
     page = reader.open("/")
     assert page.status == 500 and "The server has a problem" in page.text
     assert secret not in page.html + caplog.text

@@ -1,7 +1,7 @@
 """Whatever people type appears as they typed it."""
 
-from tests.app.service.harness import PASSWORD, ok, protocol_document
 from tests.app.web.reader import Reader
+from tests.support.harness import PASSWORD, ok, protocol_document
 
 TITLE = '<script>alert("t")</script> {{ 7*7 }} {% if %} $x^2$ &amp; 試験 اختبار <h1>a</h1> style="b"'
 ARM = "<i>r/8</i> {{a}} $b$ 高"

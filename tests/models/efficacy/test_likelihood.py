@@ -7,8 +7,6 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.integrate import quad
 
-from benchmarks.posterior_problems import EFFICACY_PRIORS
-from benchmarks.survival_references import gap_to_direct_integration, likelihood_peak, lung
 from models.distributions import Normal
 from models.efficacy import (
     EfficacyData,
@@ -20,6 +18,8 @@ from models.efficacy import (
     time_grid,
 )
 from models.effort import Effort
+from tests.support.posterior_problems import EFFICACY_PRIORS
+from tests.support.survival_references import gap_to_direct_integration, likelihood_peak, lung
 
 GRID = time_grid(144.0)
 

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.brute_force import efficacy_by_brute_force, efficacy_figures, largest_errors
-from benchmarks.posterior_problems import Truth, awkward_problems, barely_informed, simulate_problems
-from benchmarks.prior_sampling import efficacy_by_prior_sampling
 from models.distributions import Normal
 from models.efficacy import EfficacyProblem, cumulative_hazard, efficacy_by_quadrature
 from models.effort import Effort
+from tests.support.brute_force import efficacy_by_brute_force, efficacy_figures, largest_errors
+from tests.support.posterior_problems import Truth, awkward_problems, barely_informed, simulate_problems
+from tests.support.prior_sampling import efficacy_by_prior_sampling
 
 # The three doses on the longest schedule, from the lowest.
 DOSES = [2, 5, 8]

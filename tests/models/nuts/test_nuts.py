@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.posterior_problems import awkward_problems
 from models.efficacy import efficacy_by_quadrature
 from models.nuts import sample
 from models.nuts.result import _error_of_mean, _health
 from models.nuts.sampler import Chains, bridge_sample
 from models.toxicity import toxicity_by_quadrature
+from tests.support.posterior_problems import awkward_problems
 
 
 def compared(toxicity, efficacy):

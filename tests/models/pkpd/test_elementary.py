@@ -3,8 +3,8 @@ import pytest
 from numba import njit
 from scipy.special import log_ndtr
 
-from models.pkpd.elementary import exp, log, log_normal_cdf
-from models.pkpd.lanes import WIDTH, load, store
+from models.pkpd.simd.functions import exp, log, log_normal_cdf
+from models.pkpd.simd.vector import WIDTH, load, store
 
 
 @njit

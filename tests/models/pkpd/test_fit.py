@@ -4,13 +4,13 @@ from dataclasses import asdict, replace
 import numpy as np
 import pytest
 
-from benchmarks.pkpd_cohorts import SAMPLING_H, TYPICAL, daily, paper_population, poor_initial, simulate_subjects
 from models.effort import Effort
-from models.pkpd import saem, search
 from models.pkpd.data import Dosing, Observations, Subject
 from models.pkpd.fit import fit
 from models.pkpd.population import Population
+from models.pkpd.saem import algorithm, multistart
 from models.pkpd.specification import CovariateEffect, PopulationModel, Structure, Turnover
+from tests.support.pkpd_cohorts import SAMPLING_H, TYPICAL, daily, paper_population, poor_initial, simulate_subjects
 
 PAPER = paper_population()
 MODEL, INITIAL = PAPER.model, poor_initial(PAPER.model)
@@ -108,14 +108,14 @@ def test_true_flip_flop_kinetics_are_kept_where_the_initial_values_say_so():
 
 
 def test_a_run_that_cannot_reach_the_maximum_is_not_converged(monkeypatch):
-    monkeypatch.setattr(saem, "_LONGEST_STEP", 1e-4)
+    monkeypatch.setattr(algorithm, "_LONGEST_STEP", 1e-4)
     result = quick(SUBJECTS[:12])
     assert not result.summary.converged and warned(result, "had not settled")
 
 
 def test_an_unsettled_first_run_does_not_hand_the_fit_to_its_flip_flop_twin(monkeypatch):
-    hurried = replace(search.SCHEDULES[Effort.QUICK], most_exploring=1, least_smoothing=2, most_smoothing=2)
-    monkeypatch.setitem(search.SCHEDULES, Effort.QUICK, hurried)
+    hurried = replace(multistart.SCHEDULES[Effort.QUICK], most_exploring=1, least_smoothing=2, most_smoothing=2)
+    monkeypatch.setitem(multistart.SCHEDULES, Effort.QUICK, hurried)
     assert quick(initial=INITIAL | {"pk_proportional": 30}).population.values["ka"] == pytest.approx(2, rel=0.2)
 
 

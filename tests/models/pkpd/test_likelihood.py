@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from benchmarks.pkpd_cohorts import daily
 from models.effort import Effort
-from models.pkpd.cohort import gather
 from models.pkpd.data import Observations, Subject
-from models.pkpd.lanes import WIDTH
-from models.pkpd.likelihood import log_likelihoods
-from models.pkpd.sampler import Proposals, advance_chains, no_bend
+from models.pkpd.saem.fit_data import gather
+from models.pkpd.saem.likelihood import log_likelihoods
+from models.pkpd.saem.sampler import Proposals, advance_chains, no_bend
+from models.pkpd.simd.vector import WIDTH
 from models.pkpd.specification import PopulationModel, Structure
+from tests.support.pkpd_cohorts import daily
 
 TIME_H, VALUE = np.array([1, 4, 12, 24, 30.0]), np.array([1.1, 0.7, 0.6, 0.4, 0.3])
 CENSORED, LOWER = np.array([0, 0, 1, 1, 1], dtype=bool), np.array([np.nan, np.nan, 0.5, np.nan, 0])

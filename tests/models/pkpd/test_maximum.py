@@ -9,11 +9,11 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal, norm
 
-from benchmarks.pkpd_cohorts import daily, simulate_subjects
 from models.effort import Effort
 from models.pkpd.fit import fit
 from models.pkpd.population import Population
 from models.pkpd.specification import PopulationModel, Structure
+from tests.support.pkpd_cohorts import daily, simulate_subjects
 
 # Three noisy samples, some censored, leave each patient's posterior wide and far from normal.
 MODEL = PopulationModel(Structure("bolus"), "proportional", correlated=(("cl", "v"),))

@@ -4,12 +4,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import wrightomega
 
-from benchmarks.pkpd_cohorts import TYPICAL, daily
 from models.effort import Effort
 from models.pkpd.data import Dosing
-from models.pkpd.profiles import predict
 from models.pkpd.specification import Structure, Turnover
+from models.pkpd.structural.profiles import predict
 from tests.models.pkpd.reference import scipy_profiles
+from tests.support.pkpd_cohorts import TYPICAL, daily
 
 VALUES = TYPICAL | {"q": 8, "v2": 150, "tlag": 0.8, "imax": 0.8, "hill": 2}
 TIMES_H = np.array([0, 0.3, 1, 3.3, 6.3, 23.5, 24, 24.5, 27.2, 45.2, 66.2, 84.1, 105, 123, 144])

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import lsq_linear
 
-from models.pkpd.scoring import best_step
+from models.pkpd.saem.scoring import best_step
 
 
 @given(st.integers(0, 10**6), st.integers(1, 12))

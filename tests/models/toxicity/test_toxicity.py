@@ -5,10 +5,10 @@ import pytest
 from scipy import stats
 from scipy.integrate import quad
 
-from benchmarks.brute_force import largest_errors, toxicity_by_brute_force, toxicity_figures
-from benchmarks.posterior_problems import AWKWARD, TOXICITY_PRIORS, Truth, awkward_problems, simulate_problems
 from models.effort import Effort
 from models.toxicity import ToxicityData, ToxicityProblem, hazard_per_day, toxicity_by_quadrature
+from tests.support.brute_force import largest_errors, toxicity_by_brute_force, toxicity_figures
+from tests.support.posterior_problems import AWKWARD, TOXICITY_PRIORS, Truth, awkward_problems, simulate_problems
 
 
 def problem_of(auc, survived_days, event_interval, reference_auc, regimen_auc, interval_days=None):

@@ -4,7 +4,7 @@ import pytest
 from models.effort import Effort
 from models.pkpd.population import Population
 from rules.analysis.exposure import Exposure
-from rules.analysis.problems import Setting, toxicity_outcomes
+from rules.analysis.model_inputs import Setting, toxicity_outcomes
 from rules.analysis.subjects import subjects
 from rules.records import Sample
 from tests.rules.builders import at, course_of, event, outcome, protocol_with

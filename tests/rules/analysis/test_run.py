@@ -9,12 +9,12 @@ import pytest
 
 from app.intake.folders import load_folder
 from models.effort import Effort
+from rules.analysis.decisions import rules_out
 from rules.analysis.evidence import Options
 from rules.analysis.result import Analysis
 from rules.analysis.run import analyse
 from rules.arms import Decision
 from rules.cut import DataAtCut, at_cut
-from rules.decisions import rules_out
 from rules.records import AdverseEvent, Dose, Outcome, Patient, Sample, TrialData
 from rules.schedule import Kind
 

@@ -7,9 +7,9 @@ from scipy import stats
 
 from models.effort import Effort
 from rules.analysis.evidence import Options
-from rules.analysis.problems import Setting
+from rules.analysis.model_inputs import Setting
 from rules.analysis.run import analyse
-from rules.analysis.trust.futures import World
+from rules.analysis.trust.posterior_predictive import World
 from rules.arms import Arm, ArmHistory
 from rules.cut import at_cut
 from rules.records import Outcome

@@ -4,7 +4,7 @@ import pytest
 from models.distributions import Summary
 from models.pkpd.results import Estimate
 from rules.simulation import Truth
-from rules.simulation.metrics import Mean, summarise
+from rules.simulation.operating_characteristics import Mean, summarise
 from rules.simulation.scenario import Targets
 from rules.simulation.trial_result import ArmOutcome, TrialResult
 from tests.rules.simulation.examples import protocol, scenario

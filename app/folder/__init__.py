@@ -1,0 +1,1 @@
+"""The analysis of a trial folder, and its reports, without the service."""

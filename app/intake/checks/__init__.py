@@ -1,0 +1,1 @@
+"""Edit checks across records: errors that block a batch, and warnings that become queries to the sites."""

@@ -1,0 +1,238 @@
+"""What may be true but deserves a query. Each warning is about one patient, so none is a summary by arm."""
+
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
+from datetime import datetime, timedelta
+from functools import lru_cache
+from itertools import chain, groupby, islice, pairwise
+from statistics import median
+
+from app.intake.checks.patient_records import Casebook
+from app.intake.tables.rows import Batch, Row, Stored
+from app.intake.values.times import in_words
+from app.problems import Problem
+from rules.arms import ArmHistory
+from rules.follow_up import counts_as_toxicity
+from rules.protocol import CONTROL, MAX_REGIMENS, Protocol
+from rules.records import Analyte, Dose, Sample, hours_between
+
+# How long a site has to enter a record before its absence is queried.
+_GRACE = timedelta(hours=24)
+_LONGEST_SCREENING = timedelta(days=30)
+# Hospital systems end a stay at a death, and two clerks seldom write down the same minute.
+_CLERICAL_GAP = timedelta(hours=1)
+_DOSE_TOLERANCE = 0.01
+# "About 1,000 times", with room for a real change of threefold between neighbours.
+_UNIT_SLIP = 300
+_SAMPLES_FOR_TYPICAL = 5000
+_ANALYTES: tuple[Analyte, ...] = ("pk", "pd")
+
+
+class Doubts:
+    def __init__(
+        self, protocol: Protocol, now: datetime, history: ArmHistory | None, batch: Batch, stored: Stored
+    ) -> None:
+        self._protocol, self._due = protocol, now - _GRACE
+        self._arms = {arm.arm: arm for arm in history.arms} if history else None
+        records = chain(stored.get("samples", {}).values(), (row.record for row in batch.rows.get("samples", ())))
+        samples = [record for record in islice(records, _SAMPLES_FOR_TYPICAL) if isinstance(record, Sample)]
+        values = {a: [s.value for s in samples if s.analyte == a and s.value and s.value > 0] for a in _ANALYTES}
+        self._typical = {analyte: median(found) for analyte, found in values.items() if found}
+
+    def about(self, book: Casebook) -> Iterator[Problem]:
+        doses = sorted(book.pairs("doses"), key=lambda pair: pair[1].dosed_at)
+        yield from self._enrolment(book)
+        yield from self._outcome(book)
+        yield from self._doses(book, doses)
+        drawn = sorted(book.pairs("samples"), key=lambda pair: pair[1].sampled_at)
+        for analyte in _ANALYTES:
+            samples = [pair for pair in drawn if pair[1].analyte == analyte]
+            yield from self._samples(book, analyte, samples, doses[0][1] if doses else None)
+            yield from self._unit_slips(analyte, samples)
+            if doses and not book.partial:
+                yield from self._missing_samples(book, analyte, doses[0][1].dosed_at, samples)
+        if not book.partial:
+            yield from self._missing_doses(book, [dose for _, dose in doses])
+            yield from self._overdue(book, doses[0][1] if doses else None)
+
+    def _enrolment(self, book: Casebook) -> Iterator[Problem]:
+        patient, row, at = book.patient, book.rows["patients"][-1], book.patient.randomised_at
+        if self._arms is not None and patient.arm in self._protocol.regimens:
+            arm = self._arms.get(patient.arm)
+            if arm is None:
+                yield row.warning("arm", "is a regimen of the protocol, but was never opened as an arm")
+            elif not (arm.opened_at or at) <= at <= (arm.closed_at or at):
+                yield row.warning("arm", f"was not open when patient {patient.patient_id} was randomised")
+        if patient.arm != CONTROL or book.rows["doses"]:
+            for name in dict.fromkeys(effect.covariate for effect in self._protocol.pkpd.covariates):
+                if name not in patient.covariates:
+                    cause = f"is missing for patient {patient.patient_id}, so the PK/PD model uses its reference value"
+                    yield row.warning(name, cause)
+        earliest = at - _LONGEST_SCREENING
+        for rows, column in ((book.rows["samples"], "sampled_at"), (book.rows["adverse_events"], "onset_at")):
+            for row in rows:
+                if getattr(row.record, column) < earliest:
+                    cause = f"is over {_LONGEST_SCREENING.days} days before patient {patient.patient_id} was randomised"
+                    yield row.warning(column, cause)
+
+    def _outcome(self, book: Casebook) -> Iterator[Problem]:
+        outcome = book.outcome
+        if not (outcome and outcome.died_at) and not book.partial:
+            for row, event in book.pairs("adverse_events"):
+                if event.grade == 5:
+                    yield row.warning("grade", f"means death, but patient {event.patient_id} has no died_at")
+        if outcome is None:
+            return
+        row, died_at, discharged_at = book.rows["outcomes"][-1], outcome.died_at, outcome.discharged_at
+        if died_at and died_at == discharged_at:
+            yield row.warning("discharged_at", "is also the time of death, so it counts as a death in the ICU")
+        elif died_at and discharged_at and died_at - _CLERICAL_GAP <= discharged_at < died_at:
+            cause = "is within an hour of the death, yet counts as leaving the ICU alive; if not, leave it empty"
+            yield row.warning("discharged_at", cause)
+        if died_at and outcome.last_seen_at and outcome.last_seen_at > died_at:
+            yield row.warning("last_seen_at", f"is after patient {outcome.patient_id} died")
+        if outcome.withdrawn_at and discharged_at and discharged_at > outcome.withdrawn_at:
+            yield row.warning("discharged_at", "is after the patient withdrew, so the discharge does not count")
+
+    def _doses(self, book: Casebook, doses: Sequence[tuple[Row, Dose]]) -> Iterator[Problem]:
+        regimen = self._protocol.regimens.get(book.patient.arm)
+        withdrawn_at = book.outcome.withdrawn_at if book.outcome else None
+        taken = set()
+        amounts_mg, durations_h = (regimen.amounts_mg, regimen.durations_h) if regimen else ((), ())
+        for row, dose in doses:
+            if withdrawn_at and dose.dosed_at > withdrawn_at:
+                yield row.warning("dosed_at", f"is after patient {dose.patient_id} withdrew ({in_words(withdrawn_at)})")
+            if regimen is None or book.partial:
+                continue
+            time_h = hours_between(doses[0][1].dosed_at, dose.dosed_at)
+            place = _nearest(regimen.at_h, time_h)
+            planned_mg, repeated = amounts_mg[place], place in taken
+            taken.add(place)
+            if dose.deviation:
+                continue
+            off = f"is off patient {dose.patient_id}'s regimen"
+            if repeated or abs(time_h - regimen.at_h[place]) > _window_h(regimen.at_h):
+                yield row.warning("dosed_at", f"{off}, which has no dose due {time_h:.1f} h after the first")
+            if abs(dose.amount_mg - planned_mg) > _DOSE_TOLERANCE * planned_mg:
+                slip = max(dose.amount_mg / planned_mg, planned_mg / dose.amount_mg) >= _UNIT_SLIP
+                yield row.warning("amount_mg", f"{off}, which gives {planned_mg:g} mg" + "; check the unit" * slip)
+            planned_h = durations_h[place]
+            if dose.duration_h and planned_h and not 1 / 2 <= dose.duration_h / planned_h <= 2:
+                yield row.warning("duration_h", f"{off}, whose infusion lasts {planned_h:g} h")
+
+    def _samples(
+        self, book: Casebook, analyte: Analyte, samples: Sequence[tuple[Row, Sample]], first_dose: Dose | None
+    ) -> Iterator[Problem]:
+        patient = book.patient
+        if samples and analyte == "pd" and not self._protocol.pkpd.pd_error:
+            cause = f"is not used for patient {patient.patient_id}, since the protocol has no biomarker model"
+            yield samples[0][0].warning("analyte", cause)
+        for (_, earlier), (row, sample) in pairwise(samples):
+            if earlier.sampled_at == sample.sampled_at:
+                kind = "an identical" if earlier.value == sample.value else "a"
+                cause = f"has {kind} replicate: another {analyte} sample of patient {patient.patient_id} at that time"
+                yield row.warning("sampled_at", f"{cause}; both are used")
+        for row, sample in samples if analyte == "pk" and not book.partial else ():
+            if first_dose and sample.sampled_at > first_dose.dosed_at:
+                break
+            if sample.value and sample.value >= (sample.lloq or 0):
+                yield row.warning("value", f"is a concentration before any dose of patient {patient.patient_id}")
+
+    def _unit_slips(self, analyte: Analyte, samples: Sequence[tuple[Row, Sample]]) -> Iterator[Problem]:
+        """A value far from its neighbours in time, or a whole series far from the other patients'."""
+        series = [(row, sample.value) for row, sample in samples if sample.value and sample.value > 0]
+        values = [value for _, value in series]
+        if not values:
+            return
+        typical = self._typical.get(analyte, median(values))
+        if max(values) / min(values) >= _UNIT_SLIP:
+            for place, (row, value) in enumerate(series):
+                near = values[max(place - 2, 0) : place] + values[place + 1 : place + 3]
+                ratio = value / median([*near, typical] if len(near) % 2 == 0 else near)
+                if not 1 / _UNIT_SLIP < ratio < _UNIT_SLIP:
+                    yield row.warning("value", f"is {_times(ratio)} its neighbours; check the unit and decimal mark")
+        ratio = median(values) / typical
+        if not 1 / _UNIT_SLIP < ratio < _UNIT_SLIP:
+            row = series[0][0]
+            cause = f"starts patient {row.record.patient_id}'s {analyte} values, which are {_times(ratio)} the usual"
+            yield row.warning("value", f"{cause}; check the unit")
+
+    def _expected_until(self, book: Casebook, first_dose_at: datetime, *, until_toxicity: bool) -> datetime:
+        """Nothing is expected after a death or a withdrawal, and no dose or concentration after a toxicity."""
+        ends = [self._due]
+        if outcome := book.outcome:
+            ends += [time for time in (outcome.died_at, outcome.withdrawn_at) if time]
+        for _, event in book.pairs("adverse_events") if until_toxicity else ():
+            if event.onset_at >= first_dose_at and counts_as_toxicity(event, self._protocol):
+                ends.append(event.onset_at)
+        return min(ends)
+
+    def _missing_samples(
+        self, book: Casebook, analyte: Analyte, first_dose_at: datetime, samples: Sequence[tuple[Row, Sample]]
+    ) -> Iterator[Problem]:
+        pkpd = self._protocol.pkpd
+        if analyte == "pd" and not pkpd.pd_error:
+            return
+        planned = sorted(pkpd.pk_sampling_h if analyte == "pk" else pkpd.pd_sampling_h)
+        if not samples and first_dose_at < self._due:
+            yield _gap(book, "samples", f"has been dosed, but has no {analyte} samples")
+        elif planned:
+            until_h = hours_between(
+                first_dose_at, self._expected_until(book, first_dose_at, until_toxicity=analyte == "pk")
+            )
+            drawn = {planned[_nearest(planned, hours_between(first_dose_at, s.sampled_at))] for _, s in samples}
+            if missing := [time_h for time_h in planned if time_h < until_h and time_h not in drawn]:
+                yield _gap(book, "samples", f"has no {analyte} sample near {_hours(missing)} after the first dose")
+
+    def _missing_doses(self, book: Casebook, doses: Sequence[Dose]) -> Iterator[Problem]:
+        regimen = self._protocol.regimens.get(book.patient.arm)
+        if regimen and not doses and book.patient.randomised_at < self._due:
+            yield _gap(book, "doses", "has no doses")
+        if not (regimen and doses):
+            return
+        start = doses[0].dosed_at
+        until_h = hours_between(start, self._expected_until(book, start, until_toxicity=True)) - _window_h(regimen.at_h)
+        given = {_nearest(regimen.at_h, hours_between(start, dose.dosed_at)) for dose in doses}
+        if missing := [time_h for place, time_h in enumerate(regimen.at_h) if time_h < until_h and place not in given]:
+            yield _gap(book, "doses", f"has no dose near {_hours(missing)} after the first")
+
+    def _overdue(self, book: Casebook, first_dose: Dose | None) -> Iterator[Problem]:
+        protocol, outcome = self._protocol, book.outcome
+        end = book.patient.randomised_at + timedelta(hours=protocol.efficacy.follow_up_h)
+        if outcome and (outcome.died_at or outcome.withdrawn_at):
+            return
+        if outcome and outcome.discharged_at:
+            # Discharge ends follow-up for efficacy, but not for toxicity.
+            events = (event for _, event in book.pairs("adverse_events") if counts_as_toxicity(event, protocol))
+            if not first_dose or any(event.onset_at >= first_dose.dosed_at for event in events):
+                return
+            end = first_dose.dosed_at + timedelta(hours=protocol.toxicity.follow_up_h)
+        seen = max(filter(None, (outcome.last_seen_at, outcome.discharged_at)), default=None) if outcome else None
+        if end < self._due and (seen is None or seen < end):
+            state = f"was last seen {in_words(seen)}" if seen else "has no outcome"
+            yield _gap(book, "outcomes", f"{state}, and follow-up to {in_words(end)} is overdue")
+
+
+def _gap(book: Casebook, table: str, cause: str) -> Problem:
+    patient_id = book.patient.patient_id
+    return Problem(f"patient {patient_id} {cause}", table, patient_id=patient_id, severity="warning")
+
+
+def _nearest(times_h: Sequence[float], time_h: float) -> int:
+    after = min(bisect_left(times_h, time_h), len(times_h) - 1)
+    return after - 1 if after and time_h - times_h[after - 1] < times_h[after] - time_h else after
+
+
+@lru_cache(maxsize=MAX_REGIMENS)
+def _window_h(at_h: tuple[float, ...]) -> float:
+    """A dose is on time within a quarter of the regimen's shortest interval."""
+    return min((later - earlier for earlier, later in pairwise(at_h)), default=24) / 4
+
+
+def _hours(times_h: Sequence[float]) -> str:
+    return ", ".join(f"{time_h:g}" for time_h, _ in groupby(times_h)) + " h"
+
+
+def _times(ratio: float) -> str:
+    size = float(f"{max(ratio, 1 / ratio):.1g}") if ratio else float("inf")
+    return f"about {size:,.0f} times {'above' if ratio > 1 else 'below'}"

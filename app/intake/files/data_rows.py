@@ -1,0 +1,197 @@
+"""The rows of a sheet: which are titles, comments or blank, which are data, and which do not fit the header."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+from operator import itemgetter
+
+from app.intake import limits
+from app.intake.files.safe_csv import unprotected
+from app.intake.files.sheets import SPACES, TYPED, Sheet, StoredNumber
+from app.intake.text import is_missing, trimmed
+from app.problems import Problem
+
+_BLOCK_ROWS = 1000
+
+
+def top_rows(rows: Iterator[list[str]]) -> Iterator[list[str]]:
+    for _ in range(limits.MAX_TITLE_ROWS + 1):
+        try:
+            yield next(rows)
+        except csv.Error:
+            yield []
+        except StopIteration:
+            return
+
+
+def tidy(cells: list[str]) -> list[str]:
+    """Trimmed, and without the marks that protect text from a spreadsheet."""
+    text = "".join(cells)
+    if text.isascii() and not any(mark in text for mark in "'=\x1a") and list(map(str.strip, cells)) == cells:
+        return cells
+    return [cell if type(cell) is StoredNumber else unprotected(trimmed(cell)) for cell in cells]
+
+
+def _shape(cells: Sequence[str]) -> list[str]:
+    """Each cell with its runs of letters as a, and its numbers as 9."""
+    return [re.sub(r"\d[\d.,]*", "9", re.sub(r"[^\W\d]+", "a", cell[:40].strip())) for cell in cells[:50]]
+
+
+class Body:
+    """The rows under a header. One whose cells may have slid under the wrong headings is an error.
+
+    `cells` holds the columns at `places`. A row must have at least `needed` cells. Of the other columns only the first
+    cells are kept, and in `remarks` the row, heading and text of a cell that is one of its column's `telling` words.
+    """
+
+    def __init__(
+        self,
+        sheet: Sheet,
+        separator: str,
+        row: int,
+        headings: list[str],
+        places: Sequence[int],
+        needed: int,
+        telling: Callable[[str], frozenset[str]],
+    ) -> None:
+        self.rows: list[int] = []
+        self.cells: list[list[str]] = [[] for _ in places]
+        self.first_cells: dict[int, str] = {}
+        self.remarks: list[tuple[int, str, str]] = []
+        self.titles: list[list[str]] = []
+        self.problems: list[Problem] = []
+        self.warnings: list[Problem] = []
+        self._file, self._separator, self._headings = sheet.file, separator, headings
+        self._named = max(place for place, heading in enumerate(headings, 1) if heading)
+        self._needed = min(needed, self._named)
+        self._lengths: Counter[int] = Counter()
+        self._overlong: list[tuple[int, int]] = []
+        self._places = places
+        self._unused = sorted(set(range(len(headings))) - set(places))
+        self._telling = {place: words for place in self._unused if (words := telling(headings[place]))}
+        self._read(sheet.readings[separator](), row)
+        usual = max(self._lengths, key=lambda length: (self._lengths[length], -length), default=0)
+        for number, length in self._overlong:
+            if length > usual:
+                self._misfit(number, length)
+
+    def _read(self, rows: Iterator[list[str]], row: int) -> None:
+        self.titles = list(islice(top_rows(rows), row))[:-1]
+        cause = None
+        while not cause:
+            block: list[list[str]] = []
+            lines_before = getattr(rows, "line_num", 0)
+            try:
+                block.extend(islice(rows, _BLOCK_ROWS))
+            except csv.Error as error:
+                cause = "has a cell that is too long" if "limit" in str(error) else 'has a stray or unclosed quote (")'
+            if not (block or cause):
+                return
+            numbers: Sequence[int] = range(row + 1, row + 1 + len(block))
+            row += len(block)
+            if getattr(rows, "line_num", 0) - lines_before > len(block):
+                self._refuse_swallowed_rows(numbers, block)
+            if self._is_regular(block):
+                self._lengths[len(self._headings)] += len(block)
+            else:
+                kept = [
+                    (number, cells)
+                    for number, cells in zip(numbers, block, strict=True)
+                    if self._is_data(number, cells)
+                ]
+                numbers, block = [number for number, _ in kept], [cells for _, cells in kept]
+            if not self.rows:
+                self._look_at_first(block)
+            self._find_remarks(numbers, block)
+            self.rows += numbers
+            for column, place in zip(self.cells, self._places, strict=True):
+                column += map(itemgetter(place), block)
+        self.problems.append(Problem(f"{cause}, so the file cannot be read from here on", self._file, row + 1))
+
+    def _refuse_swallowed_rows(self, numbers: Sequence[int], block: list[list[str]]) -> None:
+        """Two stray quotes in one column, such as ditto marks, make one cell of the rows between them."""
+        separator = " " if self._separator in SPACES else self._separator
+        for row, cells in zip(numbers, block, strict=True):
+            for cell in cells:
+                if cell.count(separator) < len(self._headings) - 1 or len(lines := cell.splitlines()) < 2:
+                    continue
+                numeric = {shape for shape in _shape(cells) if "9" in shape}
+                if sum(shape in numeric for shape in _shape(separator.join(lines).split(separator))) > 1:
+                    cause = "has a stray quote (\") that makes one cell of the next row's data; remove it"
+                    self.problems.append(Problem(cause, self._file, row))
+
+    def _find_remarks(self, numbers: Sequence[int], block: list[list[str]]) -> None:
+        for place, words in self._telling.items():
+            cells = list(map(itemgetter(place), block))
+            if found := {cell for cell in set(cells) if cell.strip().lower() in words}:
+                pairs = zip(numbers, cells, strict=True)
+                self.remarks += [(row, self._headings[place], cell.strip()) for row, cell in pairs if cell in found]
+
+    def _is_regular(self, block: list[list[str]]) -> bool:
+        """True if every row is plainly data, so that none needs looking at alone."""
+        if set(map(len, block)) != {len(self._headings)}:
+            return False
+        leading = list(map(itemgetter(self._places[0]), block))
+        marks = "".join(map(itemgetter(0), block))
+        return all(tidy(leading)) and self._headings[self._places[0]] not in "".join(leading) and "#" not in marks
+
+    def _is_data(self, row: int, cells: list[str]) -> bool:
+        """Pads a row that is kept to the header's width."""
+        width = len(self._headings)
+        if not trimmed("".join(cells)):
+            return False
+        if cells[0].startswith("# " if len(cells) > 1 else "#") and not "".join(cells[1:]).strip():
+            self.warnings.append(Problem("was passed over as a comment", self._file, row, severity="warning"))
+            return False
+        if len(cells) != width and not self._fits(row, cells):
+            return False
+        self._lengths[len(cells)] += 1
+        cells += [""] * (width - len(cells))
+        return list(map(trimmed, cells[:width])) != self._headings
+
+    def _look_at_first(self, block: list[list[str]]) -> None:
+        for cells in block[: limits.MAX_TITLE_ROWS] if self.titles else ():
+            self._refuse_titles_like(cells)
+        for place in self._unused:
+            if filled := next((cell for cells in block if not is_missing(cell := cells[place].strip())), None):
+                self.first_cells[place] = filled
+
+    def _refuse_titles_like(self, cells: list[str]) -> None:
+        """Sorting a sheet with its header leaves data above it, which must not pass for a title."""
+        shape = _shape(cells)
+        for row, title in enumerate(self.titles, 1):
+            if len(title) == len(cells) and _shape(title) == shape and sum("9" in part for part in shape) > 1:
+                self.problems.append(Problem("looks like data, but stands above the header", self._file, row))
+                title.clear()
+
+    def _fits(self, row: int, cells: list[str]) -> bool:
+        too_long = len(cells) > len(self._headings)
+        if self._separator == TYPED:
+            if too_long and not self.warnings and "".join(cells[len(self._headings) :]).strip():
+                cause = "has cells with no heading, which are not stored"
+                self.warnings.append(Problem(cause, self._file, row, severity="warning"))
+            return True
+        if (
+            self._separator in SPACES
+            or len(cells) < self._needed
+            or (too_long and "".join(cells[self._named :]).strip())
+        ):
+            self._misfit(row, len(cells))
+            return False
+        if too_long:
+            self._overlong.append((row, len(cells)))
+        return True
+
+    def _misfit(self, row: int, length: int) -> None:
+        width = len(self._headings)
+        if self._separator in SPACES:
+            hint = "between spaces, a cell that holds a space needs quotes, and an empty one needs NA"
+        elif length > width:
+            hint = "a cell that holds the separator, such as a number with a decimal comma, needs quotes"
+        else:
+            hint = "complete the row, or remove it if it is a note or a total"
+        if len(self.problems) <= limits.MAX_LISTED_PROBLEMS:
+            cause = f"has {length} cell{'s' * (length > 1)} where the header has {width}; {hint}"
+            self.problems.append(Problem(cause, self._file, row))

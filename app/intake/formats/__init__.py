@@ -1,0 +1,1 @@
+"""Other systems' formats: CDISC SDTM, REDCap and NONMEM."""

@@ -1,0 +1,87 @@
+"""Rows that would be stored as new, yet look like a stored record whose time or identifier has changed on the way."""
+
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from datetime import datetime, timedelta
+
+from app.intake.tables.layouts import TIME_COLUMNS
+from app.intake.tables.rows import Row
+from app.intake.values.words import loosely
+from app.problems import Problem
+from rules.records import AdverseEvent, Patient, Record, Sample, Table
+
+# A spreadsheet that saves a CSV file drops the seconds.
+_SAME_TIME = timedelta(minutes=1)
+# A corrected time zone, or a real hour in place of an assumed one, moves a time by less than this.
+_CORRECTION = timedelta(hours=24)
+
+
+def resent(table: Table, new: Sequence[Row], absent: Sequence[Record]) -> Iterator[Problem]:
+    """`absent` are the stored records that the upload lacks. A sender who means both can send both together."""
+    if table == "outcomes" or not (new and absent):
+        return
+    (column,) = TIME_COLUMNS[table]
+    of_kind, of_content = (_Timeline(absent, column, key) for key in (_kind, _content))
+    for row in new:
+        # Only a patient's first toxicity is modelled, so an event told twice gets no more than the warning below.
+        twin = of_kind.near(row.record, _SAME_TIME) if table != "adverse_events" else None
+        if twin and _may_be_rounded(getattr(twin, column), getattr(row.record, column)):
+            if table == "patients":
+                cause = f'has the randomisation of stored patient "{twin.patient_id}", and is taken as another patient'
+                yield row.warning("patient_id", f"{cause}; check that a spreadsheet has not changed the identifier")
+            else:
+                cause = f"is within a minute of a stored record ({_exactly(getattr(twin, column))})"
+                remedy = "give the stored time with its seconds, or send both rows if both are true"
+                yield row.problem(column, f"{cause}, and would count twice; {remedy}")
+        elif twin := of_content.near(row.record, _CORRECTION):
+            cause = f"is a new record, though a stored one ({_exactly(getattr(twin, column))}) has the same"
+            remedy = "if it corrects that one's time, retract that one"
+            yield row.warning(column, f"{cause} {'value' if table == 'samples' else 'term'}; {remedy}")
+
+
+def _may_be_rounded(one: datetime, other: datetime) -> bool:
+    """Of two times less than a minute apart: one has no seconds, or they differ only in a fraction of one."""
+    return not (one.second and other.second) or abs(one - other) < timedelta(seconds=1)
+
+
+def _kind(record: Record) -> Hashable:
+    if isinstance(record, Patient):
+        return loosely(record.patient_id)
+    if isinstance(record, AdverseEvent):
+        return record.patient_id, record.term.casefold()
+    return record.patient_id, record.analyte if isinstance(record, Sample) else ""
+
+
+def _content(record: Record) -> Hashable:
+    """None for what repeats by design: a dose, or a value below the limit."""
+    if isinstance(record, Sample) and record.value:
+        return _kind(record), record.value
+    return _kind(record) if isinstance(record, AdverseEvent) else None
+
+
+def _exactly(moment: datetime) -> str:
+    return moment.isoformat(" ").replace("+00:00", " UTC")
+
+
+class _Timeline:
+    """Records in order of time, under a key."""
+
+    def __init__(self, records: Sequence[Record], column: str, key: Callable[[Record], Hashable]) -> None:
+        self._column, self._key = column, key
+        self._records: dict[Hashable, list[Record]] = defaultdict(list)
+        for record in sorted(records, key=self._time):
+            self._records[key(record)].append(record)
+        self._records.pop(None, None)
+
+    def _time(self, record: Record) -> datetime:
+        return getattr(record, self._column)
+
+    def near(self, record: Record, within: timedelta) -> Record | None:
+        """One of the record's key that is less than `within` from it. Two record_ids are two records."""
+        others, time = self._records.get(self._key(record), ()), self._time(record)
+        place = bisect_left(others, time, key=self._time)
+        for other in others[max(place - 1, 0) : place + 1]:
+            if abs(self._time(other) - time) < within and not (other.record_id and record.record_id):
+                return other
+        return None

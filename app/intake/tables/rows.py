@@ -1,0 +1,78 @@
+"""Records together with where they came from."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from typing import Any, Literal
+
+from app.intake.files.frames import Frame
+from app.intake.text import shown
+from app.intake.values.times import in_words
+from app.problems import Problem
+from rules.records import Record, Table, TrialData
+
+Stored = Mapping[Table, Mapping[str, Record]]
+Severity = Literal["error", "warning"]
+
+
+@dataclass(slots=True)
+class Row:
+    """`key` is the record's identity within its table. A record that is already stored has no `row`."""
+
+    record: Record
+    key: str
+    file: str
+    row: int | None = None
+    frame: Frame | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def place(self) -> str:
+        return f"{self.file}, row {self.row}" if self.row else self.file
+
+    def is_beside(self, other: "Row") -> bool:
+        """From the same sheet."""
+        return bool(self.frame and other.frame and self.frame.origin is other.frame.origin)
+
+    def problem(self, column: str | None, cause: str, severity: Severity = "error") -> Problem:
+        """Quotes the cell as it was typed, or else the record's value."""
+        typed = self.frame.typed(self.row, column) if self.frame and self.row and column else None
+        if typed is None and column:
+            value = getattr(self.record, column, getattr(self.record, "covariates", {}).get(column))
+            typed = in_words(value) if isinstance(value, datetime) else None if value is None else shown(value)
+        heading = self.frame.headings.get(column, column) if self.frame and column else column
+        return Problem(cause, self.file, self.row, heading, typed or None, self.record.patient_id, severity)
+
+    def warning(self, column: str | None, cause: str) -> Problem:
+        return self.problem(column, cause, "warning")
+
+
+@dataclass(frozen=True, slots=True)
+class Rejected:
+    """A row that gave no record. Without `patient_id` it stands for rows that could not be read at all."""
+
+    table: Table
+    file: str
+    row: int | None = None
+    patient_id: str | None = None
+
+
+@dataclass(frozen=True)
+class Batch:
+    """What one upload holds. `rows` has an entry for each table that was sent, even an empty one."""
+
+    rows: Mapping[Table, Sequence[Row]] = field(default_factory=dict)
+    problems: Sequence[Problem] = ()
+    rejected: Sequence[Rejected] = ()
+
+    @property
+    def patient_ids(self) -> set[str]:
+        return {row.record.patient_id for rows in self.rows.values() for row in rows}
+
+    @property
+    def data(self) -> TrialData:
+        tables: dict[str, Any] = {table: tuple(row.record for row in rows) for table, rows in self.rows.items()}
+        return TrialData(**tables)
+
+    def without(self, table: Table) -> "Batch":
+        """With a note that a table could not be read, so that its absence raises no further problems."""
+        return replace(self, rejected=[*self.rejected, Rejected(table, "")])

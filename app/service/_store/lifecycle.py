@@ -1,0 +1,251 @@
+"""What follows by itself from a change: analyses open, move, reopen and are superseded, and allocation is updated."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import fields
+from datetime import datetime, timedelta
+from functools import cache
+from typing import Any
+
+from sqlmodel import col, select
+
+from app.db.tables import AnalysisRow, RunRow, SnapshotRow
+from app.service._store.notices import Notice, notify
+from app.service._store.records import Change
+from app.service._store.trial import Trial, TrialInHand
+from app.service.access import SYSTEM
+from app.service.chain import sha256
+from app.service.states import UNFINISHED, UNSIGNED, Enrolment, Status, WorkStatus
+from rules.analysis.evidence import Options
+from rules.cut import at_cut
+from rules.records import RECORD_TYPES, Patient, Record, TrialData
+from rules.schedule import Kind, final_cut, interim_cut, next_interim
+
+
+def is_pending(analysis: AnalysisRow) -> bool:
+    """It may yet change the trial for the first time."""
+    return analysis.status != Status.SUPERSEDED and analysis.adopted_run_id is None
+
+
+def precedes(earlier: AnalysisRow, later: AnalysisRow) -> bool:
+    """Whether `earlier` is adopted before `later`, or else superseded by it.
+
+    A safety review neither waits for an interim nor replaces one, whose efficacy decisions would be lost.
+    """
+    if earlier.kind == Kind.SAFETY:
+        return earlier.number < later.number and earlier.cut <= later.cut
+    return earlier.number < later.number and later.kind != Kind.SAFETY
+
+
+def waits_for(trial: Trial, analysis: AnalysisRow) -> AnalysisRow | None:
+    return next((other for other in trial.analyses if is_pending(other) and precedes(other, analysis)), None)
+
+
+def next_threshold(trial: Trial) -> int | None:
+    if trial.enrolment is Enrolment.ENDED:
+        return None
+    return next_interim(trial.protocol, trial.history, trial.row.scheduled_through)
+
+
+def set_status(trial: TrialInHand, analysis: AnalysisRow, status: Status) -> None:
+    analysis.status, analysis.status_since, analysis.reminded_at = status, trial.now, None
+    analysis.refit_after = _refit_time(trial, analysis) if status is Status.OPEN else None
+
+
+def open_analysis(trial: TrialInHand, kind: Kind, cut: datetime, threshold: int | None = None) -> AnalysisRow:
+    number = len(trial.analyses) + 1
+    analysis = AnalysisRow(
+        trial_id=trial.id,
+        number=number,
+        kind=kind,
+        threshold=threshold,
+        cut=cut,
+        seed=trial.service.randomness.analysis_seed(trial.id, number),
+        status=Status.OPEN,
+        status_since=trial.now,
+    )
+    analysis.refit_after = _refit_time(trial, analysis)
+    trial.session.add(analysis)
+    trial.analyses.append(analysis)
+    trial.audit("analysis.opened", {"analysis": number, "kind": kind, "cut": cut, "threshold": threshold}, by=SYSTEM)
+    return analysis
+
+
+def supersede(trial: TrialInHand, analysis: AnalysisRow, why: str) -> None:
+    cancel_runs(trial, analysis)
+    set_status(trial, analysis, Status.SUPERSEDED)
+    trial.audit("analysis.superseded", {"analysis": analysis.number, "why": why}, by=SYSTEM)
+
+
+def cancel_runs(trial: TrialInHand, analysis: AnalysisRow) -> None:
+    """A worker that is in the middle of one finds that it may no longer write."""
+    query = select(RunRow).filter_by(trial_id=trial.id, analysis_number=analysis.number)
+    for run in trial.session.exec(query.where(col(RunRow.status).in_(UNFINISHED))):
+        run.status, run.stage = WorkStatus.CANCELLED, None
+
+
+def draft_run(trial: TrialInHand, analysis: AnalysisRow, data: TrialData, *, provisional: bool) -> tuple[RunRow, str]:
+    """A run of the data as they stand, and its snapshot. A reissue starts from the arms that the original saw."""
+    snapshot = at_cut(data, analysis.cut).to_json()
+    original = trial.run(analysis.number, analysis.adopted_run_id) if analysis.adopted_run_id else None
+    options: dict[str, Any] = {f.name: getattr(trial.service.options, f.name) for f in fields(Options)}
+    del options["estimator"]
+    run = RunRow(
+        trial_id=trial.id,
+        analysis_number=analysis.number,
+        kind=analysis.kind,
+        cut=analysis.cut,
+        provisional=provisional,
+        input_digest=sha256(snapshot),
+        protocol_version=analysis.protocol_version or trial.row.protocol_version,
+        history=original.history if original else trial.row.history,
+        seed=analysis.seed,
+        options=options | ({"forecast": False} if provisional else {}),
+        amended_reason=analysis.amended_reason,
+        queued_at=trial.now,
+    )
+    return run, snapshot
+
+
+def queue_run(trial: TrialInHand, run: RunRow, snapshot: str) -> None:
+    known = select(SnapshotRow.digest).filter_by(trial_id=trial.id, digest=run.input_digest)
+    if not trial.session.exec(known).first():
+        trial.session.add(SnapshotRow(trial_id=trial.id, digest=run.input_digest, content=snapshot))
+    trial.session.add(run)
+    trial.session.flush()
+    details = {"analysis": run.analysis_number, "run_id": run.id, "provisional": run.provisional}
+    details |= {"protocol_version": run.protocol_version}
+    trial.audit("run.queued", details, data={"input_digest": run.input_digest}, closed={"seed": run.seed}, by=SYSTEM)
+
+
+def start_run_of_record(trial: TrialInHand, analysis: AnalysisRow, data: TrialData, open_queries: int | None) -> None:
+    cancel_runs(trial, analysis)
+    run, snapshot = draft_run(trial, analysis, data, provisional=False)
+    run.open_queries = open_queries
+    queue_run(trial, run, snapshot)
+    analysis.run_id, analysis.provisional_run_id, analysis.data_changed = run.id, None, False
+    set_status(trial, analysis, Status.RUNNING)
+
+
+def refit_open_analyses(trial: TrialInHand) -> None:
+    """Each change puts the refit off a little, so that a burst of changes costs one run."""
+    for analysis in trial.analyses:
+        if analysis.status == Status.OPEN:
+            analysis.refit_after = _refit_time(trial, analysis)
+
+
+def after_changes(trial: TrialInHand, changes: Sequence[Change]) -> None:
+    """Call once the changes are stored."""
+    old = [change.old for change in changes if isinstance(change.old, Patient)]
+    new = [change.new for change in changes if isinstance(change.new, Patient)]
+    if old or new:
+        enrolled_before, earliest = trial.enrolled, min(patient.randomised_at for patient in (*old, *new))
+        counts = Counter(trial.row.enrolled_by_arm) + Counter(p.arm for p in new) - Counter(p.arm for p in old)
+        trial.row.enrolled_by_arm = dict(counts)
+        # A patient entered late, corrected or retracted can change who reached a threshold.
+        _move_interim_cuts(
+            trial, [a for a in trial.analyses if earliest <= a.cut or enrolled_before < (a.threshold or 0)]
+        )
+    _reopen_where_changed(trial, changes)
+    refit_open_analyses(trial)
+    settle(trial)
+
+
+def after_amendment(trial: TrialInHand) -> None:
+    _move_interim_cuts(trial, trial.analyses)
+    refit_open_analyses(trial)
+    settle(trial)
+
+
+def settle(trial: TrialInHand) -> None:
+    """Open whatever has fallen due, and publish the allocation. Call after any change to the trial's state."""
+    times: list[datetime] = []
+    while (threshold := next_threshold(trial)) and threshold <= trial.enrolled:
+        times = times or _randomisation_times(trial)
+        open_analysis(trial, Kind.INTERIM, interim_cut(trial.protocol, times[threshold - 1]), threshold)
+        trial.row.scheduled_through = threshold
+    _schedule_final(trial)
+    trial.publish_allocation()
+
+
+def _refit_time(trial: TrialInHand, analysis: AnalysisRow) -> datetime:
+    return max(analysis.cut, trial.now + timedelta(seconds=trial.service.settings.provisional_delay_s))
+
+
+def _randomisation_times(trial: Trial) -> list[datetime]:
+    return sorted(patient.randomised_at for patient in trial.data("patients").patients)
+
+
+def _cut_may_move(analysis: AnalysisRow) -> bool:
+    return analysis.status in UNSIGNED and analysis.amended_reason is None
+
+
+def _schedule_final(trial: TrialInHand) -> None:
+    final = next((a for a in trial.analyses if a.kind == Kind.FINAL and a.status != Status.SUPERSEDED), None)
+    may_grow = trial.has_room_for_an_arm and any(a.kind == Kind.INTERIM and is_pending(a) for a in trial.analyses)
+    due = trial.enrolled > 0 and trial.enrolment in (Enrolment.FULL, Enrolment.ENDED) and not may_grow
+    if final and not _cut_may_move(final):
+        return
+    if due:
+        cut = final_cut(trial.protocol_of(final) if final else trial.protocol, trial.data("patients", "doses"))
+        if final:
+            _move_cut(trial, final, cut)
+        else:
+            open_analysis(trial, Kind.FINAL, cut)
+    elif final:
+        supersede(trial, final, "Enrolment may go on after all.")
+
+
+def _move_interim_cuts(trial: TrialInHand, analyses: Sequence[AnalysisRow]) -> None:
+    times: list[datetime] = []
+    for analysis in analyses:
+        if analysis.threshold and analysis.threshold <= trial.enrolled and _cut_may_move(analysis):
+            times = times or _randomisation_times(trial)
+            _move_cut(trial, analysis, interim_cut(trial.protocol_of(analysis), times[analysis.threshold - 1]))
+
+
+def _move_cut(trial: TrialInHand, analysis: AnalysisRow, cut: datetime) -> None:
+    if cut != analysis.cut:
+        trial.audit("analysis.cut_moved", {"analysis": analysis.number, "old": analysis.cut, "new": cut}, by=SYSTEM)
+        analysis.cut, analysis.provisional_run_id = cut, None
+        _reopen(trial, analysis)
+
+
+def _reopen(trial: TrialInHand, analysis: AnalysisRow) -> None:
+    """A suspension outlasts the run that caused it: only the chair lifts one."""
+    if analysis.status != Status.OPEN:
+        trial.audit("analysis.reopened", {"analysis": analysis.number, "run_id": analysis.run_id}, by=SYSTEM)
+        notify(trial, analysis.number, Notice.REOPENED)
+    cancel_runs(trial, analysis)
+    analysis.run_id = None
+    set_status(trial, analysis, Status.OPEN)
+
+
+def _reopen_where_changed(trial: TrialInHand, changes: Sequence[Change]) -> None:
+    @cache
+    def before_and_after() -> tuple[TrialData, TrialData]:
+        """The changed records alone, with the patients whom `at_cut` needs beside them."""
+        changed = {change.patient_id for change in changes if change.table == "patients"}
+        only_patients = all(change.table == "patients" for change in changes)
+        others = [] if only_patients else [p for p in trial.data("patients").patients if p.patient_id not in changed]
+        return _as_data([*others, *(c.old for c in changes)]), _as_data([*others, *(c.new for c in changes)])
+
+    for analysis in trial.analyses:
+        if analysis.status in (Status.OPEN, Status.SUPERSEDED) or analysis.data_changed:
+            continue
+        before, after = before_and_after()
+        if at_cut(before, analysis.cut) == at_cut(after, analysis.cut):
+            continue
+        if analysis.status in UNSIGNED:
+            _reopen(trial, analysis)
+        else:
+            analysis.data_changed = True
+            trial.audit("analysis.data_changed", {"analysis": analysis.number}, by=SYSTEM)
+            notify(trial, analysis.number, Notice.DATA_CHANGED)
+
+
+def _as_data(records: Sequence[Record | None]) -> TrialData:
+    tables: dict[str, Any] = {
+        table: tuple(record for record in records if isinstance(record, kind)) for table, kind in RECORD_TYPES.items()
+    }
+    return TrialData(**tables)

@@ -1,0 +1,82 @@
+"""What a report is told beside its analysis. The firewall runs between the open context and the closed one."""
+
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import replace
+from datetime import datetime, timedelta
+
+from sqlmodel import col, or_, select
+
+from app.db.tables import AllocationRow, GrantRow, RunRow, UserRow
+from app.service._store.documents import result_of
+from app.service._store.ledger import head_of
+from app.service._store.trial import Trial
+from app.service.core import Service
+from app.service.roles import UNBLINDED
+from reports.context import Access, AllocationPoint, AuditHead, ReportContext
+from rules.cut import at_cut
+from rules.follow_up import courses
+
+_AMENDED_FOR_THE_BLIND = "The statistician reissued this analysis."
+
+
+def on_treatment(trial: Trial, arms: Collection[str], now: datetime) -> dict[str, list[str]]:
+    """The patients of these arms who may still be given a dose.
+
+    It goes by the latest time in the data if that is before now, so that a late record never hides a patient.
+    """
+    if not arms:
+        return {}
+    data, protocol = trial.data(), trial.protocol
+    as_of = min(now, data.latest_time() or now)
+    found = defaultdict(list)
+    for course in courses(protocol, at_cut(data, as_of)):
+        arm, outcome = course.patient.arm, course.outcome
+        if arm in arms and not (outcome and (outcome.died_at or outcome.withdrawn_at)):
+            at_h = protocol.regimens[arm].at_h
+            # A last dose may be given late, so a day's grace follows its nominal time.
+            if len(course.doses) < len(at_h) and as_of <= course.origin + timedelta(hours=at_h[-1] + 24):
+                found[arm].append(course.patient.patient_id)
+    return {arm: found[arm] for arm in arms}
+
+
+def open_context(service: Service, trial: Trial, run: RunRow) -> ReportContext:
+    """For the open report and the letter. It is built up from nothing, so no closed field can be left in it."""
+    head = head_of(trial.session, trial.id)
+    return ReportContext(
+        generated_at=service.now(),
+        self_signed=service.signing_key.self_signed,
+        analysis_number=run.analysis_number,
+        run_id=run.id,
+        protocol_version=run.protocol_version,
+        audit_head=AuditHead(head.sequence, head.hash),
+        amended_reason=run.amended_reason and _AMENDED_FOR_THE_BLIND,
+        open_queries=run.open_queries,
+    )
+
+
+def closed_context(context: ReportContext, trial: Trial, run: RunRow, unsafe_arms: Collection[str]) -> ReportContext:
+    """The open context, with what only the closed report is told."""
+    earlier = [a.adopted_run_id for a in trial.analyses if a.number < run.analysis_number and a.adopted_run_id]
+    allocations = select(AllocationRow).filter_by(trial_id=trial.id).order_by(col(AllocationRow.version))
+    ever_unblinded = (
+        select(UserRow.full_name, UserRow.name, GrantRow.role)
+        .join(GrantRow)
+        .where(col(GrantRow.role).in_(UNBLINDED), or_(GrantRow.trial_id == trial.id, col(GrantRow.trial_id).is_(None)))
+    )
+    return replace(
+        context,
+        provisional=run.provisional,
+        amended_reason=run.amended_reason,
+        previous=[result for run_id in earlier if (result := result_of(trial.session, run_id))],
+        allocations=[
+            AllocationPoint(row.at, row.enrolled, row.probabilities)
+            for row in trial.session.exec(allocations)
+            if row.probabilities
+        ],
+        access=[
+            Access(full_name if full_name == name else f"{full_name} ({name})", role)
+            for full_name, name, role in sorted(set(trial.session.exec(ever_unblinded)))
+        ],
+        on_treatment=on_treatment(trial, unsafe_arms, context.generated_at),
+    )

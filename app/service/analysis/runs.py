@@ -1,0 +1,186 @@
+"""The work queue as a worker sees it: take a run, learn what its reports are told, and end it exactly once."""
+
+from dataclasses import dataclass, replace
+from datetime import datetime
+from typing import Any
+
+from sqlmodel import col, select
+
+from app.db.tables import AnalysisRow, ResultRow, RunRow, SnapshotRow
+from app.service._store import documents
+from app.service._store.documents import DocumentKind
+from app.service._store.lifecycle import draft_run, queue_run, set_status, settle, waits_for
+from app.service._store.notices import Notice, notify
+from app.service._store.trial import Trial, TrialInHand, parse_history, reading, writing
+from app.service.access import SYSTEM
+from app.service.analysis._report_contexts import closed_context, open_context
+from app.service.analysis.rulings import Overruling, carry_out, is_overtaken, rule, unsafe_arms
+from app.service.core import Service
+from app.service.leases import Lease, claimable, take
+from app.service.states import UNFINISHED, Status, WorkStatus
+from models.effort import Effort
+from reports.context import ReportContext
+from rules.analysis.evidence import Options
+from rules.analysis.result import Analysis
+from rules.arms import ArmHistory
+from rules.protocol import Protocol
+from rules.schedule import Kind
+
+_INPUT_COLUMNS = {"input_digest", "protocol_version", "history"}
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The arguments of `analyse`, with the data as their snapshot."""
+
+    protocol: Protocol
+    snapshot: str
+    history: ArmHistory
+    kind: Kind
+    seed: int
+    options: Options
+
+
+@dataclass(frozen=True)
+class Claim:
+    lease: Lease
+    trial_id: str
+    number: int
+    provisional: bool
+    inputs: Inputs
+
+
+@dataclass(frozen=True)
+class Computed:
+    """An analysis and its diagnostics as JSON, and the software that made them."""
+
+    content: str
+    diagnostics: str | None
+    versions: dict[str, str]
+
+
+def inputs_of(service: Service, trial: Trial, run: RunRow) -> Inputs:
+    stored: dict[str, Any] = run.options | {"effort": Effort(run.options["effort"])}
+    return Inputs(
+        trial.protocol_at(run.protocol_version),
+        trial.session.get_one(SnapshotRow, (trial.id, run.input_digest)).content,
+        parse_history(run.history),
+        Kind(run.kind),
+        run.seed,
+        replace(service.options, **stored),
+    )
+
+
+def claim(service: Service, worker: str) -> Claim | None:
+    """Take the next run. Runs of record come first, and among them those that have cost the fewest workers."""
+    while True:
+        now = service.now()
+        with service.database.reading() as session:
+            order = (col(RunRow.provisional), col(RunRow.attempt), col(RunRow.id))
+            waiting = select(RunRow.trial_id, RunRow.id).where(claimable(RunRow, now)).order_by(*order)
+            found = session.exec(waiting.limit(1)).first()
+            due = None if found else session.exec(_due_for_refit(now)).first()
+        if found:
+            with writing(service, SYSTEM, found[0]) as trial:
+                still_free = select(RunRow).where(RunRow.id == found[1], claimable(RunRow, trial.now))
+                if run := trial.session.exec(still_free).first():
+                    lease = take(run, worker, "analysing", trial.now)
+                    return Claim(lease, trial.id, run.analysis_number, run.provisional, inputs_of(service, trial, run))
+        elif due:
+            with writing(service, SYSTEM, due[0]) as trial:
+                _queue_provisional(trial, trial.analysis(due[1]))
+        else:
+            return None
+
+
+def report_contexts(service: Service, claim: Claim, computed: Computed) -> tuple[ReportContext, ReportContext]:
+    """What the closed report and the open one are told."""
+    unsafe = unsafe_arms(Analysis.model_validate_json(computed.content))
+    with reading(service, claim.trial_id) as trial:
+        run = trial.run(claim.number, claim.lease.id)
+        context = replace(open_context(service, trial, run), versions=computed.versions)
+        return closed_context(context, trial, run, unsafe), context
+
+
+def finish(service: Service, claim: Claim, computed: Computed, pdfs: dict[DocumentKind, bytes]) -> bool:
+    """Store the result and all that follows from it. Returns False, storing nothing, if the lease was lost."""
+    result = Analysis.model_validate_json(computed.content)
+    with writing(service, SYSTEM, claim.trial_id) as trial:
+        run = _end(trial, claim, WorkStatus.DONE, **vars(computed))
+        if run is None:
+            return False
+        details = {"analysis": claim.number, "run_id": run.id, "provisional": run.provisional}
+        if run.provisional:
+            trial.audit("run.finished", details)
+            return True
+        analysis = trial.analysis(claim.number)
+        analysis.protocol_version = run.protocol_version
+        set_status(trial, analysis, Status.READY)
+        closed: dict[str, Any] = {"suspended": _suspend(trial, analysis, result)}
+        for kind, pdf in pdfs.items():
+            closed |= documents.store(trial, run, kind, pdf)
+        trial.audit("run.finished", details, closed=closed)
+        if trial.protocol.adoption == "automatic" and not result.reservations and not waits_for(trial, analysis):
+            carry_out(trial, analysis, run, *rule(trial, analysis, result, Overruling(), trial.now), automatic=True)
+        else:
+            notify(trial, claim.number, Notice.TO_SIGN)
+            settle(trial)
+    for kind, pdf in pdfs.items():
+        documents.keep_copy(service, run, kind, pdf)
+    return True
+
+
+def fail(service: Service, claim: Claim, failure: str) -> bool:
+    """The reason may quote results, so only the unblinded read it."""
+    with writing(service, SYSTEM, claim.trial_id) as trial:
+        run = _end(trial, claim, WorkStatus.FAILED, failure=failure, versions={})
+        if run is None:
+            return False
+        details = {"analysis": claim.number, "run_id": run.id, "provisional": run.provisional}
+        trial.audit("run.failed", details, closed={} if run.provisional else {"failure": failure})
+        notify(trial, claim.number, Notice.PROVISIONAL_FAILED if run.provisional else Notice.FAILED)
+        if not run.provisional:
+            set_status(trial, trial.analysis(claim.number), Status.FAILED)
+    return True
+
+
+def _due_for_refit(now: datetime) -> Any:
+    """An analysis has one provisional run at a time."""
+    busy = select(RunRow.id).where(
+        RunRow.trial_id == AnalysisRow.trial_id,
+        RunRow.analysis_number == AnalysisRow.number,
+        col(RunRow.status).in_(UNFINISHED),
+    )
+    due = select(AnalysisRow.trial_id, AnalysisRow.number).where(col(AnalysisRow.refit_after) <= now, ~busy.exists())
+    return due.order_by(col(AnalysisRow.refit_after), col(AnalysisRow.number)).limit(1)
+
+
+def _queue_provisional(trial: TrialInHand, analysis: AnalysisRow) -> None:
+    if analysis.refit_after is None or analysis.refit_after > trial.now:
+        return  # another worker came first
+    analysis.refit_after = None
+    run, snapshot = draft_run(trial, analysis, trial.data(), provisional=True)
+    last = trial.run(analysis.number, analysis.provisional_run_id) if analysis.provisional_run_id else None
+    same = last and last.model_dump(include=_INPUT_COLUMNS) == run.model_dump(include=_INPUT_COLUMNS)
+    if not (last and same and last.status != WorkStatus.CANCELLED):
+        queue_run(trial, run, snapshot)
+        analysis.provisional_run_id = run.id
+
+
+def _end(trial: TrialInHand, claim: Claim, status: WorkStatus, **result: Any) -> RunRow | None:
+    run = trial.run(claim.number, claim.lease.id)
+    if not claim.lease.holds(run):
+        return None
+    run.status, run.stage, run.lease_until = status, None, None
+    trial.session.add(ResultRow(run_id=run.id, trial_id=trial.id, finished_at=trial.now, **result))
+    return run
+
+
+def _suspend(trial: TrialInHand, analysis: AnalysisRow, result: Analysis) -> list[str]:
+    if not trial.protocol.toxicity.suspend_unsafe_arms or is_overtaken(trial, analysis):
+        return []
+    arms = [arm for arm in unsafe_arms(result) if arm in trial.history.open_arms]
+    held = trial.row.suspended
+    newer = [arm for arm in arms if arm not in held or trial.analysis(held[arm]).cut <= analysis.cut]
+    trial.row.suspended = held | dict.fromkeys(newer, analysis.number)
+    return arms

@@ -1,0 +1,1 @@
+"""Use cases for users: accounts, roles, passwords and tokens."""

@@ -1,0 +1,271 @@
+"""Proving who someone is: tokens, passwords and logins."""
+
+import math
+import secrets
+from datetime import datetime, timedelta
+from functools import cache
+from typing import Literal
+
+from pwdlib import PasswordHash
+from pydantic import BaseModel
+from sqlalchemy import Executable, bindparam, delete
+from sqlalchemy import select as select_columns
+from sqlmodel import Session, col, select
+
+from app.db.tables import GrantRow, PasswordAttemptRow, TokenRow, UserRow
+from app.service._store.ledger import Ledger, audited
+from app.service._text import invalid, is_id, is_storable, one_line
+from app.service.access import Actor, Permission
+from app.service.chain import INSTALLATION, sha256
+from app.service.core import Service
+from app.service.errors import ForbiddenError, NotFoundError, ThrottledError, UnauthenticatedError
+from app.service.roles import READS_RESULTS, Role
+
+DEFAULT_TOKEN_DAYS = 365
+LONGEST_TOKEN_DAYS = 3 * 366
+SHORTEST_PASSWORD = 12
+LONGEST_PASSWORD = 1024
+FREE_ATTEMPTS = 5
+_LONGEST_WAIT = timedelta(minutes=15)
+_ANONYMOUS = Actor("unknown:user", "Unknown")
+
+_HOLDER: Executable = (
+    select_columns(
+        col(TokenRow.id).label("token_id"),
+        col(TokenRow.kind),
+        col(TokenRow.expires_at),
+        col(TokenRow.user_id),
+        col(UserRow.name),
+        col(UserRow.full_name),
+        col(UserRow.password_is_temporary),
+        col(GrantRow.role),
+        col(GrantRow.trial_id),
+    )
+    .join_from(TokenRow, UserRow)
+    .outerjoin(GrantRow, (col(GrantRow.user_id) == UserRow.id) & col(GrantRow.revoked_at).is_(None))
+    .where(col(TokenRow.digest) == bindparam("digest"), col(TokenRow.revoked_at).is_(None), ~col(UserRow.disabled))
+)
+
+
+class Token(BaseModel):
+    id: int
+    kind: Literal["api", "session"]
+    label: str
+    created_at: datetime
+    expires_at: datetime
+    revoked_at: datetime | None
+
+
+class IssuedToken(Token):
+    """`token` is shown this once. Only its hash is kept."""
+
+    token: str
+
+
+def authenticate(service: Service, token: str) -> Actor:
+    """Whose token this is, with the roles that they hold now."""
+    with service.database.connect() as connection:
+        rows = connection.execute(_HOLDER, {"digest": sha256(token)}).all()
+    if not rows or rows[0].expires_at <= service.now():
+        raise UnauthenticatedError("The token is unknown, expired or revoked.")
+    holder = rows[0]
+    return Actor(
+        holder.name,
+        holder.full_name,
+        holder.user_id,
+        frozenset((Role(row.role), row.trial_id) for row in rows if row.role),
+        holder.token_id,
+        must_change_password=holder.password_is_temporary and holder.kind == "session",
+    )
+
+
+def log_in(service: Service, name: str, password: str) -> IssuedToken:
+    """Trade a password for a token that lasts a working day."""
+    checked = _check_password(service, name, password, "login")
+    if checked:
+        with audited(service, INSTALLATION, Actor(checked.name, checked.full_name, checked.id)) as ledger:
+            user = find_user(ledger.session, name)
+            if user.password_hash == checked.password_hash and not user.disabled:
+                token = _issue(ledger, user, "session", "login", timedelta(hours=service.settings.login_hours))
+                ledger.audit("login.succeeded", {"token_id": token.id})
+                return token
+    raise UnauthenticatedError("The name or the password is wrong.", "wrong_password")
+
+
+def log_out(service: Service, actor: Actor) -> None:
+    """Revoke the token that the actor came with."""
+    revoke_token(service, actor, actor.name, actor.token_id or 0)
+
+
+def confirm_password(service: Service, actor: Actor, password: str) -> None:
+    """The second proof that a signature needs. It is throttled together with logins."""
+    user = _check_password(service, actor.name, password, "signature")
+    if user is None:
+        raise ForbiddenError("The password is wrong, or this account has none yet.", "wrong_password")
+    if user.password_is_temporary:
+        raise ForbiddenError("Your password is temporary. Change it first.", "password_change_required")
+
+
+def change_password(service: Service, actor: Actor, new_password: str, current_password: str | None) -> None:
+    """Set one's own password, which takes the present one if there is one. Other sessions end."""
+    digest = password_hash(new_password)
+    with service.database.reading() as session:
+        before = find_user(session, actor.name).password_hash
+    if before and not _check_password(service, actor.name, current_password or "", "password change"):
+        raise ForbiddenError("The current password is wrong.", "wrong_password")
+    if new_password == current_password:
+        raise invalid("new_password", "must differ from the current one")
+    with audited(service, INSTALLATION, actor) as ledger:
+        _set_password(ledger, find_user(ledger.session, actor.name), digest, temporary=False)
+
+
+def reset_password(service: Service, actor: Actor, name: str, password: str) -> None:
+    """Set someone else's password. One that an admin sets is temporary: it can only be used to choose another."""
+    actor.require(Permission.MANAGE_USERS, None)
+    digest = password_hash(password)
+    with audited(service, INSTALLATION, actor) as ledger:
+        user = find_user(ledger.session, name)
+        _refuse_impersonation(ledger, user)
+        _set_password(ledger, user, digest, temporary=not actor.is_operator)
+
+
+def issue_token(
+    service: Service, actor: Actor, name: str, label: str = "api", days: float = DEFAULT_TOKEN_DAYS
+) -> IssuedToken:
+    actor.require(Permission.MANAGE_USERS, None)
+    label = one_line(label, "label")
+    check_token_life(days)
+    with audited(service, INSTALLATION, actor) as ledger:
+        user = find_user(ledger.session, name)
+        _refuse_impersonation(ledger, user)
+        token = _issue(ledger, user, "api", label, timedelta(days=days))
+        ledger.audit("token.issued", {"user": name, "token_id": token.id, "expires_at": token.expires_at})
+        return token
+
+
+def check_token_life(days: float) -> None:
+    if not 0 < days <= LONGEST_TOKEN_DAYS:
+        raise invalid("days", f"must be above 0 and at most {LONGEST_TOKEN_DAYS}")
+
+
+def list_tokens(service: Service, actor: Actor, name: str) -> list[Token]:
+    """One's own tokens, or anyone's for an admin."""
+    _require_owner_or_admin(actor, name)
+    with service.database.reading() as session:
+        rows = session.exec(select(TokenRow).filter_by(user_id=find_user(session, name).id).order_by(col(TokenRow.id)))
+        return [Token.model_validate(row, from_attributes=True) for row in rows]
+
+
+def revoke_token(service: Service, actor: Actor, name: str, token_id: int) -> None:
+    _require_owner_or_admin(actor, name)
+    with audited(service, INSTALLATION, actor) as ledger:
+        token = ledger.session.get(TokenRow, token_id) if is_id(token_id) else None
+        if token is None or token.user_id != find_user(ledger.session, name).id:
+            raise NotFoundError("This user has no such token.")
+        if token.revoked_at is None:
+            token.revoked_at = ledger.now
+            ledger.audit("token.revoked", {"user": name, "token_id": token_id})
+
+
+def find_user(session: Session, name: str) -> UserRow:
+    if user := _user_named(session, name):
+        return user
+    raise NotFoundError("There is no such user.")
+
+
+def live_tokens(ledger: Ledger, user: UserRow) -> list[TokenRow]:
+    query = select(TokenRow).filter_by(user_id=user.id, revoked_at=None).where(TokenRow.expires_at > ledger.now)
+    return list(ledger.session.exec(query))
+
+
+def password_hash(password: str) -> str:
+    if not SHORTEST_PASSWORD <= len(password) <= LONGEST_PASSWORD or not is_storable(password):
+        raise invalid("password", f"must be text of {SHORTEST_PASSWORD} to {LONGEST_PASSWORD} characters")
+    return _hasher().hash(password)
+
+
+@cache
+def _hasher() -> PasswordHash:
+    return PasswordHash.recommended()
+
+
+@cache
+def _decoy_hash() -> str:
+    return _hasher().hash(secrets.token_hex())
+
+
+def _user_named(session: Session, name: str) -> UserRow | None:
+    return session.exec(select(UserRow).filter_by(name=name)).first() if is_storable(name) else None
+
+
+def _require_owner_or_admin(actor: Actor, name: str) -> None:
+    if actor.name != name:
+        actor.require(Permission.MANAGE_USERS, None)
+
+
+def _refuse_impersonation(ledger: Ledger, user: UserRow) -> None:
+    """An admin is blind, and so may hold no credential of someone who reads or signs results."""
+    roles = ledger.session.exec(select(GrantRow.role).where(GrantRow.user_id == user.id))
+    if not ledger.actor.is_operator and READS_RESULTS.intersection(roles):
+        raise ForbiddenError(
+            "An admin cannot set the credentials of a statistician or a DSMB member. "
+            "The server's operator can, with `prop user password` or `prop user token`.",
+            "firewall",
+        )
+
+
+def _issue(ledger: Ledger, user: UserRow, kind: str, label: str, life: timedelta) -> IssuedToken:
+    secret = f"prop_{secrets.token_urlsafe(32)}"
+    row = TokenRow(
+        user_id=user.id,
+        digest=sha256(secret),
+        kind=kind,
+        label=label,
+        issued_by_admin=ledger.actor.user_id not in (None, user.id),
+        created_at=ledger.now,
+        expires_at=ledger.now + life,
+    )
+    ledger.session.add(row)
+    ledger.session.flush()
+    return IssuedToken(**dict(Token.model_validate(row, from_attributes=True)), token=secret)
+
+
+def _set_password(ledger: Ledger, user: UserRow, digest: str, *, temporary: bool) -> None:
+    user.password_hash, user.password_is_temporary = digest, temporary
+    for token in live_tokens(ledger, user):
+        if token.kind == "session" and token.id != ledger.actor.token_id:
+            token.revoked_at = ledger.now
+    _forget_attempts(ledger.session, user.name)
+    ledger.audit("password.set", {"user": user.name, "temporary": temporary})
+
+
+def _check_password(service: Service, name: str, password: str, purpose: str) -> UserRow | None:
+    """An unknown name takes as long, and is throttled alike, so that neither tells which names exist."""
+    with service.database.writing(INSTALLATION) as session:
+        _count_attempt(session, name, service.now())
+        user = _user_named(session, name)
+    stored = user.password_hash if user and not user.disabled else None
+    matches = _hasher().verify(password.encode(errors="surrogatepass"), stored or _decoy_hash())
+    with audited(service, INSTALLATION, Actor(user.name, user.full_name) if user else _ANONYMOUS) as ledger:
+        if stored and matches:
+            _forget_attempts(ledger.session, name)
+            return user
+        ledger.audit("login.failed", {"purpose": purpose})
+    return None
+
+
+def _count_attempt(session: Session, name: str, now: datetime) -> None:
+    """Count a failure before the password is looked at, so that guesses made in parallel are counted too."""
+    session.exec(delete(PasswordAttemptRow).where(col(PasswordAttemptRow.last_at) < now - timedelta(days=1)))
+    row = session.get(PasswordAttemptRow, sha256(name))
+    row = row or PasswordAttemptRow(name_digest=sha256(name), failures=0, last_at=now)
+    if row.failures >= FREE_ATTEMPTS:
+        wait = min(timedelta(minutes=2 ** min(row.failures - FREE_ATTEMPTS, 10)), _LONGEST_WAIT)
+        if (left_s := math.ceil((row.last_at + wait - now).total_seconds())) > 0:
+            raise ThrottledError(f"Too many wrong passwords. Try again in {left_s} seconds.", left_s)
+    row.failures, row.last_at = row.failures + 1, now
+    session.add(row)
+
+
+def _forget_attempts(session: Session, name: str) -> None:
+    session.exec(delete(PasswordAttemptRow).where(col(PasswordAttemptRow.name_digest) == sha256(name)))

@@ -1,0 +1,44 @@
+"""How this package's numerical code is compiled, and cached on disk."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from numba import njit
+
+from models.compiling import compiled
+from models.pkpd.specification import PHI_LIMIT
+
+_PACKAGE = Path(__file__).parents[1]
+_COMPILED_SOURCES = (
+    "simd/compiling.py",
+    "simd/vector.py",
+    "simd/functions.py",
+    "structural/solver.py",
+    "saem/likelihood.py",
+    "saem/sampler.py",
+)
+
+# Division by zero gives inf, as in NumPy. A proposal that leads there is rejected, and raises nothing.
+_INTERNAL: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
+
+# For functions that only compiled code calls. The first kind is copied into each caller.
+inline: Callable[..., Callable[..., Any]] = njit(forceinline=True, **_INTERNAL)
+routine: Callable[..., Callable[..., Any]] = njit(**_INTERNAL)
+
+
+@cache
+def _source_digest() -> str:
+    # A missing file must raise: were it skipped, its edits would go unnoticed and Numba would serve stale code.
+    code = b"".join((_PACKAGE / source).read_bytes() for source in _COMPILED_SOURCES)
+    return hashlib.sha256(code + repr(PHI_LIMIT).encode()).hexdigest()[:12]
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that Python calls, and keep the machine code for the next process."""
+    # Numba watches only the file that defines a function, not those it calls into. It names the cache entry after
+    # the function, so a digest in the name retires the entry when any of them changes.
+    function.__qualname__ += f"_{_source_digest()}"
+    return compiled(no_cfunc_wrapper=True)(function)

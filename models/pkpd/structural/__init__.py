@@ -1,0 +1,1 @@
+"""Structural PK/PD models: one patient's concentration, exposure and biomarker over time."""

@@ -1,0 +1,174 @@
+"""What a reader must be told besides the recommendations: warnings, notes and gaps in the data."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+
+from rules.analysis.decisions import BORDERLINE
+from rules.analysis.result import Analysis, DataGap, Trust
+from rules.analysis.subjects import is_treated
+from rules.analysis.tally import Tally
+from rules.arms import ArmHistory, Decision
+from rules.follow_up import Course
+from rules.protocol import CONTROL, Protocol
+from rules.records import hours_between
+from rules.schedule import Kind
+from rules.wording import count_of, limit_percent, listed, percent
+
+SMALL_SHARE = 0.02
+HARM_PROBABILITY = 0.90
+_OVERDUE_H = 24
+
+
+def warnings(
+    protocol: Protocol, analysis: Analysis, tally: Tally, courses: Sequence[Course], history: ArmHistory
+) -> list[str]:
+    """The gravest first. Those that `analysis` has already are the models' own."""
+    of_fit = analysis.pkpd.warnings if analysis.pkpd else []
+    unconverged = analysis.pkpd is not None and not analysis.pkpd.converged
+    return [
+        *analysis.reservations,
+        *_deaths(protocol, tally),
+        *(of_fit if unconverged else ()),
+        *analysis.warnings,
+        *(_randomised(analysis.trust) if analysis.trust else ()),
+        *_decisions(protocol, analysis),
+        *_conduct(protocol, analysis, courses, history),
+        *_thin_data(analysis, courses),
+        *(analysis.cross_check.failures if analysis.cross_check else ()),
+        *(() if unconverged else of_fit),
+    ]
+
+
+def _deaths(protocol: Protocol, tally: Tally) -> Iterator[str]:
+    control, threshold = tally.counts[CONTROL], protocol.deaths.warn_probability
+    for name, group in (("all regimens together", tally.pooled_deaths), *tally.deaths.items()):
+        if group.reach(threshold):
+            yield (
+                f"Deaths: {group.deaths} of {group.n} on {name}, against {control.deaths} of {control.n} on control. "
+                f"The chance of more deaths than on control is {percent(group.p_more, threshold)}."
+            )
+
+
+def _randomised(trust: Trust) -> Iterator[str]:
+    for name, comparison in (("all regimens together", trust.randomised_pooled), *trust.randomised.items()):
+        if comparison and 1 - comparison.p_better >= HARM_PROBABILITY:
+            yield (
+                f"Discharges point to harm on {name}: by randomised comparison alone, the chance of fewer discharges "
+                f"than on control is {percent(1 - comparison.p_better, HARM_PROBABILITY)}."
+            )
+    if trust.unsupported_graduations:
+        yield (
+            f"The randomised comparison does not support the graduation of {listed(trust.unsupported_graduations)}. "
+            "It rests on the priors and on how discharge varies with exposure within arms, which was not randomised."
+        )
+
+
+def _decisions(protocol: Protocol, analysis: Analysis) -> Iterator[str]:
+    arms = analysis.experimental_arms
+    for name, arm in arms.items():
+        if arm.previous_decision is Decision.GRADUATE and arm.decision is Decision.STOP_SAFETY:
+            yield f"{name} graduated earlier but now meets the safety rule, which replaces its graduation."
+    if close := [name for name, arm in arms.items() if arm.borderline]:
+        yield f"Borderline: a probability is within {100 * BORDERLINE:g} points of its threshold for {listed(close)}."
+    added = analysis.candidates.get(analysis.add_arm or "")
+    if added and added.gain:
+        margins = (
+            protocol.toxicity.acute_limit - added.acute_toxicity.mean,
+            protocol.toxicity.cumulative_limit - added.cumulative_toxicity.mean,
+            added.gain.mean - protocol.efficacy.margin,
+        )
+        if min(margins) <= BORDERLINE:
+            yield f"Borderline: {analysis.add_arm} qualifies to be added by {100 * BORDERLINE:g} points or less."
+    if starved := [arm for arm, share in analysis.allocation.items() if share < SMALL_SHARE]:
+        yield (
+            f"Open, but allocated under {limit_percent(SMALL_SHARE)} of patients: {listed(starved)}. "
+            "The protocol's least_share can guarantee more."
+        )
+
+
+def _conduct(protocol: Protocol, analysis: Analysis, courses: Sequence[Course], history: ArmHistory) -> Iterator[str]:
+    if analysis.kind is Kind.FINAL:
+        ongoing = sum(_follow_up_left_h(protocol, course, analysis.cut) > 0 for course in courses)
+        if ongoing:
+            yield f"This final analysis comes before the end of follow-up for {count_of(ongoing, 'patient')}."
+    adapts = protocol.enrolment.allocation == "adaptive" and analysis.enrolled >= protocol.enrolment.interim_every
+    if analysis.kind is Kind.SAFETY and analysis.allocation and adapts and not history.adaptation:
+        yield "A safety review does not adapt the allocation. No adopted interim is on record, so it is shown as equal."
+    if analysis.enrolled > analysis.maximum:
+        yield f"{analysis.enrolled} patients are enrolled, above the maximum of {analysis.maximum}."
+    opened = {arm.arm for arm in history.arms}
+    if unopened := [name for name in analysis.experimental_arms if name not in opened]:
+        yield f"No record says that {listed(unopened)} opened, so no rule is applied to it. Its patients are fitted."
+    if misdosed := analysis.arms[CONTROL].dosed:
+        yield (
+            f"The drug was given on control to {count_of(misdosed, 'patient')}, "
+            "counted as control for efficacy and as dosed for toxicity."
+        )
+
+
+def _thin_data(analysis: Analysis, courses: Sequence[Course]) -> Iterator[str]:
+    if missing := sum(course.efficacy is None for course in courses):
+        yield f"No outcome row for {count_of(missing, 'patient')}, who add nothing to efficacy."
+    if not any(arm.discharges for arm in analysis.arms.values()):
+        yield "Nobody has been discharged within follow-up, so the efficacy estimates lean on the priors."
+    if not any(course.efficacy for course in courses if course.patient.arm == CONTROL):
+        yield "No control patient has an outcome, so the comparison with control comes from the model alone."
+    if empty := [name for name, arm in analysis.experimental_arms.items() if not arm.dosed]:
+        yield f"Nobody has been dosed on {listed(empty)}, so the estimates there come from the model alone."
+    dosed = [course for course in courses if course.doses]
+    unmeasured = sum(not any(sample.analyte == "pk" for sample in course.samples) for course in dosed)
+    if analysis.pkpd and unmeasured > len(dosed) / 2:
+        yield f"No drug concentration has been measured in {unmeasured} of the {count_of(len(dosed), 'dosed patient')}."
+
+
+def notes(protocol: Protocol, courses: Sequence[Course]) -> list[str]:
+    """Rows that the models do not use, or use on an assumption."""
+    counts: Counter[str] = Counter()
+    for course in courses:
+        if not is_treated(course):
+            counts["Samples from control patients, which the PK/PD fit does not use"] += len(course.samples)
+        elif not protocol.pkpd.pd_error:
+            unused = sum(sample.analyte == "pd" for sample in course.samples)
+            counts["Biomarker samples, which are not used since the protocol has no biomarker model"] += unused
+        if course.doses:
+            early = sum(event.onset_at < course.origin for event in course.adverse_events)
+            counts["Adverse events before the first dose, which do not count as toxicity"] += early
+    return [f"{what}: {count}." for what, count in counts.items() if count]
+
+
+def data_gaps(protocol: Protocol, courses: Sequence[Course], cut: datetime) -> list[DataGap]:
+    return [
+        DataGap(patient_id=course.patient.patient_id, gap=gap)
+        for course in courses
+        for gap in _gaps(protocol, course, cut)
+    ]
+
+
+def _gaps(protocol: Protocol, course: Course, cut: datetime) -> Iterator[str]:
+    since_randomisation_h = hours_between(course.patient.randomised_at, cut)
+    if course.efficacy is None:
+        yield "no outcome row, so nothing is known of discharge"
+    elif not (course.efficacy.event or course.withdrew):
+        behind_h = min(since_randomisation_h, protocol.efficacy.follow_up_h) - course.efficacy.time_h
+        if behind_h > _OVERDUE_H:
+            yield f"follow-up is {behind_h:.0f} h behind"
+    elif course.efficacy.event and course.toxicity and not course.toxicity.event:
+        # Discharge ends follow-up for efficacy, but not for toxicity.
+        due_h = min(hours_between(course.origin, course.left_at or cut), protocol.toxicity.follow_up_h)
+        if (behind_h := due_h - course.toxicity.time_h) > _OVERDUE_H:
+            yield f"follow-up for toxicity after discharge is {behind_h:.0f} h behind"
+    if course.patient.arm != CONTROL and not course.doses and since_randomisation_h > _OVERDUE_H:
+        yield "no dose, so exposure is zero"
+    if course.doses and not course.samples:
+        yield "dosed, with no samples, so the typical PK/PD parameters are used"
+    if is_treated(course):
+        for name in dict.fromkeys(effect.covariate for effect in protocol.pkpd.covariates):
+            if name not in course.patient.covariates:
+                yield f"no {name}, so the reference value is used"
+
+
+def _follow_up_left_h(protocol: Protocol, course: Course, cut: datetime) -> float:
+    efficacy_h = protocol.efficacy.follow_up_h - hours_between(course.patient.randomised_at, cut)
+    toxicity_h = protocol.toxicity.follow_up_h - hours_between(course.origin, cut) if course.doses else 0.0
+    return max(efficacy_h, toxicity_h)

@@ -1,0 +1,154 @@
+"""The protocol's rules: which arms stop, graduate or go on, and which regimen is added."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+
+from rules.analysis.evidence import Evidence
+from rules.analysis.result import Analysis, RegimenEstimates
+from rules.analysis.tally import Deaths, Tally
+from rules.arms import Adaptation, ArmHistory, Decision
+from rules.protocol import Protocol
+from rules.schedule import Kind
+
+BORDERLINE = 0.02
+_NO_DEATHS = Deaths(deaths=0, n=0, p_more=0.5)
+
+
+@dataclass(frozen=True)
+class ArmEvidence:
+    """All that the rules read about one arm. `previous` is None while it is open."""
+
+    n: int
+    p_overdose: float
+    p_superior: float
+    deaths: Deaths = _NO_DEATHS
+    pooled_deaths: Deaths = _NO_DEATHS
+    previous: Decision | None = None
+
+    def dies_too_often(self, protocol: Protocol) -> bool:
+        return any(deaths.reach(protocol.deaths.stop_probability) for deaths in (self.deaths, self.pooled_deaths))
+
+    @property
+    def under_review(self) -> bool:
+        """A graduated arm is still checked for safety. Any other closing is final."""
+        return self.previous in (None, Decision.GRADUATE)
+
+
+def decide(arm: ArmEvidence, protocol: Protocol, kind: Kind) -> Decision:
+    """Apply the first rule that holds. Safety overrides efficacy."""
+    if arm.under_review and (arm.p_overdose >= protocol.toxicity.stop_probability or arm.dies_too_often(protocol)):
+        return Decision.STOP_SAFETY
+    if arm.previous:
+        return arm.previous
+    if kind is Kind.SAFETY:
+        return Decision.CONTINUE
+    if arm.p_superior >= protocol.efficacy.graduate_probability and arm.n >= protocol.enrolment.minimum_per_arm:
+        return Decision.GRADUATE
+    if arm.p_superior < protocol.efficacy.futility_probability:
+        return Decision.STOP_FUTILITY
+    return Decision.INCONCLUSIVE if kind is Kind.FINAL else Decision.CONTINUE
+
+
+def is_borderline(arm: ArmEvidence, protocol: Protocol, kind: Kind) -> bool:
+    """Whether a probability that the decision rests on is within 0.02 of its threshold."""
+    if not arm.under_review:
+        return False
+    safety_margins = [arm.p_overdose - protocol.toxicity.stop_probability]
+    if threshold := protocol.deaths.stop_probability:
+        safety_margins += [group.p_more - threshold for group in (arm.deaths, arm.pooled_deaths) if group.deaths]
+    margins = [max(safety_margins)]
+    if margins[0] < 0 and not arm.previous and kind is not Kind.SAFETY:
+        efficacy = protocol.efficacy
+        margins += [arm.p_superior - efficacy.graduate_probability, arm.p_superior - efficacy.futility_probability]
+    return any(round(abs(margin), 12) <= BORDERLINE for margin in margins)
+
+
+def arm_evidence(regimens: Mapping[str, RegimenEstimates], tally: Tally, history: ArmHistory) -> dict[str, ArmEvidence]:
+    """Every arm ever opened, and as closed any other regimen that patients were put on."""
+    previous = {arm.arm: arm.decision for arm in history.arms}
+    previous |= {name: Decision.CLOSED for name in regimens if tally.counts[name].n and name not in previous}
+    return {
+        name: ArmEvidence(
+            tally.counts[name].n,
+            regimens[name].p_overdose,
+            regimens[name].p_superior,
+            tally.deaths[name],
+            tally.pooled_deaths,
+            decision,
+        )
+        for name, decision in previous.items()
+    }
+
+
+def may_add_arm(protocol: Protocol, history: ArmHistory) -> bool:
+    """Each arm stopped for safety or futility makes room for one more, up to the protocol's limit."""
+    stopped = sum(arm.decision in (Decision.STOP_SAFETY, Decision.STOP_FUTILITY) for arm in history.arms)
+    return len(history.added_arms(protocol)) < min(stopped, protocol.enrolment.max_added_arms)
+
+
+def best_candidate(candidates: Mapping[str, RegimenEstimates], protocol: Protocol) -> str | None:
+    """The largest mean gain among the regimens that look safe and reach the margin."""
+    gains = {
+        name: regimen.gain.mean
+        for name, regimen in candidates.items()
+        if _looks_safe(regimen, protocol) and regimen.gain and regimen.gain.mean >= protocol.efficacy.margin
+    }
+    return max(gains, key=gains.__getitem__, default=None)
+
+
+def rules_out(analysis: Analysis, regimen: str, protocol: Protocol) -> bool:
+    """Whether this analysis's safety evidence bars adding `regimen`, which one with an earlier cut may recommend."""
+    arms = analysis.experimental_arms.values()
+    pooled = Deaths(sum(arm.deaths for arm in arms), sum(arm.n for arm in arms), analysis.p_more_deaths_pooled)
+    if pooled.reach(protocol.deaths.stop_probability):
+        return True
+    return regimen in analysis.candidates and not _looks_safe(analysis.candidates[regimen], protocol)
+
+
+def _looks_safe(regimen: RegimenEstimates, protocol: Protocol) -> bool:
+    return (
+        regimen.acute_toxicity.mean < protocol.toxicity.acute_limit
+        and regimen.cumulative_toxicity.mean < protocol.toxicity.cumulative_limit
+    )
+
+
+@dataclass(frozen=True)
+class Recommendation:
+    """`history` is the trial's once all of this is adopted. `room_for_arm` says that candidates were considered."""
+
+    arms: Mapping[str, ArmEvidence]
+    decisions: Mapping[str, Decision]
+    candidates: Mapping[str, RegimenEstimates]
+    room_for_arm: bool
+    add_arm: str | None
+    adaptation: Adaptation | None
+    history: ArmHistory
+
+
+def recommend(
+    protocol: Protocol,
+    evidence: Evidence,
+    tally: Tally,
+    history: ArmHistory,
+    kind: Kind,
+    cut: datetime,
+    rank_all: bool = False,
+) -> Recommendation:
+    """Apply every rule. `rank_all` ranks every regimen, so that a board can leave other arms open than these."""
+    arms = arm_evidence(evidence.regimens, tally, history)
+    decisions = {name: decide(arm, protocol, kind) for name, arm in arms.items()}
+    candidates = {name: regimen for name, regimen in evidence.regimens.items() if name not in arms}
+    room_for_arm = (
+        kind is Kind.INTERIM
+        and may_add_arm(protocol, history.after(decisions, cut))
+        and not tally.pooled_deaths.reach(protocol.deaths.stop_probability)
+    )
+    add_arm = best_candidate(candidates, protocol) if room_for_arm else None
+
+    adaptation = None
+    ranked = tuple(protocol.regimens) if rank_all else history.after(decisions, cut, add_arm).open_arms
+    if kind is Kind.INTERIM and ranked and (rank_all or protocol.enrolment.allocation == "adaptive"):
+        adaptation = Adaptation(tally.enrolled, evidence.rank(ranked))
+    adopted = history.after(decisions, cut, add_arm, adaptation)
+    return Recommendation(arms, decisions, candidates, room_for_arm, add_arm, adaptation, adopted)

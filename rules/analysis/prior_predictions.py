@@ -1,0 +1,48 @@
+"""What a protocol's priors say before any patient is seen, and what the rules would decide on them alone."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from models.distributions import Summary
+from models.effort import Effort
+from models.pkpd.population import Population
+from rules.analysis.decisions import ArmEvidence, decide
+from rules.analysis.model_inputs import Setting
+from rules.analysis.result import RegimenEstimates
+from rules.analysis.two_stage import step_two
+from rules.arms import Decision
+from rules.protocol import Protocol
+from rules.schedule import Kind
+
+_ASSUMED_OMEGA = 0.4  # that of most parameters in the paper's scenarios
+
+
+@dataclass(frozen=True)
+class PriorPredictions:
+    """`population` has the PK/PD values that all the rest depends on.
+
+    They are the protocol's initial and fixed ones. `assumed` names the ωs that it leaves out, which are set to 0.4.
+    `decisions` are an interim's, for an arm just large enough to graduate whose patients have told the models nothing.
+    """
+
+    population: Mapping[str, float]
+    assumed: tuple[str, ...]
+    control_efficacy: Summary | None
+    regimens: Mapping[str, RegimenEstimates]
+    decisions: Mapping[str, Decision]
+
+
+def prior_predictions(protocol: Protocol, effort: Effort = Effort.FULL) -> PriorPredictions:
+    """Step two of an analysis, on no patients, at the reference covariates."""
+    model = protocol.pkpd.model
+    stated = {**protocol.pkpd.initial, **protocol.pkpd.fixed}
+    assumed = {f"omega_{name}": _ASSUMED_OMEGA for name in model.varying if f"omega_{name}" not in stated}
+    values = {name: value for name, value in (stated | assumed).items() if name not in model.error_terms}
+    evidence = step_two(Setting.of(protocol, Population(model, values), (), effort), (), {})
+    decisions = {name: _decision(regimen, protocol) for name, regimen in evidence.regimens.items()}
+    return PriorPredictions(values, tuple(assumed), evidence.control_efficacy, evidence.regimens, decisions)
+
+
+def _decision(regimen: RegimenEstimates, protocol: Protocol) -> Decision:
+    arm = ArmEvidence(protocol.enrolment.minimum_per_arm, regimen.p_overdose, regimen.p_superior)
+    return decide(arm, protocol, Kind.INTERIM)

@@ -1,0 +1,109 @@
+"""What would happen to patients if one draw from the posterior were the truth."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from models.arrays import Array
+from models.efficacy import cumulative_hazard
+from models.toxicity import hazard_per_day
+from rules.analysis.model_inputs import Individual, Setting
+from rules.follow_up import AtRisk, Course
+from rules.outcome_draws import event_h, onset_h
+from rules.protocol import CONTROL, Protocol
+from rules.records import Dose, Patient, hours_between
+
+
+def new_course(patient: Patient) -> Course:
+    """A patient at the moment of randomisation."""
+    return Course(patient, (), (), (), None, AtRisk(0.0, False), None, died_h=None, died_in_icu=False)
+
+
+@dataclass(frozen=True)
+class World:
+    """`alpha` is (α0, α1, α2), and `weibull` is (scale_h, shape, β) of the efficacy model named."""
+
+    setting: Setting
+    alpha: Array
+    model: str
+    weibull: Array
+    rng: np.random.Generator
+
+    def follow_to_the_end(self, courses: Sequence[Course], individual: Individual, now: datetime) -> list[Course]:
+        """Finish each course, given what is known of it: doses go on until a toxicity, and nobody else drops out."""
+        return self._with_discharges(self._with_toxicities(courses, individual, now), individual)
+
+    def _with_toxicities(self, courses: Sequence[Course], individual: Individual, now: datetime) -> list[Course]:
+        protocol, exposure = self.setting.protocol, self.setting.exposure
+        result = list(courses)
+        intended = {
+            row: _with_remaining_doses(protocol, course, now)
+            for row, course in enumerate(courses)
+            if _awaits_toxicity(protocol, course, now)
+        }
+        if not intended:
+            return result
+        parameters = np.array([individual[course.patient.patient_id] for course in intended.values()])
+        auc = exposure.interval_auc(parameters, [course.dosing for course in intended.values()])
+        onsets_h = onset_h(
+            np.array(protocol.toxicity_edges_h),
+            hazard_per_day(self.alpha[0], self.alpha[1], self.alpha[2], auc, exposure.reference_auc),
+            self.rng.standard_exponential(len(intended)),
+            np.array([course.toxicity.time_h if course.toxicity else 0.0 for course in intended.values()]),
+        )
+        for (row, course), time_h in zip(intended.items(), onsets_h.tolist(), strict=True):
+            taken = [d for d in course.doses if d.dosed_at <= now or hours_between(course.origin, d.dosed_at) < time_h]
+            result[row] = replace(course, doses=taken, toxicity=_ended(time_h, protocol.toxicity.follow_up_h))
+        return result
+
+    def _with_discharges(self, courses: list[Course], individual: Individual) -> list[Course]:
+        grid, end_h = self.setting.grid, self.setting.protocol.efficacy.follow_up_h
+        waiting = {row: course for row, course in enumerate(courses) if _awaits_discharge(course, end_h)}
+        if not waiting:
+            return courses
+        scale_h, shape, beta = self.weibull
+        time_h = np.broadcast_to(grid.nodes_h, (len(waiting), len(grid.nodes_h)))
+        z = self.setting.patient_covariates(list(waiting.values()), individual, time_h)[self.model]
+        discharges_h = event_h(
+            grid.edges_h,
+            cumulative_hazard(grid, z, scale_h, shape, beta),
+            self.rng.standard_exponential(len(waiting)),
+            np.array([course.efficacy.time_h if course.efficacy else 0.0 for course in waiting.values()]),
+            shape,
+        )
+        for (row, course), discharge_h in zip(waiting.items(), discharges_h.tolist(), strict=True):
+            courses[row] = replace(course, efficacy=_ended(np.inf if course.died_in_icu else discharge_h, end_h))
+        return courses
+
+
+def _ended(event_h: float, follow_up_h: float) -> AtRisk:
+    return AtRisk(min(event_h, follow_up_h), event_h <= follow_up_h)
+
+
+def _awaits_toxicity(protocol: Protocol, course: Course, now: datetime) -> bool:
+    if course.left_at:
+        return False
+    if course.toxicity:
+        return not course.toxicity.event and course.toxicity.time_h < protocol.toxicity.follow_up_h
+    # Someone who has gone a day without their first dose is not going to start.
+    return course.patient.arm != CONTROL and now - course.patient.randomised_at <= timedelta(days=1)
+
+
+def _awaits_discharge(course: Course, follow_up_h: float) -> bool:
+    if course.withdrew and not course.died_in_icu:
+        return False
+    return course.efficacy is None or (not course.efficacy.event and course.efficacy.time_h < follow_up_h)
+
+
+def _with_remaining_doses(protocol: Protocol, course: Course, now: datetime) -> Course:
+    if course.patient.arm == CONTROL:
+        return course
+    regimen = protocol.regimens[course.patient.arm]
+    start = course.origin if course.doses else now
+    planned = [
+        Dose(course.patient.patient_id, start + timedelta(hours=at_h), amount_mg, duration_h)
+        for at_h, amount_mg, duration_h in zip(regimen.at_h, regimen.amounts_mg, regimen.durations_h, strict=True)
+    ]
+    return replace(course, doses=[*course.doses, *(d for d in planned[len(course.doses) :] if d.dosed_at >= now)])

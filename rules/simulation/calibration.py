@@ -1,0 +1,188 @@
+"""Choosing thresholds and a sample size by simulation.
+
+Thresholds change a trial's path only through its interim decisions. So each trial is run once for each different path
+that the candidates lead to, and analyses of the same data are shared. Nothing in this is approximate: every
+candidate's outcome is the one that simulating it alone would give.
+"""
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+
+from models.effort import Effort
+from rules.analysis.decisions import ArmEvidence, decide
+from rules.analysis.evidence import Estimator, Evidence, Options
+from rules.analysis.result import Analysis
+from rules.analysis.two_stage import fit_models
+from rules.arms import Decision
+from rules.follow_up import Course
+from rules.protocol import Protocol
+from rules.schedule import Kind
+from rules.simulation.cohort import Cohort
+from rules.simulation.designs import Design
+from rules.simulation.scenario import Scenario
+from rules.simulation.trial import estimator_for, run_trial
+from rules.simulation.trial_result import Stored, TrialEntry
+
+# Finer towards 1, where small error rates are found.
+GRADUATE_PROBABILITIES = tuple(
+    step / 10000 for step in chain(range(5000, 8000, 100), range(8000, 9900, 20), range(9900, 10000, 5))
+)
+
+
+@dataclass(frozen=True, order=True)
+class Candidate:
+    maximum: int
+    futility_probability: float
+    graduate_probability: float
+
+    @classmethod
+    def of(cls, protocol: Protocol) -> "Candidate":
+        efficacy = protocol.efficacy
+        return cls(protocol.enrolment.maximum, efficacy.futility_probability, efficacy.graduate_probability)
+
+    def applied_to(self, protocol: Protocol) -> Protocol:
+        thresholds = {key: getattr(self, key) for key in ("futility_probability", "graduate_probability")}
+        return protocol.model_copy(
+            update={
+                "efficacy": protocol.efficacy.model_copy(update=thresholds),
+                "enrolment": protocol.enrolment.model_copy(update={"maximum": self.maximum}),
+            }
+        )
+
+
+class Ending(Stored):
+    graduated: tuple[str, ...]
+    enrolled: int
+
+
+class Sweep(TrialEntry):
+    """One trial under many candidates: candidate k leads to `endings[ending_of[k]]`."""
+
+    endings: tuple[Ending, ...] = ()
+    ending_of: tuple[int, ...] = ()
+
+
+def sweep_trial(
+    protocols: Sequence[Protocol],
+    scenario: Scenario,
+    design: Design,
+    seed: int,
+    trial_index: int,
+    effort: Effort = Effort.QUICK,
+    skip_saem: bool = False,
+) -> Sweep:
+    """`protocols` are as `design` runs them, and differ only as `Candidate`s do."""
+    cohort = Cohort(protocols[0], scenario, seed, trial_index=trial_index)
+    estimator = _remembering(estimator_for(design, cohort, skip_saem) or _fitted_evidence)
+    paths: list[tuple[int, list[_Step]]] = []
+    endings: dict[Ending, int] = {}
+    ending_of = []
+    for protocol in protocols:
+        maximum = protocol.enrolment.maximum
+        followed = (steps for size, steps in paths if size == maximum and all(s.holds(protocol) for s in steps[:-1]))
+        if (steps := next(followed, None)) is None:
+            trial = run_trial(protocol, scenario, cohort, Options.bare(effort, estimator))
+            steps = [_Step.of(analysis) for analysis in trial.analyses]
+            paths.append((maximum, steps))
+        graduated = [arm for arm, decision in steps[-1].under(protocol).items() if decision is Decision.GRADUATE]
+        ending = Ending(graduated=tuple(graduated), enrolled=steps[-1].enrolled)
+        ending_of.append(endings.setdefault(ending, len(endings)))
+    return Sweep(trial=trial_index, endings=tuple(endings), ending_of=tuple(ending_of))
+
+
+@dataclass(frozen=True)
+class _Step:
+    """An analysis, with the arms whose decision the efficacy thresholds could change: those open and found safe."""
+
+    kind: Kind
+    enrolled: int
+    decisions: dict[str, Decision]
+    movable: dict[str, ArmEvidence]
+
+    @classmethod
+    def of(cls, analysis: Analysis) -> "_Step":
+        movable = {
+            name: ArmEvidence(arm.n, arm.p_overdose, arm.p_superior)
+            for name, arm in analysis.experimental_arms.items()
+            if arm.previous_decision is None and arm.decision is not Decision.STOP_SAFETY
+        }
+        return cls(analysis.kind, analysis.enrolled, analysis.decisions, movable)
+
+    def under(self, protocol: Protocol) -> dict[str, Decision]:
+        return self.decisions | {name: decide(arm, protocol, self.kind) for name, arm in self.movable.items()}
+
+    def holds(self, protocol: Protocol) -> bool:
+        return self.under(protocol) == self.decisions
+
+
+def _fitted_evidence(protocol: Protocol, courses: Sequence[Course], seed: int, effort: Effort) -> Evidence:
+    # As at an interim, which leaves out only the standard errors. No decision uses them.
+    return fit_models(protocol, courses, Kind.INTERIM, seed, Options.bare(effort)).evidence
+
+
+def _remembering(estimator: Estimator) -> Estimator:
+    """Within one cohort, who is on which arm and how far they have been followed fix the data."""
+    known: dict[tuple, Evidence] = {}
+
+    def estimate(protocol: Protocol, courses: Sequence[Course], seed: int, effort: Effort) -> Evidence:
+        seen = (
+            (c.patient.patient_id, c.patient.arm, len(c.doses), len(c.samples), c.efficacy, c.toxicity) for c in courses
+        )
+        if (key := (seed, *seen)) not in known:
+            known[key] = estimator(protocol, courses, seed, effort)
+        return known[key]
+
+    return estimate
+
+
+@dataclass(frozen=True)
+class Rates:
+    """One candidate under one scenario. `false` and `correct` are the shares of `trials`, from 0 to 1, in which any
+    arm graduated that should not have, and any that should.
+    """
+
+    trials: int
+    failed_trials: int
+    false: float
+    correct: float
+    sample_size: float
+
+
+def rates(
+    sweeps: Iterable[Sweep], candidates: Sequence[Candidate], should_graduate: Collection[str]
+) -> dict[Candidate, Rates]:
+    counts: list[Counter[tuple[tuple[str, ...], int]]] = [Counter() for _ in candidates]
+    failed = 0
+    for sweep in sweeps:
+        failed += sweep.error is not None
+        endings = [(ending.graduated, ending.enrolled) for ending in sweep.endings]
+        for count, index in zip(counts, sweep.ending_of, strict=sweep.error is None):
+            count[endings[index]] += 1
+    found = {}
+    for candidate, count in zip(candidates, counts, strict=True):
+        total = count.total() or 1
+        false = sum(n for (arms, _), n in count.items() if any(arm not in should_graduate for arm in arms))
+        correct = sum(n for (arms, _), n in count.items() if any(arm in should_graduate for arm in arms))
+        enrolled = sum(n * size for (_, size), n in count.items())
+        found[candidate] = Rates(count.total(), failed, false / total, correct / total, enrolled / total)
+    return found
+
+
+def loosest_that_hold(false_graduation: dict[Candidate, float], rate: float) -> list[Candidate]:
+    """For each sample size and futility threshold, the lowest graduation threshold that holds `rate`."""
+    loosest: dict[Candidate, Candidate] = {}
+    for candidate in sorted(false_graduation):
+        if false_graduation[candidate] <= rate + 1e-12:
+            loosest.setdefault(replace(candidate, graduate_probability=1.0), candidate)
+    return list(loosest.values())
+
+
+def most_powerful(power: dict[Candidate, float], least_power: float | None = None) -> Candidate | None:
+    """The most power, and on a tie the fewest patients. With `least_power`, the smallest trial that reaches it."""
+    enough = [candidate for candidate in power if power[candidate] >= (least_power or 0) - 1e-12]
+    if least_power is not None and enough:
+        smallest = min(candidate.maximum for candidate in enough)
+        enough = [candidate for candidate in enough if candidate.maximum == smallest]
+    return max(enough, key=lambda c: (power[c], -c.maximum, c.futility_probability), default=None)

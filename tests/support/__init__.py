@@ -1,0 +1,1 @@
+"""What tests and benchmarks share: oracles, the fault rig and the service's harness."""
