@@ -15,10 +15,10 @@ from models.arrays import Array
 from models.effort import Effort
 from models.pkpd.data import Subject
 from models.pkpd.fit import fit
-from models.pkpd.saem.fit_data import gather
+from models.pkpd.saem.fit_data import prepare_fit_data
 from models.pkpd.saem.likelihood import log_likelihoods
 from models.pkpd.saem.multistart import maximise
-from models.pkpd.saem.parameter_vector import Coordinates
+from models.pkpd.saem.parameter_vector import ParameterLayout
 from models.pkpd.saem.uncertainty import Uncertainty
 from models.pkpd.simd.vector import WIDTH
 from models.pkpd.specification import Elimination, PopulationModel
@@ -34,7 +34,7 @@ SHOWN: dict[Elimination, tuple[str, ...]] = {"linear": ("cl", "kin", "kout"), "m
 
 def plain_saem(model: PopulationModel, subjects: list[Subject], rng: np.random.Generator) -> tuple[Array, Array, Array]:
     """The log typical values, their standard errors, and the ωs. The residual SD is annealed from 1 to its truth."""
-    study, mean = gather(model, subjects, Effort.QUICK).study, np.log(list(poor_initial(model).values()))
+    study, mean = prepare_fit_data(model, subjects, Effort.QUICK).study, np.log(list(poor_initial(model).values()))
     n, p = len(subjects), len(mean)
     phi, variance, walk = np.tile(mean, (n, 1)), np.ones(p), np.full(p, 0.5)
     first, second = phi.copy(), phi[:, :, None] * phi[:, None]
@@ -78,16 +78,16 @@ def one_trial(elimination: Elimination, seed: int) -> dict[str, list[list[float]
     values = dict(zip([*names, *(f"omega_{name}" for name in names)], [*np.exp(mean), *omega], strict=True))
     found = {METHODS[0]: [mean.tolist(), se.tolist(), minus_2_log_likelihood(values)]}
 
-    cohort = gather(model, subjects, Effort.QUICK)
-    coordinates = Coordinates(model, cohort)
-    run, _ = maximise(coordinates, cohort, poor_initial(model), Effort.QUICK, rng)
-    at_maximum = minus_2_log_likelihood(coordinates.decode(run.theta))
+    data = prepare_fit_data(model, subjects, Effort.QUICK)
+    layout = ParameterLayout(model, data)
+    run, _ = maximise(layout, data, poor_initial(model), Effort.QUICK, rng)
+    at_maximum = minus_2_log_likelihood(layout.decode(run.theta))
     for method, information in zip(
         METHODS[1:], (run.chains.information(0 * run.chains.skew), run.information), strict=True
     ):
-        fitted = Uncertainty(coordinates, run.theta, information).estimates()
+        fitted = Uncertainty(layout, run.theta, information).estimates()
         relative_se = [(fitted[name].se or np.inf) / fitted[name].estimate for name in names]
-        found[method] = [run.theta[coordinates.typical].tolist(), relative_se, at_maximum]
+        found[method] = [run.theta[layout.typical].tolist(), relative_se, at_maximum]
     return found
 
 

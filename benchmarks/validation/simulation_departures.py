@@ -60,7 +60,7 @@ def p_superior_unpaired(posterior: EfficacyPosterior) -> Array:
 
     Draws that pick the same model are still one draw. Those that pick different ones are independent.
     """
-    models = list(zip(posterior.weights.values(), posterior.clouds, posterior.at_points, strict=True))
+    models = list(zip(posterior.weights.values(), posterior.by_model, posterior.at_points, strict=True))
     total = 0.0
     for (arm_weight, arm_cloud, arm), (control_weight, control_cloud, control) in product(models, models):
         superior = arm.superior

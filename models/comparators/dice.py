@@ -13,7 +13,7 @@ from scipy.special import expit
 from models.arrays import Array, Indices
 from models.distributions import Normal
 from models.effort import Effort
-from models.quadrature import Cloud, integrate
+from models.quadrature import WeightedPoints, integrate
 
 
 @dataclass(frozen=True)
@@ -30,15 +30,15 @@ class DiceData:
 
 @dataclass(frozen=True)
 class DicePosterior:
-    """`cloud` holds (b, c, a)."""
+    """`joint` holds (b, c, a)."""
 
-    cloud: Cloud
+    joint: WeightedPoints
     reference_dose_mg: Array
 
     def toxicity(self, dose_mg: Array) -> tuple[Array, Array]:
         """Acute and cumulative toxicity as [regimens, points], from doses as [regimens, intervals]."""
         first, later = _covariates(dose_mg, self.reference_dose_mg)
-        b, c, a = self.cloud.points
+        b, c, a = self.joint.points
         acute = a + first[:, None] * _slope(b)
         return expit(acute), expit(acute + later[:, -1:] * _slope(c))
 

@@ -3,9 +3,9 @@
 from models.efficacy.model import (
     EfficacyData,
     EfficacyModel,
-    EfficacyPriors,
     EfficacyProblem,
     TimeGrid,
+    WeibullPriors,
     cumulative_hazard,
     time_grid,
 )
@@ -16,10 +16,10 @@ __all__ = [
     "EfficacyData",
     "EfficacyModel",
     "EfficacyPosterior",
-    "EfficacyPriors",
     "EfficacyProblem",
     "RegimenEfficacy",
     "TimeGrid",
+    "WeibullPriors",
     "cumulative_hazard",
     "efficacy_by_quadrature",
     "log_likelihood",

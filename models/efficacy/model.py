@@ -57,7 +57,7 @@ def time_grid(follow_up_h: float, effort: Effort = Effort.FULL) -> TimeGrid:
 
 
 @dataclass(frozen=True)
-class EfficacyPriors:
+class WeibullPriors:
     """The prior on `shape` is cut off at zero, and renormalised."""
 
     log_scale_h: Normal
@@ -98,7 +98,7 @@ class EfficacyModel:
 
     name: str
     prior_weight: float
-    priors: EfficacyPriors
+    priors: WeibullPriors
     data: EfficacyData
     regimen_z: Array
 

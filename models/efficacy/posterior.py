@@ -14,7 +14,7 @@ from models.efficacy.model import EfficacyProblem, TimeGrid, baseline_shares
 from models.efficacy.rankings import Order, order_probabilities
 from models.effort import Effort
 from models.hazards import bounded_exp, event_probability, log_population_hazard, safe_log
-from models.quadrature import Cloud, Interpolated, interpolate, summarise, summarise_exp
+from models.quadrature import Interpolated, WeightedPoints, interpolate, summarise, summarise_exp
 
 # The table's first size, along β, log ν and the log baseline hazard.
 _NODES = {Effort.QUICK: (5, 4, 4), Effort.FULL: (12, 6, 5)}
@@ -34,7 +34,7 @@ class RegimenEfficacy:
 
 @dataclass(frozen=True)
 class EfficacyAtPoints:
-    """One model's control [N] and regimens [R, N] at each of its cloud's points."""
+    """One model's control [N] and regimens [R, N] at each of its joint's points."""
 
     control: Array
     efficacy: Array
@@ -43,10 +43,10 @@ class EfficacyAtPoints:
 
 @dataclass(frozen=True)
 class EfficacyPosterior:
-    """For each model, a cloud of (β, log ν, log λ) and the log marginal likelihood. The rest is computed on demand."""
+    """For each model, a joint of (β, log ν, log λ) and the log marginal likelihood. The rest is computed on demand."""
 
     problem: EfficacyProblem
-    clouds: tuple[Cloud, ...]
+    by_model: tuple[WeightedPoints, ...]
     log_evidence: tuple[float, ...]
     effort: Effort
 
@@ -61,7 +61,7 @@ class EfficacyPosterior:
     @cached_property
     def control(self) -> Summary:
         grid = self.problem.models[0].data.grid
-        control = np.concatenate([event_probability(_log_baseline(cloud, grid)) for cloud in self.clouds])
+        control = np.concatenate([event_probability(_log_baseline(joint, grid)) for joint in self.by_model])
         return summarise(control[None], self._mixture.weights)[0]
 
     @cached_property
@@ -83,18 +83,18 @@ class EfficacyPosterior:
     def parameters(self) -> dict[str, dict[str, Summary]]:
         return {
             model.name: {
-                "scale_h": summarise_exp(cloud.points[2], cloud.weights),
-                "shape": summarise_exp(cloud.points[1], cloud.weights),
-                "beta": summarise(cloud.points[:1], cloud.weights)[0],
+                "scale_h": summarise_exp(joint.points[2], joint.weights),
+                "shape": summarise_exp(joint.points[1], joint.weights),
+                "beta": summarise(joint.points[:1], joint.weights)[0],
             }
-            for model, cloud in zip(self.problem.models, self.clouds, strict=True)
+            for model, joint in zip(self.problem.models, self.by_model, strict=True)
         }
 
     @cached_property
     def at_points(self) -> tuple[EfficacyAtPoints, ...]:
         found = []
-        for model, cloud, effective_z in zip(self.problem.models, self.clouds, self._effective_z, strict=True):
-            log_baseline, log_ratio = _log_baseline(cloud, model.data.grid), cloud.points[0] * effective_z.values
+        for model, joint, effective_z in zip(self.problem.models, self.by_model, self._effective_z, strict=True):
+            log_baseline, log_ratio = _log_baseline(joint, model.data.grid), joint.points[0] * effective_z.values
             control, efficacy = event_probability(log_baseline), event_probability(log_baseline + log_ratio)
             # With a margin of 0, a harmful regimen must not pass because both chances have rounded to 1.
             superior = (efficacy - control >= self.problem.margin) & (log_ratio >= 0)
@@ -107,8 +107,8 @@ class EfficacyPosterior:
         if len(indices) < 2:
             return [(tuple(indices), 1.0)]
         totals: defaultdict[Order, float] = defaultdict(float)
-        for weight, cloud, z in zip(self.weights.values(), self.clouds, self._effective_z, strict=True):
-            for order, p in order_probabilities(z.values[indices], z.table[:, indices], cloud.points[0], cloud.weights):
+        for weight, joint, z in zip(self.weights.values(), self.by_model, self._effective_z, strict=True):
+            for order, p in order_probabilities(z.values[indices], z.table[:, indices], joint.points[0], joint.weights):
                 totals[tuple(indices[k] for k in order)] += weight * p
         return sorted(((order, min(p, 1.0)) for order, p in totals.items() if p > 0), key=lambda pair: -pair[1])
 
@@ -123,32 +123,32 @@ class EfficacyPosterior:
         models = self.problem.models
         if not all(0 <= time_h <= models[0].data.grid.follow_up_h for time_h in times_h):
             raise ValueError("Discharge curves can only be drawn within follow-up")
-        clouds = [cloud.thinned(_CURVE_POINTS) for cloud in self.clouds]
-        weights = np.concatenate([w * cloud.weights for w, cloud in zip(self.weights.values(), clouds, strict=True)])
+        by_model = [joint.thinned(_CURVE_POINTS) for joint in self.by_model]
+        weights = np.concatenate([w * joint.weights for w, joint in zip(self.weights.values(), by_model, strict=True)])
         members = [_spread_members(model.regimen_z) for model in models]
         arms: list[list[Summary]] = [[] for _ in range(len(members[0]) + 1)]
         for time_h in times_h:
             summaries = [Summary(0.0, 0.0, 0.0)] * len(arms)
             if time_h > 0:
-                parts = zip(models, members, clouds, strict=True)
-                chances = [_discharged_by(model.data.grid.until(time_h), z, cloud) for model, z, cloud in parts]
+                parts = zip(models, members, by_model, strict=True)
+                chances = [_discharged_by(model.data.grid.until(time_h), z, joint) for model, z, joint in parts]
                 summaries = summarise(np.concatenate(chances, axis=1), weights)
             for arm, summary in zip(arms, summaries, strict=True):
                 arm.append(summary)
         return arms
 
     @cached_property
-    def _mixture(self) -> Cloud:
+    def _mixture(self) -> WeightedPoints:
         """All models' points, with the model's place as their first coordinate."""
-        points = [np.vstack([np.full(len(cloud.weights), k), cloud.points]) for k, cloud in enumerate(self.clouds)]
-        weights = [w * cloud.weights for w, cloud in zip(self.weights.values(), self.clouds, strict=True)]
-        return Cloud(np.concatenate(points, axis=1), np.concatenate(weights))
+        points = [np.vstack([np.full(len(joint.weights), k), joint.points]) for k, joint in enumerate(self.by_model)]
+        weights = [w * joint.weights for w, joint in zip(self.weights.values(), self.by_model, strict=True)]
+        return WeightedPoints(np.concatenate(points, axis=1), np.concatenate(weights))
 
     @cached_property
     def _effective_z(self) -> tuple[Interpolated, ...]:
         return tuple(
-            _effective_z(model.data.grid, model.regimen_z, cloud, self.effort)
-            for model, cloud in zip(self.problem.models, self.clouds, strict=True)
+            _effective_z(model.data.grid, model.regimen_z, joint, self.effort)
+            for model, joint in zip(self.problem.models, self.by_model, strict=True)
         )
 
 
@@ -157,20 +157,20 @@ def shape_from_log(log_shape: Array) -> Array:
     return np.exp(np.clip(log_shape, -40.0, 12.0))
 
 
-def _log_baseline(cloud: Cloud, grid: TimeGrid) -> Array:
+def _log_baseline(joint: WeightedPoints, grid: TimeGrid) -> Array:
     """log((T/λ)^ν) at the end of the grid."""
-    return shape_from_log(cloud.points[1]) * (np.log(grid.follow_up_h) - cloud.points[2])
+    return shape_from_log(joint.points[1]) * (np.log(grid.follow_up_h) - joint.points[2])
 
 
-def _effective_z(grid: TimeGrid, regimen_z: Array, cloud: Cloud, effort: Effort) -> Interpolated:
+def _effective_z(grid: TimeGrid, regimen_z: Array, joint: WeightedPoints, effort: Effort) -> Interpolated:
     """For each regimen and point, the one constant covariate that would give the population's chance of discharge.
 
     It lies within the covariate's range and barely moves with the parameters, so it is what is interpolated.
     """
-    beta, log_baseline = cloud.points[0], _log_baseline(cloud, grid)
+    beta, log_baseline = joint.points[0], _log_baseline(joint, grid)
     return interpolate(
         lambda *nodes: _tabulate(grid, regimen_z, *nodes),
-        np.array([beta, shape_from_log(cloud.points[1]) ** 0.5, log_baseline]),
+        np.array([beta, shape_from_log(joint.points[1]) ** 0.5, log_baseline]),
         _NODES[effort],
         lambda z, which: event_probability(log_baseline[which] + beta[which] * z),
         effort,
@@ -204,10 +204,10 @@ def _log_mean_ratio(beta: float, z: Array, largest: float, shares: Array, scratc
     return np.log(np.maximum(shares @ np.exp(scratch, out=scratch).T, 1e-300)) + taken_out
 
 
-def _discharged_by(grid: TimeGrid, regimen_z: Array, cloud: Cloud) -> Array:
+def _discharged_by(grid: TimeGrid, regimen_z: Array, joint: WeightedPoints) -> Array:
     """The chance [1 + R, N] of discharge by the end of a grid that was cut short, with control first."""
-    z = _effective_z(grid, regimen_z[..., : len(grid.nodes_h)], cloud, Effort.QUICK).values
-    return event_probability(_log_baseline(cloud, grid) + cloud.points[0] * np.vstack([np.zeros(z.shape[1]), z]))
+    z = _effective_z(grid, regimen_z[..., : len(grid.nodes_h)], joint, Effort.QUICK).values
+    return event_probability(_log_baseline(joint, grid) + joint.points[0] * np.vstack([np.zeros(z.shape[1]), z]))
 
 
 def _spread_members(regimen_z: Array) -> Array:

@@ -16,7 +16,7 @@ from scipy.special import log_ndtr
 from models.arrays import Array
 from models.batches import in_batches
 from models.distributions import Normal
-from models.efficacy.model import EfficacyData, EfficacyPriors, EfficacyProblem, baseline_shares
+from models.efficacy.model import EfficacyData, EfficacyProblem, WeibullPriors, baseline_shares
 from models.efficacy.posterior import EfficacyPosterior, shape_from_log
 from models.effort import Effort
 from models.hazards import bounded_exp, log_prior, log_rate_guess, safe_log
@@ -25,8 +25,8 @@ from models.quadrature import Axis, fill, place_grid
 
 def efficacy_by_quadrature(problem: EfficacyProblem, effort: Effort = Effort.FULL) -> EfficacyPosterior:
     grids = [place_grid(_beta_axis(_Likelihood(model.data), model.priors), effort) for model in problem.models]
-    clouds = tuple(fill([grid], effort, exact_sign=True) for grid in grids)
-    return EfficacyPosterior(problem, clouds, tuple(grid.log_evidence for grid in grids), effort)
+    by_model = tuple(fill([grid], effort, exact_sign=True) for grid in grids)
+    return EfficacyPosterior(problem, by_model, tuple(grid.log_evidence for grid in grids), effort)
 
 
 def log_likelihood(data: EfficacyData, scale_h: float, shape: float, beta: float) -> float:
@@ -94,7 +94,7 @@ class _Likelihood:
 
         return at_shape
 
-    def guesses(self, priors: EfficacyPriors) -> tuple[Normal, Normal]:
+    def guesses(self, priors: WeibullPriors) -> tuple[Normal, Normal]:
         """Roughly where β and log ν lie, from a step of Newton's method at β = 0 and ν = 1."""
         widths = np.diff(self.grid.edges_h)
         time = max((self._at_risk.sum(axis=0) + self._controls_at_risk) @ widths, 1e-9)
@@ -110,7 +110,7 @@ class _Likelihood:
         return beta, Normal(prior_precision * np.log(prior_centre) / precision, min(precision**-0.5, 1.0))
 
 
-def _beta_axis(likelihood: _Likelihood, priors: EfficacyPriors) -> Axis:
+def _beta_axis(likelihood: _Likelihood, priors: WeibullPriors) -> Axis:
     """β, then log ν, then log λ."""
     log_follow_up = np.log(likelihood.grid.follow_up_h)
     log_shape_prior_mass = log_ndtr(priors.shape.mean / priors.shape.sd)

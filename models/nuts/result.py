@@ -11,7 +11,7 @@ from models.effort import Effort
 from models.nuts.definitions import efficacy_inputs, efficacy_model, toxicity_inputs, toxicity_model
 from models.nuts.libraries import az
 from models.nuts.sampler import CHAINS, Chains, bridge_sample, density_of, effective_size, sample_chains
-from models.quadrature import Cloud
+from models.quadrature import WeightedPoints
 from models.toxicity import ToxicityPosterior, ToxicityProblem
 
 Quantity = tuple[str | int, str]
@@ -46,26 +46,26 @@ def sample(toxicity: ToxicityProblem, efficacy: EfficacyProblem, seed: int) -> N
     """Four chains for each model, of 1,000 draws after 1,000 for tuning. The same seed gives the same result."""
     toxicity_rng, *efficacy_rngs = np.random.default_rng(seed % 2**128).spawn(1 + len(efficacy.models))
     chains = sample_chains(density_of(toxicity_model, toxicity_inputs(toxicity)), toxicity_rng)
-    toxicity_posterior = ToxicityPosterior(toxicity, _cloud(chains), Effort.FULL)
+    toxicity_posterior = ToxicityPosterior(toxicity, _weighted_points(chains), Effort.FULL)
     health = {"toxicity": _health(chains)}
 
-    clouds, bridged = [], []
+    by_model, bridged = [], []
     for model, rng in zip(efficacy.models, efficacy_rngs, strict=True):
         density = density_of(efficacy_model, efficacy_inputs(model))
         chains = sample_chains(density, rng)
         health[model.name] = _health(chains)
-        clouds.append(_cloud(chains))
+        by_model.append(_weighted_points(chains))
         bridged.append(bridge_sample(chains, density, rng))
     log_evidence, evidence_errors = zip(*bridged, strict=True)
-    efficacy_posterior = EfficacyPosterior(efficacy, tuple(clouds), log_evidence, Effort.FULL)
+    efficacy_posterior = EfficacyPosterior(efficacy, tuple(by_model), log_evidence, Effort.FULL)
 
     mcse = _toxicity_errors(toxicity_posterior, health["toxicity"])
     mcse |= _efficacy_errors(efficacy_posterior, health, np.array(evidence_errors))
     return NutsResult(toxicity_posterior, efficacy_posterior, health, mcse)
 
 
-def _cloud(chains: Chains) -> Cloud:
-    return Cloud.of_draws(np.ascontiguousarray(chains.parameters.reshape(-1, 3).T))
+def _weighted_points(chains: Chains) -> WeightedPoints:
+    return WeightedPoints.of_draws(np.ascontiguousarray(chains.parameters.reshape(-1, 3).T))
 
 
 def _health(chains: Chains) -> Health:

@@ -8,7 +8,7 @@ from models.arrays import Array, Indices
 from models.pkpd.data import Dosing, Subject
 from models.pkpd.population import Population
 from models.pkpd.results import AnalyteDiagnostics, Curve, PredictiveBand, Residuals
-from models.pkpd.saem.fit_data import Cohort
+from models.pkpd.saem.fit_data import FitData
 from models.pkpd.specification import Analyte
 from models.pkpd.structural.profiles import predict
 
@@ -23,13 +23,13 @@ _MOST_CURVES = 200
 
 
 def by_analyte(
-    population: Population, cohort: Cohort, individual: Array, rng: np.random.Generator
+    population: Population, data: FitData, individual: Array, rng: np.random.Generator
 ) -> dict[str, AnalyteDiagnostics]:
-    """`individual` has the parameters of the cohort's patients."""
+    """`individual` has the parameters of the data's patients."""
     found: dict[str, AnalyteDiagnostics] = {}
     for index, analyte in enumerate(population.model.errors):
-        if len(chosen := np.flatnonzero(cohort.study.samples.analyte == index)):
-            found[analyte] = _diagnose(population, cohort, individual, analyte, chosen, rng)
+        if len(chosen := np.flatnonzero(data.study.samples.analyte == index)):
+            found[analyte] = _diagnose(population, data, individual, analyte, chosen, rng)
     return found
 
 
@@ -44,18 +44,18 @@ def _origin_h(subject: Subject, time_h: Array) -> float:
 
 def _diagnose(
     population: Population,
-    cohort: Cohort,
+    data: FitData,
     individual: Array,
     analyte: Analyte,
     chosen: Indices,
     rng: np.random.Generator,
 ) -> AnalyteDiagnostics:
-    samples, patient = cohort.study.samples, cohort.patient_of_sample[chosen]
+    samples, patient = data.study.samples, data.patient_of_sample[chosen]
     value, censored, time_h = samples.value[chosen], samples.censored[chosen], samples.time_h[chosen]
     fitted, simulated = np.empty((2, len(chosen))), np.empty((_REPLICATES, len(chosen)))
     curves: list[Curve] = []
     for first, last in pairwise([*np.unique(patient, return_index=True)[1], len(chosen)]):
-        subject, own_h = cohort.subjects[patient[first]], time_h[first:last]
+        subject, own_h = data.subjects[patient[first]], time_h[first:last]
         pair = np.array([individual[patient[first]], population.typical(subject.covariates)])
         z = rng.standard_normal((_REPLICATES, pair.shape[1]))
         parameters = np.vstack([pair, population.from_normals(z, [subject.covariates])])
@@ -67,7 +67,7 @@ def _diagnose(
 
     weighted = (value - fitted[0]) / np.maximum(population.residual_sd(analyte, fitted[0]), 1e-100)
     residuals = Residuals(
-        subject=[cohort.subjects[index].id for index in patient],
+        subject=[data.subjects[index].id for index in patient],
         time_h=time_h.tolist(),
         observed=value.tolist(),
         censored=censored.tolist(),

@@ -16,9 +16,9 @@ from models.pkpd.results import Estimate, FitDiagnostics, FitSummary
 from models.pkpd.saem import convergence
 from models.pkpd.saem.algorithm import Saem
 from models.pkpd.saem.empirical_bayes import conditional_modes
-from models.pkpd.saem.fit_data import Cohort, gather
+from models.pkpd.saem.fit_data import FitData, prepare_fit_data
 from models.pkpd.saem.multistart import SCHEDULES, maximise
-from models.pkpd.saem.parameter_vector import Coordinates
+from models.pkpd.saem.parameter_vector import ParameterLayout
 from models.pkpd.saem.scoring import prior_at
 from models.pkpd.saem.starting import guess, with_default_spread
 from models.pkpd.saem.uncertainty import Uncertainty
@@ -33,7 +33,7 @@ class _Solution:
     """A finished run, from which patients' parameters can be found under any θ near its own."""
 
     subjects: Sequence[Subject]
-    cohort: Cohort
+    data: FitData
     run: Saem
     effort: Effort
     rng: np.random.Generator
@@ -41,25 +41,25 @@ class _Solution:
     @cached_property
     def uncertainty(self) -> Uncertainty:
         information = self.run.information_for_intervals(SCHEDULES[self.effort].moves, self.rng)
-        return Uncertainty(self.run.coordinates, self.run.theta, information)
+        return Uncertainty(self.run.layout, self.run.theta, information)
 
     def modes(self, theta: Array) -> Array:
-        """φ for the cohort's patients."""
-        coordinates, (centre, covariance) = self.run.coordinates, self.run.chains.posterior()
-        prior, candidates = prior_at(coordinates, theta), self.run.chains.phi.copy()
+        """φ for the data's patients."""
+        layout, (centre, covariance) = self.run.layout, self.run.chains.posterior()
+        prior, candidates = prior_at(layout, theta), self.run.chains.phi.copy()
         candidates[:, :, 0] = centre
-        error, tolerance = coordinates.error(theta), _MODE_TOLERANCE[self.effort]
+        error, tolerance = layout.error(theta), _MODE_TOLERANCE[self.effort]
         # Where a parameter hardly varies, only its new mean is a fair start.
         tight = prior.covariance.diagonal() < 0.02**2
         candidates[:, tight] = prior.mean[:, tight, None]
-        return conditional_modes(self.cohort.study, error, prior, candidates, covariance, tolerance)
+        return conditional_modes(self.data.study, error, prior, candidates, covariance, tolerance)
 
     def at(self, theta: Array, modes: Array) -> tuple[Population, Array]:
-        model = self.run.coordinates.model
-        population = Population(model, self.run.coordinates.decode(theta))
+        model = self.run.layout.model
+        population = Population(model, self.run.layout.decode(theta))
         individual = _typical(population, self.subjects)
-        varying = np.ix_(self.cohort.positions, self.run.coordinates.varying_rows)
-        individual[varying] = from_phi(model, modes)[:, self.run.coordinates.varying_rows]
+        varying = np.ix_(self.data.positions, self.run.layout.varying_rows)
+        individual[varying] = from_phi(model, modes)[:, self.run.layout.varying_rows]
         return population, individual
 
 
@@ -103,20 +103,20 @@ def fit(
     initial = initial or {}
     if problems := model.problems(initial):
         raise ValueError("; ".join(f"{key}: {cause}" for key, cause in problems))
-    cohort = gather(model, subjects, effort)
-    if not cohort.subjects:
-        return _unfitted(model, cohort, subjects, initial, "There are no samples to fit")
+    data = prepare_fit_data(model, subjects, effort)
+    if not data.subjects:
+        return _unfitted(model, data, subjects, initial, "There are no samples to fit")
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
-            return _fitted(model, cohort, subjects, initial, seed, effort, standard_errors, likelihood, diagnostics)
+            return _fitted(model, data, subjects, initial, seed, effort, standard_errors, likelihood, diagnostics)
     except (np.linalg.LinAlgError, FloatingPointError):
         reason = "The data are so far from the model that the arithmetic broke down (check for wrong units)"
-        return _unfitted(model, cohort, subjects, initial, reason)
+        return _unfitted(model, data, subjects, initial, reason)
 
 
 def _fitted(
     model: PopulationModel,
-    cohort: Cohort,
+    data: FitData,
     subjects: Sequence[Subject],
     initial: Mapping[str, float],
     seed: int,
@@ -125,39 +125,39 @@ def _fitted(
     likelihood: bool,
     diagnostics: bool,
 ) -> Fit:
-    coordinates = Coordinates(model, cohort)
+    layout = ParameterLayout(model, data)
     saem_rng, interval_rng, likelihood_rng, check_rng = np.random.default_rng(seed).spawn(4)
-    run, search_warnings = maximise(coordinates, cohort, initial, effort, saem_rng)
-    solution = _Solution(subjects, cohort, run, effort, interval_rng)
+    run, search_warnings = maximise(layout, data, initial, effort, saem_rng)
+    solution = _Solution(subjects, data, run, effort, interval_rng)
     modes = solution.modes(run.theta)
     population, individual = solution.at(run.theta, modes)
 
     minus_2_ll = aic = bic = None
     if likelihood:
         minus_2_ll = run.chains.minus_2_log_likelihood(_LIKELIHOOD_DRAWS[effort], likelihood_rng)
-        estimated = int(coordinates.free.sum())
-        aic, bic = minus_2_ll + 2 * estimated, minus_2_ll + math.log(len(cohort.subjects)) * estimated
-    failures = [f"Not converged. {reason}" for reason in convergence.failures(run, cohort)]
+        estimated = int(layout.free.sum())
+        aic, bic = minus_2_ll + 2 * estimated, minus_2_ll + math.log(len(data.subjects)) * estimated
+    failures = [f"Not converged. {reason}" for reason in convergence.failures(run, data)]
     shrinkage = 1 - (modes - run.chains.prior.mean).std(axis=0) / np.sqrt(run.chains.prior.covariance.diagonal())
-    uncertainty = solution.uncertainty if standard_errors else Uncertainty(coordinates, run.theta, run.information)
+    uncertainty = solution.uncertainty if standard_errors else Uncertainty(layout, run.theta, run.information)
     summary = FitSummary(
         parameters=uncertainty.estimates() if standard_errors else _bare(population),
         converged=not failures,
-        warnings=[*failures, *search_warnings, *convergence.cautions(run, uncertainty), *cohort.warnings],
-        subjects=len(cohort.subjects),
-        observations=len(cohort.study.samples.value),
+        warnings=[*failures, *search_warnings, *convergence.cautions(run, uncertainty), *data.warnings],
+        subjects=len(data.subjects),
+        observations=len(data.study.samples.value),
         minus_2_log_likelihood=minus_2_ll,
         aic=aic,
         bic=bic,
-        shrinkage=dict(zip(model.varying, shrinkage[coordinates.varying_rows].tolist(), strict=True)),
+        shrinkage=dict(zip(model.varying, shrinkage[layout.varying_rows].tolist(), strict=True)),
     )
     plots = None
     if diagnostics:
-        trace = dict(zip(coordinates.names, coordinates.reported(np.array(run.trace)).T.tolist(), strict=True))
+        trace = dict(zip(layout.names, layout.reported(np.array(run.trace)).T.tolist(), strict=True))
         plots = FitDiagnostics(
             {name: trace[name] for name in model.value_names if name not in model.held},
             run.smoothing_starts_at,
-            by_analyte(population, cohort, individual[cohort.positions], check_rng),
+            by_analyte(population, data, individual[data.positions], check_rng),
         )
     return Fit(summary, population, individual, plots, solution)
 
@@ -172,10 +172,10 @@ def _bare(population: Population) -> dict[str, Estimate]:
 
 
 def _unfitted(
-    model: PopulationModel, cohort: Cohort, subjects: Sequence[Subject], initial: Mapping[str, float], reason: str
+    model: PopulationModel, data: FitData, subjects: Sequence[Subject], initial: Mapping[str, float], reason: str
 ) -> Fit:
-    given = with_default_spread(model, guess(model, cohort) | dict(initial)) | model.held
+    given = with_default_spread(model, guess(model, data) | dict(initial)) | model.held
     population = Population(model, {name: float(given.get(name, 0)) for name in model.value_names})
-    warnings = [f"Not converged. {reason}, so these are the initial values.", *cohort.warnings]
+    warnings = [f"Not converged. {reason}, so these are the initial values.", *data.warnings]
     summary = FitSummary(_bare(population), False, warnings, 0, 0, None, None, None, {})
     return Fit(summary, population, _typical(population, subjects))

@@ -1,21 +1,21 @@
 """Deterministic integration of posteriors with up to three parameters.
 
 `grid` places nodes from the posterior itself, and gives the marginal likelihood and the conditional quantiles.
-`cloud` carries a lattice through those quantiles, so that any mean or tail probability is a weighted sum.
+`weighted_points` carries a lattice through those quantiles, so that any mean or tail probability is a weighted sum.
 `interpolation` evaluates a costly, smooth function at all of those points from a small table.
 """
 
 from models.quadrature.errors import QuadratureError
 from models.quadrature.grid import Axis, Grid, place_grid
 from models.quadrature.interpolation import Interpolated, interpolate
-from models.quadrature.weighted_points import Cloud, fill, integrate, summarise, summarise_exp
+from models.quadrature.weighted_points import WeightedPoints, fill, integrate, summarise, summarise_exp
 
 __all__ = [
     "Axis",
-    "Cloud",
     "Grid",
     "Interpolated",
     "QuadratureError",
+    "WeightedPoints",
     "fill",
     "integrate",
     "interpolate",

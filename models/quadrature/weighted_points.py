@@ -27,21 +27,21 @@ _BINS = 1024
 
 
 @dataclass(frozen=True)
-class Cloud:
+class WeightedPoints:
     """points[d, N], with weights[N] that add up to 1."""
 
     points: Array
     weights: Array
 
     @classmethod
-    def of_draws(cls, points: Array) -> "Cloud":
+    def of_draws(cls, points: Array) -> "WeightedPoints":
         return cls(points, np.full(points.shape[1], 1 / points.shape[1]))
 
-    def thinned(self, most: int) -> "Cloud":
+    def thinned(self, most: int) -> "WeightedPoints":
         """Every so many points. Those of a lattice are again a lattice."""
         step = -(-len(self.weights) // most)
         weights = self.weights[step // 2 :: step]
-        return Cloud(self.points[:, step // 2 :: step], weights / weights.sum())
+        return WeightedPoints(self.points[:, step // 2 :: step], weights / weights.sum())
 
     def probability(self, holds: Mask) -> list[float]:
         """The weight of the points at which each row of holds[Q, N] is true: exactly 1 if it is true at all."""
@@ -53,7 +53,7 @@ class Cloud:
 
 
 @cache
-def _lattice(effort: Effort, dimensions: int) -> Cloud:
+def _lattice(effort: Effort, dimensions: int) -> WeightedPoints:
     """The standard normal distribution. The first coordinate rises from point to point."""
     count, generator, widening = _LATTICES[effort]
     # The shift keeps the first point out of the corner.
@@ -63,10 +63,10 @@ def _lattice(effort: Effort, dimensions: int) -> Cloud:
     plain = ndtri((steps % count + 0.5) / count)
     scores = plain * np.array(widening[:dimensions])[:, None]
     weights = np.exp((plain**2 - scores**2).sum(axis=0) / 2)
-    return Cloud(scores, weights / weights.sum())
+    return WeightedPoints(scores, weights / weights.sum())
 
 
-def fill(grids: Sequence[Grid], effort: Effort, *, exact_sign: bool = False) -> Cloud:
+def fill(grids: Sequence[Grid], effort: Effort, *, exact_sign: bool = False) -> WeightedPoints:
     """The joint posterior of independent grids, with at most three parameters in all.
 
     With `exact_sign`, the points whose first parameter is negative weigh what the grid gives, however little.
@@ -83,10 +83,12 @@ def fill(grids: Sequence[Grid], effort: Effort, *, exact_sign: bool = False) -> 
         points[0, 0], points[0, -1] = min(points[0, 0], -1e-9), max(points[0, -1], 1e-9)
         weights[:negative] *= ndtr(score) / weights[:negative].sum()
         weights[negative:] *= ndtr(-score) / weights[negative:].sum()
-    return Cloud(points, weights)
+    return WeightedPoints(points, weights)
 
 
-def integrate(log_density: Callable[..., Array], guesses: Sequence[Normal], effort: Effort) -> tuple[Cloud, float]:
+def integrate(
+    log_density: Callable[..., Array], guesses: Sequence[Normal], effort: Effort
+) -> tuple[WeightedPoints, float]:
     """Any posterior of up to three parameters, and the log of its integral.
 
     `log_density` takes one array for each parameter; they broadcast as [A, 1, 1], [A, B, 1] and [A, B, C]. `guesses`

@@ -23,7 +23,7 @@ _AUC_ROUNDING = -1e-6
 
 
 @dataclass(frozen=True)
-class ToxicityPriors:
+class TactPkPriors:
     alpha0: Normal
     log_alpha1: Normal
     alpha2: Normal
@@ -66,7 +66,7 @@ class ToxicityProblem:
     """`regimen_auc` [R, M, G] is each regimen's, taken in full by M equally likely members of the population."""
 
     data: ToxicityData
-    priors: ToxicityPriors
+    priors: TactPkPriors
     regimen_auc: Array
     acute_limit: float
     cumulative_limit: float

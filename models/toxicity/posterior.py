@@ -10,7 +10,7 @@ from models.batches import in_batches
 from models.distributions import Summary
 from models.effort import Effort
 from models.hazards import bounded_exp, log_population_hazard, safe_log
-from models.quadrature import Cloud, interpolate, summarise, summarise_exp
+from models.quadrature import WeightedPoints, interpolate, summarise, summarise_exp
 from models.toxicity.model import ToxicityProblem, alpha1_from_log, relative_exposure
 
 # The tables' first sizes, along log α1, α0 and α2.
@@ -30,10 +30,10 @@ class RegimenToxicity:
 
 @dataclass(frozen=True)
 class ToxicityPosterior:
-    """`cloud` holds (log α1, α0, α2). Everything else is computed when first asked for."""
+    """`joint` holds (log α1, α0, α2). Everything else is computed when first asked for."""
 
     problem: ToxicityProblem
-    cloud: Cloud
+    joint: WeightedPoints
     effort: Effort
 
     @cached_property
@@ -42,26 +42,26 @@ class ToxicityPosterior:
         return tuple(
             map(
                 RegimenToxicity,
-                summarise(acute, self.cloud.weights),
-                summarise(cumulative, self.cloud.weights),
-                self.cloud.probability(acute >= self.problem.acute_limit),
-                self.cloud.probability(cumulative >= self.problem.cumulative_limit),
+                summarise(acute, self.joint.weights),
+                summarise(cumulative, self.joint.weights),
+                self.joint.probability(acute >= self.problem.acute_limit),
+                self.joint.probability(cumulative >= self.problem.cumulative_limit),
             )
         )
 
     @cached_property
     def parameters(self) -> dict[str, Summary]:
-        alpha0, alpha2 = summarise(self.cloud.points[1:], self.cloud.weights)
-        return {"alpha0": alpha0, "alpha1": summarise_exp(self.cloud.points[0], self.cloud.weights), "alpha2": alpha2}
+        alpha0, alpha2 = summarise(self.joint.points[1:], self.joint.weights)
+        return {"alpha0": alpha0, "alpha1": summarise_exp(self.joint.points[0], self.joint.weights), "alpha2": alpha2}
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         """Random values [n, 3] of (α0, α1, α2)."""
-        log_alpha1, alpha0, alpha2 = self.cloud.draw(n, rng)
+        log_alpha1, alpha0, alpha2 = self.joint.draw(n, rng)
         return np.column_stack([alpha0, alpha1_from_log(log_alpha1), alpha2])
 
     @cached_property
     def at_points(self) -> tuple[Array, Array]:
-        """Acute and cumulative toxicity [R, N] at each of the cloud's points, averaged over the population.
+        """Acute and cumulative toxicity [R, N] at each of the joint's points, averaged over the population.
 
         Each average is turned into the one exposure that would give it. That barely moves with the parameters, so it
         is what is interpolated.
@@ -72,7 +72,7 @@ class ToxicityPosterior:
             relative = relative_exposure(regimen_auc[batch], data.reference_auc)
             log_ratio[batch], later[batch] = safe_log(relative[..., 0]), relative[..., 1:] @ data.interval_days[1:]
 
-        log_alpha1, alpha0, alpha2 = self.cloud.points
+        log_alpha1, alpha0, alpha2 = self.joint.points
         points = np.array([np.clip(log_alpha1, -15, 15), alpha0 + np.log(data.interval_days[0]), alpha2])
         alpha1, later_rate = alpha1_from_log(log_alpha1), bounded_exp(alpha2)
         exposed = regimen_auc[..., 0].max(axis=1, keepdims=True) > 0

@@ -7,7 +7,7 @@ from models.batches import in_batches
 from models.effort import Effort
 from models.hazards import bounded_exp, log_event_probability, log_prior, log_rate_guess, log_sum_exp, safe_log
 from models.quadrature import Axis, fill, place_grid
-from models.toxicity.model import ToxicityData, ToxicityPriors, ToxicityProblem, alpha1_from_log, relative_exposure
+from models.toxicity.model import TactPkPriors, ToxicityData, ToxicityProblem, alpha1_from_log, relative_exposure
 from models.toxicity.posterior import ToxicityPosterior
 
 # Wider priors can leave most points on a plateau, and too few of the quick lattice's where toxicity crosses a limit.
@@ -22,7 +22,7 @@ def toxicity_by_quadrature(problem: ToxicityProblem, effort: Effort = Effort.FUL
     return ToxicityPosterior(problem, fill([place_grid(axis, effort) for axis in axes], effort), effort)
 
 
-def _first_interval(data: ToxicityData, relative: Array, priors: ToxicityPriors) -> Axis:
+def _first_interval(data: ToxicityData, relative: Array, priors: TactPkPriors) -> Axis:
     """log α1, then α0."""
     exposed = relative[:, 0] > 0
     log_ratio = np.log(relative[exposed, 0])
@@ -45,7 +45,7 @@ def _first_interval(data: ToxicityData, relative: Array, priors: ToxicityPriors)
     return Axis(centre, spread, given_log_alpha1)
 
 
-def _later(data: ToxicityData, relative: Array, priors: ToxicityPriors) -> Axis:
+def _later(data: ToxicityData, relative: Array, priors: TactPkPriors) -> Axis:
     """α2."""
     patients = np.flatnonzero(data.event_interval > 0)
     intervals = data.event_interval[patients]

@@ -7,10 +7,10 @@ import numpy as np
 
 from models.arrays import Array, Indices
 from models.distributions import Normal
-from models.efficacy import EfficacyData, EfficacyModel, EfficacyPriors, EfficacyProblem, TimeGrid, time_grid
+from models.efficacy import EfficacyData, EfficacyModel, EfficacyProblem, TimeGrid, WeibullPriors, time_grid
 from models.effort import Effort
 from models.pkpd.population import Population
-from models.toxicity import ToxicityData, ToxicityPriors, ToxicityProblem
+from models.toxicity import TactPkPriors, ToxicityData, ToxicityProblem
 from rules.analysis.exposure import Exposure
 from rules.follow_up import Course, regimen_dosing
 from rules.protocol import Prior, Protocol
@@ -65,7 +65,7 @@ class Setting:
             self.exposure.reference_auc,
         )
         given = toxicity.priors
-        priors = ToxicityPriors(_normal(given.alpha0), _normal(given.log_alpha1), _normal(given.alpha2))
+        priors = TactPkPriors(_normal(given.alpha0), _normal(given.log_alpha1), _normal(given.alpha2))
         return ToxicityProblem(data, priors, self.regimen_auc, toxicity.acute_limit, toxicity.cumulative_limit)
 
     def efficacy_problem(self, courses: Sequence[Course], individual: Individual) -> EfficacyProblem:
@@ -120,9 +120,9 @@ def toxicity_outcomes(protocol: Protocol, courses: Sequence[Course]) -> tuple[Ar
     return survived_days, np.where(event, interval, -1)
 
 
-def efficacy_priors(protocol: Protocol, model: str) -> EfficacyPriors:
+def efficacy_priors(protocol: Protocol, model: str) -> WeibullPriors:
     given = protocol.efficacy.priors
-    return EfficacyPriors(_normal(given.log_scale_h), _normal(given.shape), _normal(getattr(given, f"beta_{model}")))
+    return WeibullPriors(_normal(given.log_scale_h), _normal(given.shape), _normal(getattr(given, f"beta_{model}")))
 
 
 def _normal(prior: Prior) -> Normal:

@@ -101,11 +101,11 @@ def _dice(protocol: Protocol, courses: Sequence[Course], effort: Effort) -> list
     prior_acute = np.clip(-np.expm1(-np.exp(alpha0.mean) * edges_h[1] / 24), 1e-9, 1 - 1e-9)
     a_prior, b_prior = Normal(float(logit(prior_acute)), alpha0.sd), Normal(log_alpha1.mean, log_alpha1.sd)
     posterior = fit_dice(data, a_prior, b_prior, _LOG_CUMULATIVE_SLOPE, effort)
-    cloud, (acute, cumulative) = posterior.cloud, posterior.toxicity(planned_mg)
+    joint, (acute, cumulative) = posterior.joint, posterior.toxicity(planned_mg)
     columns: dict[str, list] = {
-        "acute_toxicity": summarise(acute, cloud.weights),
-        "cumulative_toxicity": summarise(cumulative, cloud.weights),
-        "p_acute_overdose": cloud.probability(acute >= limits.acute_limit),
-        "p_cumulative_overdose": cloud.probability(cumulative >= limits.cumulative_limit),
+        "acute_toxicity": summarise(acute, joint.weights),
+        "cumulative_toxicity": summarise(cumulative, joint.weights),
+        "p_acute_overdose": joint.probability(acute >= limits.acute_limit),
+        "p_cumulative_overdose": joint.probability(cumulative >= limits.cumulative_limit),
     }
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

@@ -15,18 +15,18 @@ from scipy.stats import qmc
 
 from models.arrays import Array
 from models.distributions import Normal
-from models.efficacy import EfficacyData, EfficacyModel, EfficacyPriors, EfficacyProblem, time_grid
+from models.efficacy import EfficacyData, EfficacyModel, EfficacyProblem, WeibullPriors, time_grid
 from models.effort import Effort
-from models.toxicity import ToxicityData, ToxicityPriors, ToxicityProblem
+from models.toxicity import TactPkPriors, ToxicityData, ToxicityProblem
 
-Priors = TypeVar("Priors", ToxicityPriors, EfficacyPriors)
+Priors = TypeVar("Priors", TactPkPriors, WeibullPriors)
 
 FOLLOW_UP_H = 144.0
 REGIMENS = [(dose_mg, doses) for dose_mg in (100, 200, 300) for doses in (2, 4, 6)]
-TOXICITY_PRIORS = ToxicityPriors(Normal(-2.25, 1.5), Normal(0, 1), Normal(-3.11, 2))
+TOXICITY_PRIORS = TactPkPriors(Normal(-2.25, 1.5), Normal(0, 1), Normal(-3.11, 2))
 EFFICACY_PRIORS = {
-    "pd": EfficacyPriors(Normal(5.25, 0.5), Normal(1.3, 2), Normal(0.8, 1)),
-    "exposure": EfficacyPriors(Normal(5.25, 0.5), Normal(1.3, 2), Normal(0.6, 1)),
+    "pd": WeibullPriors(Normal(5.25, 0.5), Normal(1.3, 2), Normal(0.8, 1)),
+    "exposure": WeibullPriors(Normal(5.25, 0.5), Normal(1.3, 2), Normal(0.6, 1)),
 }
 _STARTING, _REFERENCE = (1, 5, 7), 4
 _STEP_H = 0.25

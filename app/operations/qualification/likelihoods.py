@@ -14,7 +14,7 @@ from models.efficacy import EfficacyData, log_likelihood, time_grid
 from models.pkpd.data import Dosing, Observations, Subject
 from models.pkpd.fit import fit
 from models.pkpd.specification import PopulationModel, Structure
-from models.toxicity import ToxicityData, ToxicityPriors, ToxicityProblem, toxicity_by_quadrature
+from models.toxicity import TactPkPriors, ToxicityData, ToxicityProblem, toxicity_by_quadrature
 from reports.qualification import Check
 
 
@@ -52,7 +52,7 @@ def _toxicity() -> Iterator[Check]:
     event = np.full(30, -1)
     event[[9, 17, 22, 25, 28, 29]], event[[4, 13, 19, 24, 27]] = 0, 1
     survived_days = np.column_stack([event != 0, 2.0 * (event == -1)])
-    priors = ToxicityPriors(Normal(-2.25, 1.5), Normal(0, 1), Normal(-3.11, 2))
+    priors = TactPkPriors(Normal(-2.25, 1.5), Normal(0, 1), Normal(-3.11, 2))
     data = ToxicityData(np.array([1.0, 2.0]), auc, survived_days, event, reference)
     found = toxicity_by_quadrature(ToxicityProblem(data, priors, reference[None, None], 0.25, 0.4))
 

@@ -19,7 +19,7 @@ import numpy as np
 from models.arrays import Array
 from models.pkpd.saem.chains import Chains, Moves, Start
 from models.pkpd.saem.likelihood import Study
-from models.pkpd.saem.parameter_vector import Coordinates
+from models.pkpd.saem.parameter_vector import ParameterLayout
 from models.pkpd.saem.scoring import best_step
 
 
@@ -54,9 +54,9 @@ _SKEW_ITERATIONS, _LARGEST_RAISED_OMEGA = 4, 0.5
 class Saem:
     """One run. After `run`, `theta` is the estimate and `information` is the information there."""
 
-    def __init__(self, study: Study, coordinates: Coordinates, start: Start, rng: np.random.Generator) -> None:
-        self.coordinates, self.start, self.theta = coordinates, start, start.theta
-        self.chains = Chains(study, coordinates, start, rng)
+    def __init__(self, study: Study, layout: ParameterLayout, start: Start, rng: np.random.Generator) -> None:
+        self.layout, self.start, self.theta = layout, start, start.theta
+        self.chains = Chains(study, layout, start, rng)
         self.trace = [start.theta]
         self.smoothing_starts_at = 0
         self.remaining_gain = np.inf
@@ -65,7 +65,7 @@ class Saem:
     @property
     def _unit(self) -> Array:
         """The size of a large step in each entry of θ. For a variance above 1, that is the variance itself."""
-        unit, variances = self.coordinates.unit.copy(), self.coordinates.variances
+        unit, variances = self.layout.unit.copy(), self.layout.variances
         unit[variances] = np.maximum(self.theta[variances], 1)
         return unit
 
@@ -100,7 +100,7 @@ class Saem:
             caution = 2 * caution if overshot else max(1.0, caution / 2)
             step = self._maximise(score, caution * curvature)
             gain = caution**2 * step @ curvature @ step
-            if k >= schedule.least_exploring and gain < _EXPLORED_GAIN * max(self.coordinates.free.sum(), 1):
+            if k >= schedule.least_exploring and gain < _EXPLORED_GAIN * max(self.layout.free.sum(), 1):
                 break
 
     def _smooth(self, schedule: Schedule) -> None:
@@ -125,9 +125,9 @@ class Saem:
 
     def _noise(self, curvature: Array) -> float:
         """The largest ratio of one iteration's Monte Carlo variance to the variance of an estimate."""
-        free = self.coordinates.free
+        free = self.layout.free
         inverse = np.linalg.inv(np.where(free & free[:, None], curvature, np.eye(len(free)))) * free
-        by_location = inverse[: self.coordinates.betas.stop, self.coordinates.location]
+        by_location = inverse[: self.layout.betas.stop, self.layout.location]
         noise = np.vecdot(by_location @ self.chains.score_variance(), by_location)
         return float((noise / np.maximum(by_location.diagonal(), 1e-300)).max())
 
@@ -141,20 +141,20 @@ class Saem:
 
     def _room(self, longest: float) -> tuple[Array, Array]:
         """How far down and up each entry of θ may move."""
-        coordinates = self.coordinates
-        reach = np.where(coordinates.free, longest * self._unit, 0.0)
-        down, up = np.minimum(coordinates.lower - self.theta, 0), np.maximum(coordinates.upper - self.theta, 0)
+        layout = self.layout
+        reach = np.where(layout.free, longest * self._unit, 0.0)
+        down, up = np.minimum(layout.lower - self.theta, 0), np.maximum(layout.upper - self.theta, 0)
         return np.maximum(down, -reach), np.minimum(up, reach)
 
     def _maximise(self, slope: Array, curvature: Array) -> Array:
         down, up = self._room(_LONGEST_STEP)
-        variances, correlations = self.coordinates.variances, self.coordinates.correlations
+        variances, correlations = self.layout.variances, self.layout.correlations
         down[variances] = np.maximum(down[variances], self.theta[variances] * (1 / _VARIANCE_FACTOR - 1))
         up[variances] = np.minimum(up[variances], self.theta[variances] * (_VARIANCE_FACTOR - 1))
         down[correlations] = np.maximum(down[correlations], -_LONGEST_CORRELATION_STEP)
         up[correlations] = np.minimum(up[correlations], _LONGEST_CORRELATION_STEP)
         step = best_step(slope, curvature, down, up)
-        self.theta = self.coordinates.towards(self.theta, self.theta + step)
+        self.theta = self.layout.towards(self.theta, self.theta + step)
         self.trace.append(self.theta)
         self.chains.move_to(self.theta)
         return step
@@ -165,17 +165,17 @@ class Saem:
         That term cannot be measured there, yet the true ω may well be a standard error higher, and the typical values
         move with it. So spare chains measure it with each such ω raised about that far.
         """
-        coordinates = self.coordinates
-        seen = self.chains.visibility()[coordinates.varying_rows]
-        variance = self.theta[coordinates.variances]
+        layout = self.layout
+        seen = self.chains.visibility()[layout.varying_rows]
+        variance = self.theta[layout.variances]
         raised = np.maximum(
             variance, np.minimum(variance * _VISIBLE / np.maximum(seen, 1e-12), _LARGEST_RAISED_OMEGA**2)
         )
-        raised = np.where(coordinates.free[coordinates.variances], raised, variance)
+        raised = np.where(layout.free[layout.variances], raised, variance)
         if (raised <= 1.5 * variance).all():
             return self.information
         theta, spare = self.theta.copy(), self.chains.copy(rng)
-        theta[coordinates.variances] = raised
+        theta[layout.variances] = raised
         spare.move_to(theta, carry=False)
         spare.warm_up(moves)
         for k in range(_SKEW_ITERATIONS):

@@ -8,7 +8,7 @@ import numpy as np
 from models.arrays import Array
 from models.pkpd.saem import importance, information, scoring
 from models.pkpd.saem.likelihood import Study
-from models.pkpd.saem.parameter_vector import Coordinates
+from models.pkpd.saem.parameter_vector import ParameterLayout
 from models.pkpd.saem.sampler import Bend, Proposals, advance_chains, no_bend
 from models.pkpd.saem.scoring import average
 from models.pkpd.simd.vector import WIDTH
@@ -35,22 +35,22 @@ def _blended(old: Array, new: Array, memory: float) -> Array:
 class Chains:
     """`phi` [patients, p, lane] are draws from each patient's posterior under the θ last moved to."""
 
-    def __init__(self, study: Study, coordinates: Coordinates, start: Start, rng: np.random.Generator) -> None:
-        self._study, self._coordinates, self._rng = study, coordinates, rng
-        self.prior, self._error = scoring.prior_at(coordinates, start.theta), coordinates.error(start.theta)
-        self._slopes = coordinates.covariance_slopes(self.prior.covariance)
+    def __init__(self, study: Study, layout: ParameterLayout, start: Start, rng: np.random.Generator) -> None:
+        self._study, self._layout, self._rng = study, layout, rng
+        self.prior, self._error = scoring.prior_at(layout, start.theta), layout.error(start.theta)
+        self._slopes = layout.covariance_slopes(self.prior.covariance)
         self.phi = np.repeat(start.phi[:, :, None], WIDTH, axis=2)
         self.log_posterior = np.zeros((len(start.phi), WIDTH))
         self._other_modes: importance.Modes | None = None
 
         # Running averages, in the notation of `scoring`: of φ, of g, of H by error term, of Var(a), and of the two
         # corrections in `information`.
-        (patients, p), terms = start.phi.shape, len(coordinates.model.error_terms)
+        (patients, p), terms = start.phi.shape, len(layout.model.error_terms)
         self._mean_phi, self._gradient = start.phi, (start.phi - self.prior.mean) @ self.prior.precision
         self._by_error_term = np.zeros((patients, terms, p + terms, p + terms))
         self._by_error_term[:, 0, :p, :p] = start.information
         self._variance = self._lost = np.zeros((patients, p + terms, p + terms))
-        self.skew = np.zeros((coordinates.betas.stop, len(self._slopes)))
+        self.skew = np.zeros((layout.betas.stop, len(self._slopes)))
         self._linearise()
 
     def copy(self, rng: np.random.Generator) -> "Chains":
@@ -70,7 +70,7 @@ class Chains:
 
     def _bend(self, covariance: Array) -> Bend:
         """Along log a = log(b + C) + constant, with slope s in log b, the second derivative is s·(1 - s)."""
-        structure = self._coordinates.model.structure
+        structure = self._layout.model.structure
         if not structure.curved_ridge:
             return no_bend(len(covariance))
         row, along = map(structure.parameters.index, structure.curved_ridge)
@@ -109,29 +109,29 @@ class Chains:
 
     def simulate(self, moves: Moves, memory: float) -> Array:
         """Draw, and return the score. The running averages keep a share `memory` of their old values."""
-        coordinates, prior, linear = self._coordinates, self.prior, self._linear
+        layout, prior, linear = self._layout, self.prior, self._linear
         draws = self._advance(moves, memory)
         self._variance = _blended(self._variance, draws.variance, memory)
         self._lost = _blended(self._lost, information.lost_information(prior, linear, draws), memory)
-        skew = information.skew_information(coordinates, prior, self._slopes, linear, draws, self._lost)
+        skew = information.skew_information(layout, prior, self._slopes, linear, draws, self._lost)
         self.skew = _blended(self.skew, skew, memory)
-        return scoring.score(coordinates, self._slopes, linear, draws)
+        return scoring.score(layout, self._slopes, linear, draws)
 
     def information(self, skew: Array | None = None) -> Array:
         averages = self._by_error_term, self._lost, self.skew if skew is None else skew
-        return information.assemble(self._coordinates, self.prior, self._slopes, self._linear, *averages)
+        return information.assemble(self._layout, self.prior, self._slopes, self._linear, *averages)
 
     def score_variance(self) -> Array:
         """The Monte Carlo variance of one iteration's score for the location, were its draws independent."""
-        return self._coordinates.location_information(self._variance) / WIDTH
+        return self._layout.location_information(self._variance) / WIDTH
 
     def visibility(self) -> Array:
         return information.visibility(self.prior, self._linear)
 
     def move_to(self, theta: Array, carry: bool = True) -> None:
-        old, new = self.prior, scoring.prior_at(self._coordinates, theta)
-        self.prior, self._error = new, self._coordinates.error(theta)
-        self._slopes = self._coordinates.covariance_slopes(new.covariance)
+        old, new = self.prior, scoring.prior_at(self._layout, theta)
+        self.prior, self._error = new, self._layout.error(theta)
+        self._slopes = self._layout.covariance_slopes(new.covariance)
         self._linearise()
         if carry:
             # Carry the chains to where the new θ puts each posterior, so that they need not walk there. To first

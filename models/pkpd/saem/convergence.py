@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from models.pkpd.saem.algorithm import Saem
-from models.pkpd.saem.fit_data import Cohort, named
+from models.pkpd.saem.fit_data import FitData, named
 from models.pkpd.saem.uncertainty import Uncertainty
 
 _LEAST_PATIENTS = 3
@@ -13,34 +13,34 @@ _SUSPECT_OMEGA = 2.0
 _SUSPECT_PROPORTIONAL_ERROR = 1.0
 
 
-def failures(run: Saem, cohort: Cohort) -> Iterator[str]:
+def failures(run: Saem, data: FitData) -> Iterator[str]:
     """The reasons to call the fit not converged."""
-    coordinates, samples = run.coordinates, cohort.study.samples
-    model = coordinates.model
+    layout, samples = run.layout, data.study.samples
+    model = layout.model
     for analyte, name in enumerate(model.errors):
         own = samples.analyte == analyte
         if not own.any():
             yield f"There are no {name.upper()} samples, so the {name.upper()} parameters rest on the initial values."
         elif samples.censored[own].all():
             yield f"Every {name.upper()} sample is below the limit of quantification, so the data only bound the curve."
-    if not len(cohort.study.inputs.time_h):
+    if not len(data.study.inputs.time_h):
         yield "No patient with samples has a dose."
-    if len(cohort.subjects) < _LEAST_PATIENTS and coordinates.free[coordinates.variances].any():
-        yield f"Variability between patients cannot be estimated from {len(cohort.subjects)} with samples."
-    if len(samples.value) <= coordinates.free.sum():
-        yield f"{len(samples.value)} samples are too few for {coordinates.free.sum()} population values."
+    if len(data.subjects) < _LEAST_PATIENTS and layout.free[layout.variances].any():
+        yield f"Variability between patients cannot be estimated from {len(data.subjects)} with samples."
+    if len(samples.value) <= layout.free.sum():
+        yield f"{len(samples.value)} samples are too few for {layout.free.sum()} population values."
     if impossible := [
-        cohort.subjects[patient].id for patient in np.flatnonzero(run.chains.log_posterior.max(axis=1) < -1e8)
+        data.subjects[patient].id for patient in np.flatnonzero(run.chains.log_posterior.max(axis=1) < -1e8)
     ]:
         yield (
             f"The model cannot produce the samples of {named(impossible)}. Check their doses and times, or use a "
             "combined error model."
         )
-    runaway = coordinates.free & (run.theta >= coordinates.upper)
-    runaway[coordinates.typical] |= (coordinates.free & (run.theta <= coordinates.lower))[coordinates.typical]
-    runaway[coordinates.correlations] = False
+    runaway = layout.free & (run.theta >= layout.upper)
+    runaway[layout.typical] |= (layout.free & (run.theta <= layout.lower))[layout.typical]
+    runaway[layout.correlations] = False
     if runaway.any():
-        names = ", ".join(coordinates.names[k] for k in np.flatnonzero(runaway))
+        names = ", ".join(layout.names[k] for k in np.flatnonzero(runaway))
         yield f"The fit ran to the limit of {names}. Check the units and the initial values."
     if not run.settled:
         yield (
@@ -51,7 +51,7 @@ def failures(run: Saem, cohort: Cohort) -> Iterator[str]:
 
 def cautions(run: Saem, uncertainty: Uncertainty) -> Iterator[str]:
     """What a reader should know about a fit, converged or not."""
-    values = run.coordinates.decode(run.theta)
+    values = run.layout.decode(run.theta)
     if names := uncertainty.unidentified:
         yield f"The data do not identify {', '.join(names)}. Fix such a value, or use a simpler model."
     if names := uncertainty.at_zero:

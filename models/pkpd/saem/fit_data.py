@@ -14,7 +14,7 @@ from models.pkpd.structural.solver import equations_of, inputs_of
 
 
 @dataclass(frozen=True)
-class Cohort:
+class FitData:
     """The patients who have a usable measurement. `positions` finds them among all who were given."""
 
     subjects: list[Subject]
@@ -37,7 +37,7 @@ def positive_median(values: Array | list[float], otherwise: float) -> float:
     return float(positive[len(positive) // 2]) if len(positive) else otherwise
 
 
-def gather(model: PopulationModel, subjects: Sequence[Subject], effort: Effort) -> Cohort:
+def prepare_fit_data(model: PopulationModel, subjects: Sequence[Subject], effort: Effort) -> FitData:
     by_id = np.array(sorted(range(len(subjects)), key=lambda position: subjects[position].id), dtype=np.int64)
     subjects = [subjects[position] for position in by_id]
     series: list[Observations] = [getattr(subject, analyte) for subject in subjects for analyte in model.errors]
@@ -84,7 +84,7 @@ def gather(model: PopulationModel, subjects: Sequence[Subject], effort: Effort) 
         np.array([model.pk_error == "combined2", model.pd_error == "combined2"]),
         int(counts.max(initial=0)),
     )
-    return Cohort(subjects, by_id[members], study, warnings)
+    return FitData(subjects, by_id[members], study, warnings)
 
 
 def _joined(arrays: Sequence[Array | Mask]) -> Array:

@@ -16,7 +16,7 @@ import math
 import numpy as np
 
 from models.arrays import Array
-from models.pkpd.saem.parameter_vector import Coordinates
+from models.pkpd.saem.parameter_vector import ParameterLayout
 from models.pkpd.saem.scoring import Draws, Linearisation, Prior, root_of
 from models.pkpd.simd.vector import WIDTH
 
@@ -44,10 +44,10 @@ def lost_information(prior: Prior, linear: Linearisation, draws: Draws) -> Array
 
 
 def skew_information(
-    coordinates: Coordinates, prior: Prior, slopes: Array, linear: Linearisation, draws: Draws, lost: Array
+    layout: ParameterLayout, prior: Prior, slopes: Array, linear: Linearisation, draws: Draws, lost: Array
 ) -> Array:
     """The cross term, [typical values and βs, variances and correlations]."""
-    p, (rows, columns) = len(prior.covariance), coordinates.covariance_entries
+    p, (rows, columns) = len(prior.covariance), layout.covariance_entries
     pull, mean = draws.centred_pull, draws.mean[:, :p] - draws.mean[:, :p].mean(axis=0)
     products = np.ascontiguousarray((pull[:, rows] * pull[:, columns]).mT)
     cumulant = draws.centred[:, :p] @ products * (WIDTH / ((WIDTH - 1) * (WIDTH - 2)))
@@ -57,13 +57,13 @@ def skew_information(
     seen = visibility(prior, linear)
     squared = np.maximum(seen[rows] * seen[columns], 0)
     weight = np.where(rows == columns, 1, 2) * squared / (squared + _HALF_FADED_SKEW**2)
-    effects = slice(coordinates.betas.stop)
-    summed = np.einsum("ia,iae->ae", coordinates.multiplier[:, effects], by_entry[:, coordinates.row[effects]])
+    effects = slice(layout.betas.stop)
+    summed = np.einsum("ia,iae->ae", layout.multiplier[:, effects], by_entry[:, layout.row[effects]])
     return (summed * weight) @ slopes[:, rows * p + columns].T
 
 
 def assemble(
-    coordinates: Coordinates,
+    layout: ParameterLayout,
     prior: Prior,
     slopes: Array,
     linear: Linearisation,
@@ -72,25 +72,25 @@ def assemble(
     skew: Array,
 ) -> Array:
     """The information [θ, θ]. `by_error_term` is H, split among the error terms."""
-    p, size, spread = coordinates.typical.stop, len(coordinates.names), coordinates.spread
+    p, size, spread = layout.typical.stop, len(layout.names), layout.spread
 
     def diagonal_blocks(by_patient: Array) -> Array:
         matrix = np.zeros((size, size))
-        matrix[coordinates.location, coordinates.location] = coordinates.location_information(by_patient)
+        matrix[layout.location, layout.location] = layout.location_information(by_patient)
         flat = by_patient[:, :p, :p].reshape(-1, p * p)
         products = (flat.T @ flat).reshape(p, p, p, p).transpose(0, 2, 1, 3).reshape(p * p, p * p)
         matrix[spread, spread] = 0.5 * slopes @ products @ slopes.T
         return matrix
 
     matrix = diagonal_blocks(linear.information - lost)
-    matrix[: coordinates.betas.stop, spread] = skew
+    matrix[: layout.betas.stop, spread] = skew
     # A larger error and a larger Ω both scatter the data, so each takes information from the other.
     shrinkage = (prior.precision @ linear.covariance)[:, None]
     shared = shrinkage @ by_error_term[:, :, :p, :p] @ np.ascontiguousarray(shrinkage.mT)
-    matrix[coordinates.errors, spread] = shared.sum(axis=0).reshape(-1, p * p) @ slopes.T
-    matrix[spread, coordinates.location] = matrix[coordinates.location, spread].T
+    matrix[layout.errors, spread] = shared.sum(axis=0).reshape(-1, p * p) @ slopes.T
+    matrix[spread, layout.location] = matrix[layout.location, spread].T
     floor = _LEAST_SHARE * diagonal_blocks(linear.information)
-    return _at_least(matrix, floor + np.diag(1e-9 * np.abs(floor.diagonal()) + 1e-6 / coordinates.unit**2))
+    return _at_least(matrix, floor + np.diag(1e-9 * np.abs(floor.diagonal()) + 1e-6 / layout.unit**2))
 
 
 def _at_least(matrix: Array, floor: Array) -> Array:

@@ -15,8 +15,8 @@ import numpy as np
 from models.effort import Effort
 from models.pkpd.saem.algorithm import Saem, Schedule
 from models.pkpd.saem.chains import Start
-from models.pkpd.saem.fit_data import Cohort
-from models.pkpd.saem.parameter_vector import Coordinates
+from models.pkpd.saem.fit_data import FitData
+from models.pkpd.saem.parameter_vector import ParameterLayout
 from models.pkpd.saem.starting import absorption_is_slowest, flip_flop_twins, guess, rough_fit
 from models.pkpd.saem.uncertainty import Uncertainty
 
@@ -60,26 +60,26 @@ class _Scouted(NamedTuple):
 
 
 def maximise(
-    coordinates: Coordinates, cohort: Cohort, initial: Mapping[str, float], effort: Effort, rng: np.random.Generator
+    layout: ParameterLayout, data: FitData, initial: Mapping[str, float], effort: Effort, rng: np.random.Generator
 ) -> tuple[Saem, list[str]]:
     """The best run, and warnings. Quick effort tries more starts only if something is amiss with the first."""
-    model, schedule, scouting = coordinates.model, SCHEDULES[effort], _SCOUTING
+    model, schedule, scouting = layout.model, SCHEDULES[effort], _SCOUTING
     if model.structure.lag:
         schedule, scouting = replace(schedule, seeks_other_modes=True), replace(scouting, seeks_other_modes=True)
     if model.structure.curved_ridge and effort is Effort.QUICK:
         schedule = replace(schedule, moves=2 * schedule.moves)
     values = {**initial, **model.held}
     if not values.keys() >= set(model.structure.parameters):
-        values = guess(model, cohort) | values
+        values = guess(model, data) | values
 
     def flip_flopped(run: Saem) -> bool:
-        return absorption_is_slowest(coordinates.decode(run.theta), cohort)
+        return absorption_is_slowest(layout.decode(run.theta), data)
 
     def scouted(run: Saem) -> _Scouted:
         return _Scouted(run, run.chains.minus_2_log_likelihood(_SCOUTING_DRAWS, rng), flip_flopped(run))
 
-    start = rough_fit(coordinates, cohort, values)
-    first = _run_from(start, coordinates, cohort, schedule if effort is Effort.QUICK else scouting, rng)
+    start = rough_fit(layout, data, values)
+    first = _run_from(start, layout, data, schedule if effort is Effort.QUICK else scouting, rng)
     if effort is Effort.QUICK and first.settled and not flip_flopped(first) and not _on_a_plateau(first):
         return first, []
     runs = [scouted(first)]
@@ -88,21 +88,21 @@ def maximise(
         # An unsettled run has not shown what its start leads to. Under a lag, that also turns on the error terms,
         # which decide whether a low early sample can pass for no drug yet.
         if model.structure.lag or not any(one.run.settled and _alike(start, one.run.start) for one in runs):
-            runs.append(scouted(_run_from(start, coordinates, cohort, scouting, rng)))
+            runs.append(scouted(_run_from(start, layout, data, scouting, rng)))
 
     margin = _FLIP_FLOP_MARGIN
-    if not (initial and absorption_is_slowest(values, cohort)):
-        margin += _UNEXPECTED_FLIP_FLOP_MARGIN_PER_PATIENT * len(cohort.subjects)
+    if not (initial and absorption_is_slowest(values, data)):
+        margin += _UNEXPECTED_FLIP_FLOP_MARGIN_PER_PATIENT * len(data.subjects)
 
     def best() -> _Scouted:
         return min(runs, key=lambda one: one.minus_2_log_likelihood + margin * one.flip_flopped)
 
     if initial:
-        try_start(rough_fit(coordinates, cohort, guess(model, cohort)))
-    fitted = coordinates.decode(best().run.theta)
-    typical = {name: fitted[name] for name in coordinates.names[: coordinates.betas.stop]}
-    for twin in flip_flop_twins(model, typical, cohort):
-        try_start(rough_fit(coordinates, cohort, twin))
+        try_start(rough_fit(layout, data, guess(model, data)))
+    fitted = layout.decode(best().run.theta)
+    typical = {name: fitted[name] for name in layout.names[: layout.betas.stop]}
+    for twin in flip_flop_twins(model, typical, data):
+        try_start(rough_fit(layout, data, twin))
     if best().run is not first and not scouting.seeks_other_modes:
         # One patient stuck in a lesser mode can cost a run more than its rival gains.
         first.run(replace(scouting, seeks_other_modes=True))
@@ -119,21 +119,21 @@ def _alike(start: Start, other: Start) -> bool:
 
 
 def _run_from(
-    start: Start, coordinates: Coordinates, cohort: Cohort, schedule: Schedule, rng: np.random.Generator
+    start: Start, layout: ParameterLayout, data: FitData, schedule: Schedule, rng: np.random.Generator
 ) -> Saem:
     """A run that ends far from its start is made again from there: its averages remember where nothing fitted."""
     for _ in range(_MOST_RUNS_FROM_A_START):
-        run = Saem(cohort.study, coordinates, start, rng)
+        run = Saem(data.study, layout, start, rng)
         run.run(schedule)
-        if np.abs((run.theta - start.theta) / coordinates.unit)[coordinates.location].max() < _FAR_FROM_START:
+        if np.abs((run.theta - start.theta) / layout.unit)[layout.location].max() < _FAR_FROM_START:
             break
-        start = rough_fit(coordinates, cohort, coordinates.decode(run.theta))
+        start = rough_fit(layout, data, layout.decode(run.theta))
     return run
 
 
 def _on_a_plateau(run: Saem) -> bool:
-    unidentified = Uncertainty(run.coordinates, run.theta, run.information).unidentified
-    return not set(unidentified).isdisjoint(run.coordinates.model.structure.parameters)
+    unidentified = Uncertainty(run.layout, run.theta, run.information).unidentified
+    return not set(unidentified).isdisjoint(run.layout.model.structure.parameters)
 
 
 def _flip_flop_warnings(winner: _Scouted, runs: list[_Scouted]) -> Iterator[str]:

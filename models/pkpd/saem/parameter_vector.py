@@ -11,7 +11,7 @@ import numpy as np
 
 from models.arrays import Array
 from models.pkpd.population import covariate_terms, from_phi, to_phi
-from models.pkpd.saem.fit_data import Cohort
+from models.pkpd.saem.fit_data import FitData
 from models.pkpd.specification import LARGEST_CORRELATION, LARGEST_OMEGA, PopulationModel
 
 SMALLEST_OMEGA = 0.01
@@ -21,8 +21,8 @@ _LARGEST_LOG = 30.0
 _SMALLEST_RELATIVE_ERROR = 1e-4
 
 
-class Coordinates:
-    def __init__(self, model: PopulationModel, cohort: Cohort) -> None:
+class ParameterLayout:
+    def __init__(self, model: PopulationModel, data: FitData) -> None:
         parameters, effects, errors = model.structure.parameters, model.covariates, model.error_terms
         self.model = model
         self.names = (
@@ -45,25 +45,25 @@ class Coordinates:
         # The rows and columns of the entries of Ω that θ sets, each pair once.
         entries = [*((row, row) for row in self.varying_rows), *model.correlations.values()]
         self.covariance_entries = np.array(entries, dtype=np.int64).reshape(-1, 2).T
-        self._error_term = cohort.study.error_term
+        self._error_term = data.study.error_term
 
         # Location k adds multiplier[patient, k]·θ[k] to entry row[k] of (φ, log error terms).
         affected = (parameters.index(effect.parameter) for effect in effects)
         self.row = np.array([*range(p), *affected, *range(p, p + len(errors))])
-        self.multiplier = np.ones((len(cohort.subjects), self.location.stop))
-        self.multiplier[:, self.betas] = covariate_terms(model, [subject.covariates for subject in cohort.subjects])
+        self.multiplier = np.ones((len(data.subjects), self.location.stop))
+        self.multiplier[:, self.betas] = covariate_terms(model, [subject.covariates for subject in data.subjects])
         self._placement = np.eye(p + len(errors))[self.row, :p]
 
         # A change of one `unit` moves a patient's φ by about 1.
         self.unit = np.ones(size)
-        if effects and cohort.subjects:
+        if effects and data.subjects:
             typical_term = np.sqrt(np.mean(self.multiplier[:, self.betas] ** 2, axis=0))
             self.unit[self.betas] = 1 / np.where(typical_term > 0, typical_term, 1)
         self.lower, self.upper = -_LARGEST_LOG * self.unit, _LARGEST_LOG * self.unit
         self.lower[self.variances], self.upper[self.variances] = SMALLEST_OMEGA**2, LARGEST_OMEGA**2
         self.lower[self.correlations], self.upper[self.correlations] = -LARGEST_CORRELATION, LARGEST_CORRELATION
         for k, name in enumerate(errors, self.errors.start):
-            level = cohort.level(int(name.startswith("pd"))) if name.endswith("additive") else 1.0
+            level = data.level(int(name.startswith("pd"))) if name.endswith("additive") else 1.0
             self.lower[k] = math.log(_SMALLEST_RELATIVE_ERROR * level)
 
     def encode(self, values: Mapping[str, float]) -> Array:

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from models.arrays import Array
-from models.pkpd.saem.parameter_vector import Coordinates
+from models.pkpd.saem.parameter_vector import ParameterLayout
 from models.pkpd.simd.vector import WIDTH
 
 # uᵀ·Σ·u averages p. A draw far beyond this multiple of p is of a chain that has not yet reached its posterior.
@@ -37,9 +37,9 @@ class Prior(NamedTuple):
     precision: Array
 
 
-def prior_at(coordinates: Coordinates, theta: Array) -> Prior:
-    covariance = coordinates.covariance(theta)
-    return Prior(coordinates.mean(theta), covariance, np.asarray(np.linalg.inv(covariance)))
+def prior_at(layout: ParameterLayout, theta: Array) -> Prior:
+    covariance = layout.covariance(theta)
+    return Prior(layout.mean(theta), covariance, np.asarray(np.linalg.inv(covariance)))
 
 
 def root_of(covariance: Array) -> Array:
@@ -102,14 +102,14 @@ def summarise(prior: Prior, linear: Linearisation, chains: Array, gradient: Arra
     return Draws(average(gradient[:, :p]), mean, a @ scaled, pull @ scaled, a, pull)
 
 
-def score(coordinates: Coordinates, slopes: Array, linear: Linearisation, draws: Draws) -> Array:
+def score(layout: ParameterLayout, slopes: Array, linear: Linearisation, draws: Draws) -> Array:
     """∂ log L / ∂θ. `slopes` is ∂Ω/∂θ."""
-    p = coordinates.typical.stop
+    p = layout.typical.stop
     mean = draws.mean[:, :p]
     # The square of a mean over chains overstates the square of the expectation by its variance.
     rest = draws.with_pull - linear.information[:, :p] - draws.variance[:, :p] / WIDTH
     by_covariance = 0.5 * (mean.T @ mean + rest.sum(axis=0)[:, :p])
-    return np.concatenate([coordinates.location_score(draws.mean), slopes @ by_covariance.ravel()])
+    return np.concatenate([layout.location_score(draws.mean), slopes @ by_covariance.ravel()])
 
 
 def best_step(slope: Array, curvature: Array, lower: Array, upper: Array) -> Array:

@@ -8,9 +8,9 @@ import numpy as np
 from models.arrays import Array
 from models.pkpd.saem import scoring
 from models.pkpd.saem.chains import Start
-from models.pkpd.saem.fit_data import Cohort, positive_median
+from models.pkpd.saem.fit_data import FitData, positive_median
 from models.pkpd.saem.likelihood import log_scale_regression
-from models.pkpd.saem.parameter_vector import Coordinates
+from models.pkpd.saem.parameter_vector import ParameterLayout
 from models.pkpd.specification import PopulationModel
 
 _STARTING_OMEGA = 0.4
@@ -20,10 +20,10 @@ _MOST_STEPS = 40
 _PULL_TO_GUESS = 0.25
 
 
-def guess(model: PopulationModel, cohort: Cohort) -> dict[str, float]:
+def guess(model: PopulationModel, data: FitData) -> dict[str, float]:
     """Typical values of the right order of magnitude, from peaks and sampling times."""
     volumes, peaks_h, spans_h, baselines, responses_h = [], [], [], [], []
-    for subject in cohort.subjects:
+    for subject in data.subjects:
         doses, pk, pd = subject.dosing, subject.pk, subject.pd
         last_dose = np.searchsorted(doses.time_h, pk.time_h) - 1
         if (usable := (last_dose >= 0) & (pk.value > 0)).any():
@@ -37,7 +37,7 @@ def guess(model: PopulationModel, cohort: Cohort) -> dict[str, float]:
 
     v, span_h = positive_median(volumes, 50.0), positive_median(spans_h, 24.0)
     peak_h = min(positive_median(peaks_h, 2.0), span_h / 6)
-    level = cohort.level(0)
+    level = data.level(0)
     cl, kout = 2 * v / span_h, 10 / positive_median(responses_h, 100.0)
     values = {"ka": 3 / peak_h, "cl": cl, "v": v, "vmax": 2 * cl * level, "km": level, "q": cl, "v2": v}
     values |= {"tlag": peak_h / 10, "kin": kout * positive_median(baselines, 1.0), "kout": kout, "ic50": level}
@@ -50,29 +50,29 @@ def with_default_spread(model: PopulationModel, values: Mapping[str, float]) -> 
     return omegas | dict.fromkeys(model.error_terms, 0.3) | dict(values)
 
 
-def rough_fit(coordinates: Coordinates, cohort: Cohort, initial: Mapping[str, float]) -> Start:
+def rough_fit(layout: ParameterLayout, data: FitData, initial: Mapping[str, float]) -> Start:
     """Fit the logs of the data by penalised least squares, over the typical values and every patient's η together.
 
     On the log scale these models are nearly linear, and a prediction that is a thousand times off is only a large
     residual. So Gauss-Newton steps get from poor initial values to the right region, where SAEM takes over.
     """
-    model, samples, p = coordinates.model, cohort.study.samples, coordinates.typical.stop
-    theta = coordinates.encode(with_default_spread(model, initial))
-    rough, variances = theta.copy(), coordinates.variances
+    model, samples, p = layout.model, data.study.samples, layout.typical.stop
+    theta = layout.encode(with_default_spread(model, initial))
+    rough, variances = theta.copy(), layout.variances
     # Patients must not spread beyond a fixed ω: their chains would start too far out in its tails to come back.
-    rough[variances] = np.minimum(np.where(coordinates.free, np.inf, theta)[variances], _STARTING_OMEGA**2)
-    rough[coordinates.correlations] = 0.0
-    prior = scoring.prior_at(coordinates, rough)
+    rough[variances] = np.minimum(np.where(layout.free, np.inf, theta)[variances], _STARTING_OMEGA**2)
+    rough[layout.correlations] = 0.0
+    prior = scoring.prior_at(layout, rough)
 
     value = np.maximum(np.where(samples.censored, 0.5, 1.0) * samples.value, 0.0)
-    offset = _log_offsets(model, cohort, value)
+    offset = _log_offsets(model, data, value)
     target = np.log(value + offset[samples.analyte])
     counts = np.maximum(np.bincount(samples.analyte, minlength=2), 1)
 
     mean, eta = prior.mean, np.zeros_like(prior.mean)
     reach, last_loss, moved = 1.0, np.inf, np.inf
     for steps_taken in range(_MOST_STEPS + 1):
-        products, predicted = log_scale_regression(cohort.study, mean + eta, target, offset)
+        products, predicted = log_scale_regression(data.study, mean + eta, target, offset)
         variance = np.maximum(products[:, :, p, p].sum(axis=0) / counts, _SMALLEST_LOG_SCALE_SD**2)
         weighted = products[:, 0] / variance[0] + products[:, 1] / variance[1]
         information, gradient = weighted[:, :p, :p], weighted[:, :p, p]
@@ -82,34 +82,34 @@ def rough_fit(coordinates: Coordinates, cohort: Cohort, initial: Mapping[str, fl
         reach, last_loss = min(1.0, 1.5 * reach) if loss < last_loss else reach / 2, loss
 
         linear, response = scoring.linearise(information, prior), gradient + np.matvec(information, eta)
-        step = _typical_step(coordinates, linear, response, rough - theta, reach)
-        rough, moved = rough + step, np.abs(step / coordinates.unit).max()
-        shift = coordinates.mean(rough) - mean
+        step = _typical_step(layout, linear, response, rough - theta, reach)
+        rough, moved = rough + step, np.abs(step / layout.unit).max()
+        shift = layout.mean(rough) - mean
         change = np.matvec(linear.covariance, response - np.matvec(information, shift)) - eta
         mean = mean + shift
         eta += change / np.maximum(np.abs(change).max(axis=1, keepdims=True) / (0.7 * reach), 1)
 
-    theta[: coordinates.betas.stop] = rough[: coordinates.betas.stop]
-    errors = {name: initial.get(name, size) for name, size in _error_terms(model, cohort, value, predicted).items()}
-    return Start(coordinates.encode(coordinates.decode(theta) | errors), mean + eta, information)
+    theta[: layout.betas.stop] = rough[: layout.betas.stop]
+    errors = {name: initial.get(name, size) for name, size in _error_terms(model, data, value, predicted).items()}
+    return Start(layout.encode(layout.decode(theta) | errors), mean + eta, information)
 
 
-def _log_offsets(model: PopulationModel, cohort: Cohort, value: Array) -> Array:
+def _log_offsets(model: PopulationModel, data: FitData, value: Array) -> Array:
     """What is added to PK and PD before logs are taken. Small values are mostly noise, unless error is proportional."""
     offset = np.ones(2)
     for analyte, error in enumerate(model.errors.values()):
-        level, own = cohort.level(analyte), value[cohort.study.samples.analyte == analyte]
+        level, own = data.level(analyte), value[data.study.samples.analyte == analyte]
         offset[analyte] = 0.1 * (own.min(initial=0.01 * level) if error == "proportional" else level)
     return offset
 
 
 def _typical_step(
-    coordinates: Coordinates, linear: scoring.Linearisation, response: Array, from_guess: Array, reach: float
+    layout: ParameterLayout, linear: scoring.Linearisation, response: Array, from_guess: Array, reach: float
 ) -> Array:
     """The Gauss-Newton step in the typical values and βs, with every patient's η solved for."""
-    effects = slice(coordinates.betas.stop)
-    row, multiplier, unit = coordinates.row[effects], coordinates.multiplier[:, effects], coordinates.unit[effects]
-    pull, limit = _PULL_TO_GUESS / unit**2, reach * unit * coordinates.free[effects]
+    effects = slice(layout.betas.stop)
+    row, multiplier, unit = layout.row[effects], layout.multiplier[:, effects], layout.unit[effects]
+    pull, limit = _PULL_TO_GUESS / unit**2, reach * unit * layout.free[effects]
     score = (multiplier * (response - np.matvec(linear.gain, response))[:, row]).sum(axis=0)
     curvature = np.einsum("ia,ib,iab->ab", multiplier, multiplier, linear.information[:, row][:, :, row])
     step = np.zeros(len(from_guess))
@@ -117,12 +117,12 @@ def _typical_step(
     return step
 
 
-def _error_terms(model: PopulationModel, cohort: Cohort, value: Array, predicted: Array) -> dict[str, float]:
+def _error_terms(model: PopulationModel, data: FitData, value: Array, predicted: Array) -> dict[str, float]:
     """Error terms that match the rough fit's residuals, and err on the large side."""
     terms: dict[str, float] = {}
     for analyte, (name, error) in enumerate(model.errors.items()):
-        own = cohort.study.samples.analyte == analyte
-        level = cohort.level(analyte)
+        own = data.study.samples.analyte == analyte
+        level = data.level(analyte)
         a, b = {"additive": (level, 0.0), "proportional": (1e-3 * level, 1.0)}.get(error, (0.2 * level, 0.8))
         relative = (value[own] - predicted[own]) / (a + b * np.maximum(predicted[own], 0.5 * value[own]))
         scale = max(1.25 * math.sqrt(np.mean(relative**2)), 0.05) if own.any() else 0.3
@@ -130,9 +130,9 @@ def _error_terms(model: PopulationModel, cohort: Cohort, value: Array, predicted
     return {name: terms[name] for name in model.error_terms}
 
 
-def _disposition(values: Mapping[str, float], cohort: Cohort) -> tuple[float, list[float]]:
+def _disposition(values: Mapping[str, float], data: FitData) -> tuple[float, list[float]]:
     """k, and the rates of the exponentials that the disposition has, slowest first."""
-    cl = values["cl"] if "cl" in values else values["vmax"] / (values["km"] + cohort.level(0))
+    cl = values["cl"] if "cl" in values else values["vmax"] / (values["km"] + data.level(0))
     k = cl / values["v"]
     if "q" not in values:
         return k, [k]
@@ -141,16 +141,16 @@ def _disposition(values: Mapping[str, float], cohort: Cohort) -> tuple[float, li
     return k, [k * k21 / fast, fast]
 
 
-def absorption_is_slowest(values: Mapping[str, float], cohort: Cohort) -> bool:
+def absorption_is_slowest(values: Mapping[str, float], data: FitData) -> bool:
     """Whether the curve's tail is put down to absorption, not elimination: flip-flop kinetics."""
-    return "ka" in values and values["ka"] < _disposition(values, cohort)[1][0]
+    return "ka" in values and values["ka"] < _disposition(values, data)[1][0]
 
 
-def flip_flop_twins(model: PopulationModel, values: Mapping[str, float], cohort: Cohort) -> Iterator[dict[str, float]]:
+def flip_flop_twins(model: PopulationModel, values: Mapping[str, float], data: FitData) -> Iterator[dict[str, float]]:
     """Typical values that give the same curve, with ka and a rate of the disposition in each other's roles."""
     if "ka" not in values or {"ka", "v"} & set(model.held):
         return
-    k, rates = _disposition(values, cohort)
+    k, rates = _disposition(values, data)
     for rate in rates:
         factor = rate / values["ka"]
         twin = {**values, "ka": rate, "v": values["v"] * factor}

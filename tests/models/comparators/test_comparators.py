@@ -37,10 +37,10 @@ def test_dice_matches_monte_carlo(effort):
     posterior = fit_dice(data, Normal(-2, 1.5), Normal(0, 1), Normal(0, 1), effort)
     for found, k in zip(posterior.toxicity(doses[2:3]), (1, 3), strict=True):
         expected = by_interval(doses[2], k)
-        assert found[0] @ posterior.cloud.weights == pytest.approx(np.average(expected, weights=weights), abs=0.005)
+        assert found[0] @ posterior.joint.weights == pytest.approx(np.average(expected, weights=weights), abs=0.005)
         tail = np.average(expected >= 0.5, weights=weights)
         error = np.sqrt(tail * (1 - tail) * (weights @ weights)) / weights.sum()
-        assert posterior.cloud.probability(found >= 0.5)[0] == pytest.approx(tail, abs=0.002 + 3 * error)
+        assert posterior.joint.probability(found >= 0.5)[0] == pytest.approx(tail, abs=0.002 + 3 * error)
 
 
 @pytest.mark.parametrize("control_h", [[60, 130, 144, 144, 144, 144], []])

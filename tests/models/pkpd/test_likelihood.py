@@ -4,7 +4,7 @@ from scipy.stats import norm
 
 from models.effort import Effort
 from models.pkpd.data import Observations, Subject
-from models.pkpd.saem.fit_data import gather
+from models.pkpd.saem.fit_data import prepare_fit_data
 from models.pkpd.saem.likelihood import log_likelihoods
 from models.pkpd.saem.sampler import Proposals, advance_chains, no_bend
 from models.pkpd.simd.vector import WIDTH
@@ -19,7 +19,7 @@ ERRORS = {"additive": (0.1, 0), "proportional": (0, 0.2), "combined1": (0.1, 0.2
 
 def study_of(error):
     subject = Subject("1", daily(100, 1), Observations(TIME_H, VALUE, CENSORED, LOWER))
-    return gather(PopulationModel(Structure("bolus"), error), [subject], Effort.FULL).study
+    return prepare_fit_data(PopulationModel(Structure("bolus"), error), [subject], Effort.FULL).study
 
 
 def by_scipy(error, phi, a, b):

@@ -23,12 +23,12 @@ def test_a_correlated_normal_far_from_the_guess_matches_its_closed_form(effort):
         scores = (np.stack(np.broadcast_arrays(*values), axis=-1) - mean) / sd
         return normal.logpdf(scores) - np.log(sd).sum() + 12.5
 
-    cloud, log_evidence = integrate(log_density, [GUESS] * 3, effort)
-    total = ((cloud.points.T - mean) / sd).sum(axis=1)
+    joint, log_evidence = integrate(log_density, [GUESS] * 3, effort)
+    total = ((joint.points.T - mean) / sd).sum(axis=1)
     limits = np.array([-3.0, 0.2, 1.5])
     assert log_evidence == pytest.approx(12.5, abs=TOLERANCE[effort])
     expected = stats.norm.sf(limits / np.sqrt(correlation.sum()))
-    assert cloud.probability(total > limits[:, None]) == pytest.approx(expected, abs=TOLERANCE[effort])
+    assert joint.probability(total > limits[:, None]) == pytest.approx(expected, abs=TOLERANCE[effort])
 
 
 @pytest.mark.parametrize("effort", Effort)
@@ -36,9 +36,9 @@ def test_the_grid_follows_a_bend_and_a_funnel(effort):
     def log_density(x, y, z):
         return stats.norm.logpdf(x) + stats.norm.logpdf(y, x**2, 0.05) + stats.norm.logpdf(z, 0, np.exp(x))
 
-    cloud, log_evidence = integrate(log_density, [GUESS] * 3, effort)
-    x, y, z = cloud.points
-    found = cloud.probability(np.array([y - x**2 < 0.05, z / np.exp(x) < -0.5]))
+    joint, log_evidence = integrate(log_density, [GUESS] * 3, effort)
+    x, y, z = joint.points
+    found = joint.probability(np.array([y - x**2 < 0.05, z / np.exp(x) < -0.5]))
     assert log_evidence == pytest.approx(0, abs=TOLERANCE[effort])
     assert found == pytest.approx(stats.norm.cdf([1, -0.5]), abs=TOLERANCE[effort])
 
@@ -46,8 +46,8 @@ def test_the_grid_follows_a_bend_and_a_funnel(effort):
 @pytest.mark.parametrize("effort", Effort)
 @given(shape=st.floats(0.05, 1e4), shift=st.floats(-200, 200))
 def test_a_skewed_density_with_a_cliff_matches_the_log_gamma(effort, shape, shift):
-    cloud, log_evidence = integrate(lambda x: shape * (x - shift) - np.exp(np.minimum(x - shift, 600)), [GUESS], effort)
-    (summary,) = summarise(cloud.points - shift, cloud.weights)
+    joint, log_evidence = integrate(lambda x: shape * (x - shift) - np.exp(np.minimum(x - shift, 600)), [GUESS], effort)
+    (summary,) = summarise(joint.points - shift, joint.weights)
     assert log_evidence == pytest.approx(gammaln(shape), abs=TOLERANCE[effort])
     assert stats.loggamma.cdf([summary.lower, summary.upper], shape) == pytest.approx([0.025, 0.975], abs=0.002)
 
@@ -57,15 +57,15 @@ def test_two_peaks_keep_their_shares(effort):
     def log_density(x):
         return np.logaddexp(np.log(0.8) + stats.norm.logpdf(x, -3, 1), np.log(0.2) + stats.norm.logpdf(x, 3, 0.3))
 
-    cloud, _ = integrate(log_density, [GUESS], effort)
-    assert cloud.probability(cloud.points > 1.5) == pytest.approx([0.2], abs=TOLERANCE[effort])
+    joint, _ = integrate(log_density, [GUESS], effort)
+    assert joint.probability(joint.points > 1.5) == pytest.approx([0.2], abs=TOLERANCE[effort])
 
 
 @pytest.mark.parametrize("effort", Effort)
 @pytest.mark.parametrize("mean", [-9.0, 0.3, 3.0, 4.8, 7.0, 20.0])
 def test_the_chance_of_a_negative_value_is_right_however_small(effort, mean):
-    cloud = fill([place_grid(Axis(0, 1, lambda x: stats.norm.logpdf(x, mean)), effort)], effort, exact_sign=True)
-    found = cloud.probability(np.array([cloud.points[0] < 0, cloud.points[0] > 0]))
+    joint = fill([place_grid(Axis(0, 1, lambda x: stats.norm.logpdf(x, mean)), effort)], effort, exact_sign=True)
+    found = joint.probability(np.array([joint.points[0] < 0, joint.points[0] > 0]))
     assert np.log(found) == pytest.approx(stats.norm.logcdf([-mean, mean]), rel=0.01, abs=0.002)
 
 
