@@ -10,7 +10,7 @@ from app.intake.checks.patient_records import Casebook, casebooks
 from app.intake.checks.warnings import Doubts
 from app.intake.tables.keys import double_counts
 from app.intake.tables.layouts import TIME_COLUMNS
-from app.intake.tables.rows import Batch, Row, Stored
+from app.intake.tables.rows import Batch, RecordsByKey, SourceRow
 from app.intake.text import shown
 from app.intake.values.times import in_words
 from app.intake.values.words import loosely
@@ -28,7 +28,7 @@ _BEFORE_DEATH: tuple[Table, ...] = ("doses", "samples", "adverse_events", "outco
 
 @collector_paused()
 def check_trial(
-    batch: Batch, stored: Stored, protocol: Protocol, now: datetime, *, history: ArmHistory | None = None
+    batch: Batch, stored: RecordsByKey, protocol: Protocol, now: datetime, *, history: ArmHistory | None = None
 ) -> list[Problem]:
     """The errors and warnings of the stored records overlaid with the batch, but not the batch's own `problems`.
 
@@ -117,7 +117,7 @@ def _out_of_order(book: Casebook) -> Iterator[Problem]:
                     yield _conflict(row, column, "after", book.rows["outcomes"][-1], "died_at", "died")
 
 
-def _conflict(row: Row, column: str, side: str, anchor: Row, anchor_column: str, event: str) -> Problem:
+def _conflict(row: SourceRow, column: str, side: str, anchor: SourceRow, anchor_column: str, event: str) -> Problem:
     """Blames the row that was sent, since a correction can make a stored record impossible."""
     patient_id = row.record.patient_id
     assumed = any(getattr(r.record, "hour_assumed", False) for r in (row, anchor))

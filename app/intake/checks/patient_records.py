@@ -4,7 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any, cast
 
-from app.intake.tables.rows import Batch, Row, Stored
+from app.intake.tables.rows import Batch, RecordsByKey, SourceRow
 from rules.records import RECORD_TYPES, Outcome, Patient, Table
 
 
@@ -12,7 +12,7 @@ from rules.records import RECORD_TYPES, Outcome, Patient, Table
 class Casebook:
     """One patient's rows by table, stored ones first. `partial` says that some were rejected, so gaps mean nothing."""
 
-    rows: dict[Table, list[Row]] = field(default_factory=lambda: {table: [] for table in RECORD_TYPES})
+    rows: dict[Table, list[SourceRow]] = field(default_factory=lambda: {table: [] for table in RECORD_TYPES})
     partial: bool = False
 
     @property
@@ -23,12 +23,12 @@ class Casebook:
     def outcome(self) -> Outcome | None:
         return cast(Outcome, self.rows["outcomes"][-1].record) if self.rows["outcomes"] else None
 
-    def pairs(self, table: Table) -> list[tuple[Row, Any]]:
+    def pairs(self, table: Table) -> list[tuple[SourceRow, Any]]:
         """Each row with its record."""
         return [(row, row.record) for row in self.rows[table]]
 
 
-def casebooks(batch: Batch, stored: Stored) -> dict[str, Casebook]:
+def casebooks(batch: Batch, stored: RecordsByKey) -> dict[str, Casebook]:
     """Those of the patients that the batch touches, or of everyone if it names no table."""
     touched = batch.patient_ids
     for table, rows in batch.rows.items():
@@ -42,7 +42,7 @@ def casebooks(batch: Batch, stored: Stored) -> dict[str, Casebook]:
         replaced = {row.key for row in sent} if stored.get(table) else set()
         for key, record in stored.get(table, {}).items():
             if (everyone or record.patient_id in touched) and key not in replaced:
-                books[record.patient_id].rows[table].append(Row(record, key, f"stored {table}"))
+                books[record.patient_id].rows[table].append(SourceRow(record, key, f"stored {table}"))
         for row in sent:
             books[row.record.patient_id].rows[table].append(row)
     rejected = {row.patient_id for row in batch.rejected}

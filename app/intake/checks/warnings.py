@@ -8,7 +8,7 @@ from itertools import chain, groupby, islice, pairwise
 from statistics import median
 
 from app.intake.checks.patient_records import Casebook
-from app.intake.tables.rows import Batch, Row, Stored
+from app.intake.tables.rows import Batch, RecordsByKey, SourceRow
 from app.intake.values.times import in_words
 from app.problems import Problem
 from rules.arms import ArmHistory
@@ -30,7 +30,7 @@ _ANALYTES: tuple[Analyte, ...] = ("pk", "pd")
 
 class Doubts:
     def __init__(
-        self, protocol: Protocol, now: datetime, history: ArmHistory | None, batch: Batch, stored: Stored
+        self, protocol: Protocol, now: datetime, history: ArmHistory | None, batch: Batch, stored: RecordsByKey
     ) -> None:
         self._protocol, self._due = protocol, now - _GRACE
         self._arms = {arm.arm: arm for arm in history.arms} if history else None
@@ -94,7 +94,7 @@ class Doubts:
         if outcome.withdrawn_at and discharged_at and discharged_at > outcome.withdrawn_at:
             yield row.warning("discharged_at", "is after the patient withdrew, so the discharge does not count")
 
-    def _doses(self, book: Casebook, doses: Sequence[tuple[Row, Dose]]) -> Iterator[Problem]:
+    def _doses(self, book: Casebook, doses: Sequence[tuple[SourceRow, Dose]]) -> Iterator[Problem]:
         regimen = self._protocol.regimens.get(book.patient.arm)
         withdrawn_at = book.outcome.withdrawn_at if book.outcome else None
         taken = set()
@@ -121,7 +121,7 @@ class Doubts:
                 yield row.warning("duration_h", f"{off}, whose infusion lasts {planned_h:g} h")
 
     def _samples(
-        self, book: Casebook, analyte: Analyte, samples: Sequence[tuple[Row, Sample]], first_dose: Dose | None
+        self, book: Casebook, analyte: Analyte, samples: Sequence[tuple[SourceRow, Sample]], first_dose: Dose | None
     ) -> Iterator[Problem]:
         patient = book.patient
         if samples and analyte == "pd" and not self._protocol.pkpd.pd_error:
@@ -138,7 +138,7 @@ class Doubts:
             if sample.value and sample.value >= (sample.lloq or 0):
                 yield row.warning("value", f"is a concentration before any dose of patient {patient.patient_id}")
 
-    def _unit_slips(self, analyte: Analyte, samples: Sequence[tuple[Row, Sample]]) -> Iterator[Problem]:
+    def _unit_slips(self, analyte: Analyte, samples: Sequence[tuple[SourceRow, Sample]]) -> Iterator[Problem]:
         """A value far from its neighbours in time, or a whole series far from the other patients'."""
         series = [(row, sample.value) for row, sample in samples if sample.value and sample.value > 0]
         values = [value for _, value in series]
@@ -168,7 +168,7 @@ class Doubts:
         return min(ends)
 
     def _missing_samples(
-        self, book: Casebook, analyte: Analyte, first_dose_at: datetime, samples: Sequence[tuple[Row, Sample]]
+        self, book: Casebook, analyte: Analyte, first_dose_at: datetime, samples: Sequence[tuple[SourceRow, Sample]]
     ) -> Iterator[Problem]:
         pkpd = self._protocol.pkpd
         if analyte == "pd" and not pkpd.pd_error:

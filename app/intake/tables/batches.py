@@ -25,13 +25,13 @@ from app.intake.limits import refusal
 from app.intake.tables.keys import identify, record_keys
 from app.intake.tables.layouts import REQUIRED, TABLE_NAMES, layout
 from app.intake.tables.readers import read_records
-from app.intake.tables.rows import Batch, Rejected, Row
+from app.intake.tables.rows import Batch, Rejected, SourceRow
 from app.intake.text import shown, simplified, trimmed
 from app.problems import InvalidInputError, Problem
 from rules.protocol import Protocol
 from rules.records import Table
 
-__all__ = ["Batch", "Row", "SourceFile", "read_files", "read_frames", "read_json_records"]
+__all__ = ["Batch", "SourceFile", "SourceRow", "read_files", "read_frames", "read_json_records"]
 
 _TEXT_COLUMNS = ("patient_id", "record_id", "arm")
 _MOST_JSON_FIELDS = 1000
@@ -90,12 +90,12 @@ def read_json_records(table: Table, rows: Any, protocol: Protocol, now: datetime
 
 def read_frames(frames: Iterable[tuple[Table, Frame]], protocol: Protocol, now: datetime) -> Batch:
     """The path that every source joins, once its cells stand under the tables' own column names."""
-    sent: dict[Table, list[Row]] = defaultdict(list)
+    sent: dict[Table, list[SourceRow]] = defaultdict(list)
     problems: list[Problem] = []
     rejected: list[Rejected] = []
     for table, frame in frames:
         records, numbers = read_records(table, frame, protocol, now)
-        sent[table] += map(Row, records, record_keys(records), repeat(frame.file), numbers, repeat(frame))
+        sent[table] += map(SourceRow, records, record_keys(records), repeat(frame.file), numbers, repeat(frame))
         problems += sorted(frame.problems, key=lambda problem: problem.row or 0)
         patient_ids = frame.column("patient_id")
         rejected += [Rejected(table, frame.file, frame.rows[i], patient_ids[i]) for i in sorted(frame.failed)]

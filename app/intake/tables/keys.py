@@ -11,7 +11,7 @@ from pydantic_core import to_jsonable_python
 
 from app.intake import limits
 from app.intake.tables.near_duplicates import resent
-from app.intake.tables.rows import Batch, Row, Stored
+from app.intake.tables.rows import Batch, RecordsByKey, SourceRow
 from app.problems import Problem
 from rules.records import AdverseEvent, Dose, Record, Sample, Table
 
@@ -76,12 +76,12 @@ def _same_fact(one: Record, other: Record) -> bool:
     return not _differences(one, other)
 
 
-def identify(table: Table, rows: Sequence[Row]) -> tuple[list[Row], list[Problem]]:
+def identify(table: Table, rows: Sequence[SourceRow]) -> tuple[list[SourceRow], list[Problem]]:
     """One row per record. The rows come with `record_key`'s keys, and replicates are numbered here."""
     if len({row.key for row in rows}) == len(rows):
         return list(rows), []
     counts = Counter(row.key for row in rows)
-    groups: dict[str, list[Row]] = defaultdict(list)
+    groups: dict[str, list[SourceRow]] = defaultdict(list)
     for row in rows:
         if counts[row.key] > 1:
             groups[row.key].append(row)
@@ -104,7 +104,7 @@ def identify(table: Table, rows: Sequence[Row]) -> tuple[list[Row], list[Problem
     return [row for row in rows if id(row) not in dropped], problems
 
 
-def _repeat(table: Table, first: Row, row: Row) -> Problem:
+def _repeat(table: Table, first: SourceRow, row: SourceRow) -> Problem:
     place = f"row {first.row}" if row.is_beside(first) else first.place
     differing = _differences(first.record, row.record)
     if not differing:
@@ -115,11 +115,11 @@ def _repeat(table: Table, first: Row, row: Row) -> Problem:
     return row.problem(column, cause)
 
 
-def double_counts(table: Table, rows: Sequence[Row]) -> Iterator[Problem]:
+def double_counts(table: Table, rows: Sequence[SourceRow]) -> Iterator[Problem]:
     """Among one patient's records, those that tell one fact under two keys. Stored records come first in `rows`."""
     if len(rows) < 2 or not any(row.record.record_id or not row.row for row in rows):
         return
-    seen: dict[tuple[str, object], Row] = {}
+    seen: dict[tuple[str, object], SourceRow] = {}
     for row, natural in zip(rows, _natural_keys([row.record for row in rows]), strict=True):
         fact = (natural, row.record.value if isinstance(row.record, Sample) else None)
         first = seen.setdefault(fact, row)
@@ -135,13 +135,13 @@ def double_counts(table: Table, rows: Sequence[Row]) -> Iterator[Problem]:
             yield row.problem(column, f"{cause}; it would count twice, so send it once, under one identifier")
 
 
-def match_stored(batch: Batch, stored: Stored) -> Batch:
+def match_stored(batch: Batch, stored: RecordsByKey) -> Batch:
     """Give each row the key of the stored record that it is a version of, and the other rows keys that are free.
 
     A row matches by its record_id, or else by its natural key. So a record may gain a record_id, and keeps it when a
     later row leaves it off. Among replicates an equal value matches first.
     """
-    rows: dict[Table, Sequence[Row]] = {}
+    rows: dict[Table, Sequence[SourceRow]] = {}
     problems = list(batch.problems)
     for table, sent in batch.rows.items():
         rows[table] = _Matcher(table, sent, stored[table], problems).rows if sent and stored.get(table) else sent
@@ -150,12 +150,12 @@ def match_stored(batch: Batch, stored: Stored) -> Batch:
 
 class _Matcher:
     def __init__(
-        self, table: Table, sent: Sequence[Row], stored: Mapping[str, Record], problems: list[Problem]
+        self, table: Table, sent: Sequence[SourceRow], stored: Mapping[str, Record], problems: list[Problem]
     ) -> None:
-        self.rows = [Row(row.record, row.key, row.file, row.row, row.frame) for row in sent]
+        self.rows = [SourceRow(row.record, row.key, row.file, row.row, row.frame) for row in sent]
         self._stored, self._problems = stored, problems
         by_id = {record.record_id: key for key, record in stored.items() if record.record_id}
-        waiting: dict[str, list[Row]] = defaultdict(list)
+        waiting: dict[str, list[SourceRow]] = defaultdict(list)
         claimed = set()
         for row, natural in zip(self.rows, _natural_keys([row.record for row in sent]), strict=True):
             if row.record.record_id and row.record.record_id in by_id:
@@ -173,7 +173,7 @@ class _Matcher:
         }
         for key, natural in zip(unclaimed, _natural_keys(list(unclaimed.values())), strict=True):
             candidates[natural].append(key)
-        new: list[Row] = []
+        new: list[SourceRow] = []
         for natural, group in waiting.items():
             unmatched = self._match(group, candidates.get(natural, []))
             self._give_free_keys(unmatched)
@@ -181,7 +181,7 @@ class _Matcher:
         absent = [stored[key] for keys in candidates.values() for key in keys]
         problems += limits.listed(resent(table, new, absent))
 
-    def _check_owner(self, row: Row) -> None:
+    def _check_owner(self, row: SourceRow) -> None:
         """Sites that each number their rows from 1 must not overwrite one another's."""
         old = self._stored[row.key]
         if old.patient_id != row.record.patient_id and len(_differences(old, row.record)) > 1:
@@ -189,7 +189,7 @@ class _Matcher:
             remedy = "give each record an identifier that is unique in the trial, or correct the patient first"
             self._problems.append(row.problem("record_id", f"{cause}; {remedy}"))
 
-    def _match(self, group: list[Row], keys: list[str]) -> list[Row]:
+    def _match(self, group: list[SourceRow], keys: list[str]) -> list[SourceRow]:
         """Pairs rows with the stored records that share their natural key, and returns the rows left over.
 
         The keys left over stay in `keys`.
@@ -214,17 +214,17 @@ class _Matcher:
                 new.append(row)
         return new
 
-    def _open_to(self, row: Row, keys: Iterable[str]) -> Iterator[str]:
+    def _open_to(self, row: SourceRow, keys: Iterable[str]) -> Iterator[str]:
         """Two record_ids are two records."""
         return (key for key in keys if not (row.record.record_id and self._stored[key].record_id))
 
-    def _take(self, row: Row, key: str, keys: list[str]) -> None:
+    def _take(self, row: SourceRow, key: str, keys: list[str]) -> None:
         keys.remove(key)
         row.key = key
         if record_id := self._stored[key].record_id:
             row.record = replace(row.record, record_id=record_id)
 
-    def _give_free_keys(self, rows: list[Row]) -> None:
+    def _give_free_keys(self, rows: list[SourceRow]) -> None:
         taken: set[str] = set()
         for row in rows:
             if row.key in self._stored or row.key in taken:

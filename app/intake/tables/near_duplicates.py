@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from datetime import datetime, timedelta
 
 from app.intake.tables.layouts import TIME_COLUMNS
-from app.intake.tables.rows import Row
+from app.intake.tables.rows import SourceRow
 from app.intake.values.words import loosely
 from app.problems import Problem
 from rules.records import AdverseEvent, Patient, Record, Sample, Table
@@ -17,7 +17,7 @@ _SAME_TIME = timedelta(minutes=1)
 _CORRECTION = timedelta(hours=24)
 
 
-def resent(table: Table, new: Sequence[Row], absent: Sequence[Record]) -> Iterator[Problem]:
+def resent(table: Table, new: Sequence[SourceRow], absent: Sequence[Record]) -> Iterator[Problem]:
     """`absent` are the stored records that the upload lacks. A sender who means both can send both together."""
     if table == "outcomes" or not (new and absent):
         return

@@ -11,12 +11,12 @@ from app.intake.values.times import in_words
 from app.problems import Problem
 from rules.records import Record, Table, TrialData
 
-Stored = Mapping[Table, Mapping[str, Record]]
+RecordsByKey = Mapping[Table, Mapping[str, Record]]
 Severity = Literal["error", "warning"]
 
 
 @dataclass(slots=True)
-class Row:
+class SourceRow:
     """`key` is the record's identity within its table. A record that is already stored has no `row`."""
 
     record: Record
@@ -29,7 +29,7 @@ class Row:
     def place(self) -> str:
         return f"{self.file}, row {self.row}" if self.row else self.file
 
-    def is_beside(self, other: "Row") -> bool:
+    def is_beside(self, other: "SourceRow") -> bool:
         """From the same sheet."""
         return bool(self.frame and other.frame and self.frame.origin is other.frame.origin)
 
@@ -60,7 +60,7 @@ class Rejected:
 class Batch:
     """What one upload holds. `rows` has an entry for each table that was sent, even an empty one."""
 
-    rows: Mapping[Table, Sequence[Row]] = field(default_factory=dict)
+    rows: Mapping[Table, Sequence[SourceRow]] = field(default_factory=dict)
     problems: Sequence[Problem] = ()
     rejected: Sequence[Rejected] = ()
 

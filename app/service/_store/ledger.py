@@ -75,14 +75,11 @@ class Ledger:
         details: Mapping[str, Any] | None = None,
         *,
         data: Mapping[str, Any] | None = None,
-        changes: str | None = None,
         closed: Mapping[str, Any] | None = None,
         by: Actor | None = None,
     ) -> int:
-        """Add an entry, and return its sequence number. `changes` joins `data`, and is canonical JSON already."""
-        parts = {key: canonical(to_jsonable_python(value)) for key, value in _salted(data).items()}
-        parts |= {"changes": changes} if changes else {}
-        text = "{" + ",".join(f'"{key}":{parts[key]}' for key in sorted(parts)) + "}"
+        """Add an entry, and return its sequence number."""
+        text = canonical(to_jsonable_python(_salted(data)))
         plain = to_jsonable_python(dict(details or {}))
         self._drafts.append(_Draft((by or self.actor).name, action, plain, text, to_jsonable_python(_salted(closed))))
         return self._head.sequence + len(self._drafts)

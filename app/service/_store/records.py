@@ -1,9 +1,9 @@
-"""Records in the database: each version is a row, and the latest one of a key is the record."""
+"""Stores records in the database. Each version is a row, and a key's latest version is the current record."""
 
+import json
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from json.encoder import encode_basestring_ascii
 from typing import Any, NamedTuple
 
 from sqlalchemy import ColumnElement, exists
@@ -13,7 +13,7 @@ from sqlmodel import Session
 from app.db.database import insert_many
 from app.db.tables import metadata
 from app.service._store.ledger import Ledger
-from app.service._store.record_json import from_contents, to_contents
+from app.service._store.record_json import from_content, stored_values
 from app.service.chain import canonical
 from rules.records import RECORD_TYPES, Record, Table, TrialData
 
@@ -35,7 +35,10 @@ class Version(NamedTuple):
 
 @dataclass(slots=True)
 class Change:
-    """`old` is None for a new record, and `new` for a retraction. `replaces` is the key's latest version, if any."""
+    """One record to add, correct or retract.
+
+    `old` is None for a new record, and `new` is None for a retraction. `replaces` is the key's latest version, if any.
+    """
 
     table: Table
     key: str
@@ -50,8 +53,8 @@ class Change:
 
 
 @dataclass(frozen=True)
-class Stored:
-    """Records by table and key. `versions` also has the keys of those that were retracted."""
+class CurrentRecords:
+    """A trial's current records, by table and key. `versions` also has the keys of retracted records."""
 
     records: dict[Table, dict[str, Any]]
     versions: dict[Table, dict[str, Version]]
@@ -63,17 +66,17 @@ class Stored:
         return TrialData(**{table: tuple(records.values()) for table, records in self.records.items()})
 
 
-def load(session: Session, trial_id: str, *conditions: ColumnElement[bool]) -> Stored:
+def load(session: Session, trial_id: str, *conditions: ColumnElement[bool]) -> CurrentRecords:
     c = RECORDS.c
     query = select_columns(c.table_name, c.key, c.id, c.version, c.content).where(c.trial_id == trial_id, IS_LATEST)
     versions: dict[Table, dict[str, Version]] = {table: {} for table in RECORD_TYPES}
     for table, key, *version in session.connection().execute(query.where(*conditions)):
         versions[table][key] = Version(*version)
-    records = {}
-    for table, latest in versions.items():
-        live = {key: version.content for key, version in latest.items() if version.content}
-        records[table] = dict(zip(live, from_contents(table, live.values()), strict=True))
-    return Stored(records, versions)
+    records = {
+        table: {key: from_content(table, version.content) for key, version in latest.items() if version.content}
+        for table, latest in versions.items()
+    }
+    return CurrentRecords(records, versions)
 
 
 def append(ledger: Ledger, changes: Sequence[Change], action: str, note: dict[str, Any], **closed: Any) -> None:
@@ -84,29 +87,33 @@ def append(ledger: Ledger, changes: Sequence[Change], action: str, note: dict[st
     for table, group in by_table.items():
         for start in range(0, len(group), _CHANGES_PER_ENTRY):
             part = group[start : start + _CHANGES_PER_ENTRY]
-            encoded = iter(to_contents(table, [change.new for change in part if change.new]))
-            contents = [next(encoded) if change.new else None for change in part]
-            numbers = [change.replaces.number + 1 if change.replaces else 1 for change in part]
-            listed = ",".join(map(_listing, part, contents, numbers))
+            listed = list(map(_audited_change, part))
             details = {"table": table, "records": len(part)}
-            sequence = ledger.audit(action, details, data=note, changes=f"[{listed}]", closed=closed)
+            sequence = ledger.audit(action, details, data=note | {"changes": listed}, closed=closed)
             rows = [
-                (ledger.chain, table, change.key, number, change.patient_id, content, sequence)
-                for change, content, number in zip(part, contents, numbers, strict=True)
+                (ledger.chain, table, change.key, item["version"], change.patient_id, _content(item), sequence)
+                for change, item in zip(part, listed, strict=True)
             ]
             insert_many(ledger.session, RECORDS, _INSERTED, rows)
 
 
 def audited_versions(details: dict[str, Any], data: dict[str, Any]) -> Iterable[tuple[tuple[str, str, int], Any]]:
-    """What `append` said in one entry: each version's table, key and number, with its patient and content."""
+    """Yield the versions that one audit entry lists, as ((table, key, number), (patient, content))."""
     for change in data.get("changes", ()):
-        content = canonical(change["new"]) if change["new"] else None
         patient_id = (change["new"] or change["old"])["patient_id"]
-        yield (details["table"], change["key"], change["version"]), (patient_id, content)
+        yield (details["table"], change["key"], change["version"]), (patient_id, _content(change))
 
 
-def _listing(change: Change, content: str | None, number: int) -> str:
-    """Canonical JSON, joined from text that is canonical already: encoding it again would double an upload's cost."""
-    old = change.replaces.content if change.replaces else None
-    key = encode_basestring_ascii(change.key)
-    return f'{{"key":{key},"new":{content or "null"},"old":{old or "null"},"version":{number}}}'
+def _audited_change(change: Change) -> dict[str, Any]:
+    """Describe a change as its audit entry lists it. The old value is quoted as it was stored."""
+    previous = change.replaces
+    return {
+        "key": change.key,
+        "new": stored_values(change.table, change.new) if change.new else None,
+        "old": json.loads(previous.content) if previous and previous.content else None,
+        "version": previous.number + 1 if previous else 1,
+    }
+
+
+def _content(audited_change: dict[str, Any]) -> str | None:
+    return canonical(audited_change["new"]) if audited_change["new"] else None

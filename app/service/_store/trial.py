@@ -114,7 +114,7 @@ class Trial:
     def allocation(self) -> AllocationRow | None:
         return self.session.exec(ALLOCATION_IN_FORCE, params={"trial_id": self.id}).first()
 
-    def stored(self) -> records.Stored:
+    def stored(self) -> records.CurrentRecords:
         return records.load(self.session, self.id)
 
     def data(self, *tables: Table) -> TrialData:

@@ -15,12 +15,12 @@ from app.db.tables import DrawRow, RecordRow
 from app.intake.bulk import collector_paused
 from app.intake.checks.errors import check_trial
 from app.intake.limits import MAX_LISTED_PROBLEMS
-from app.intake.tables.batches import Batch, Row, SourceFile, read_files, read_json_records
+from app.intake.tables.batches import Batch, SourceFile, SourceRow, read_files, read_json_records
 from app.intake.tables.keys import match_stored
 from app.problems import InvalidInputError, Problem
 from app.service._store.lifecycle import after_changes
 from app.service._store.record_json import as_values
-from app.service._store.records import Change, Stored, append
+from app.service._store.records import Change, CurrentRecords, append
 from app.service._store.trial import Trial, TrialInHand, reading, writing
 from app.service._text import invalid, is_id, optional_reason, required_reason
 from app.service.access import Actor, Permission
@@ -144,7 +144,7 @@ def retract_records(service: Service, actor: Actor, trial_id: str, records: Sequ
     with writing(service, actor, trial_id) as trial:
         stored = trial.stored()
         places = [_locate(trial, stored, record) for record in dict.fromkeys(records)]
-        plan = _Plan(trial, Stored(_without(stored, places), stored.versions), Batch(), trial.now)
+        plan = _Plan(trial, CurrentRecords(_without(stored, places), stored.versions), Batch(), trial.now)
         plan.changes = [stored.change(table, key, None) for table, key in places]
         for table, count in Counter(table for table, _ in places).items():
             plan.tables[table] = Counts(retracted=count)
@@ -155,13 +155,13 @@ class _Plan:
     """A batch held against the stored records. Making one raises the batch's errors."""
 
     def __init__(
-        self, trial: Trial, stored: Stored, batch: Batch, now: datetime, *, whole_tables: bool = False
+        self, trial: Trial, stored: CurrentRecords, batch: Batch, now: datetime, *, whole_tables: bool = False
     ) -> None:
         found = check_trial(batch, stored.records, trial.protocol, now, history=trial.history)
         self.warnings = _raise_errors([*batch.problems, *found])
         self.changes: list[Change] = []
         self.missing: list[Change] = []
-        self.unexplained: list[tuple[Change, Row]] = []
+        self.unexplained: list[tuple[Change, SourceRow]] = []
         self.tables: dict[Table, Counts] = {}
         for table, rows in batch.rows.items():
             records = stored.records[table]
@@ -229,7 +229,7 @@ def _raise_errors(problems: Sequence[Problem]) -> list[Problem]:
     return list(problems)
 
 
-def _locate(trial: Trial, stored: Stored, record: int) -> tuple[Any, str]:
+def _locate(trial: Trial, stored: CurrentRecords, record: int) -> tuple[Any, str]:
     row = trial.session.get(RecordRow, record) if is_id(record) else None
     if row is None or row.trial_id != trial.id:
         raise NotFoundError(f"The trial has no record with id {record}." if is_id(record) else "No such record.")
@@ -239,7 +239,7 @@ def _locate(trial: Trial, stored: Stored, record: int) -> tuple[Any, str]:
     return table, row.key
 
 
-def _without(stored: Stored, places: Sequence[tuple[Table, str]]) -> dict[Table, dict[str, Record]]:
+def _without(stored: CurrentRecords, places: Sequence[tuple[Table, str]]) -> dict[Table, dict[str, Record]]:
     records = {table: dict(records) for table, records in stored.records.items()}
     for table, key in places:
         del records[table][key]
@@ -263,7 +263,7 @@ def _needs_reason(change: Change) -> bool:
     return replace(new, **kept) != old
 
 
-def _reason_wanted(change: Change, row: Row) -> Problem:
+def _reason_wanted(change: Change, row: SourceRow) -> Problem:
     old, new = as_values(change.table, change.old), as_values(change.table, change.new) or {}
     if old is None:
         cause = "this record was retracted; give a reason to bring it back"
@@ -278,7 +278,7 @@ def _shown(value: object) -> str:
     return "nothing" if value is None else str(value)
 
 
-def _against_the_draws(trial: Trial, overturned: Sequence[tuple[Change, Row]]) -> Iterator[Problem]:
+def _against_the_draws(trial: Trial, overturned: Sequence[tuple[Change, SourceRow]]) -> Iterator[Problem]:
     """No reason is good enough to move a patient off the arm that the service drew for them."""
     sent = [(change.new, row) for change, row in overturned if isinstance(change.new, Patient)]
     if not sent:

@@ -14,7 +14,7 @@ from app.intake.checks.queries import queries_csv
 from app.intake.tables.batches import Batch
 from app.problems import Problem
 from app.service._store.record_json import as_values, from_content
-from app.service._store.records import IS_LATEST, RECORDS, Stored
+from app.service._store.records import IS_LATEST, RECORDS, CurrentRecords
 from app.service._store.trial import Trial, reading
 from app.service._text import is_id, is_storable
 from app.service.access import Actor, Permission
@@ -95,7 +95,7 @@ def open_queries_csv(service: Service, actor: Actor, trial_id: str, analysis: in
         return queries_csv(queries_of(trial, stored, service.now(), analysis), stored.records["patients"].values())
 
 
-def queries_of(trial: Trial, stored: Stored, now: datetime, analysis: int | None) -> list[Problem]:
+def queries_of(trial: Trial, stored: CurrentRecords, now: datetime, analysis: int | None) -> list[Problem]:
     records: dict[Table, dict[str, Any]] = stored.records
     if analysis is not None:
         now = min(now, trial.analysis(analysis).cut)

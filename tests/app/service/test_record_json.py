@@ -1,14 +1,12 @@
-from datetime import UTC
+from datetime import UTC, datetime
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from pydantic import TypeAdapter
 
-from app.intake.tables.keys import natural_key, record_keys
-from app.service._store.record_json import from_contents, to_contents
+from app.service._store.record_json import from_content, stored_values
 from app.service.chain import canonical
-from rules.records import RECORD_TYPES, AdverseEvent, Dose, Outcome, Patient, Sample
+from rules.records import AdverseEvent, Dose, Outcome, Patient, Sample
 
 TEXT = st.text() | st.sampled_from(['"', "\0", "},{", ",", "é\\"])
 TIME = st.datetimes(timezones=st.just(UTC))
@@ -25,25 +23,35 @@ RECORDS = {
 
 @pytest.mark.parametrize("table", RECORDS)
 @given(data=st.data())
-def test_records_encoded_by_column_are_what_pydantic_and_json_give_for_each(table, data):
-    records = data.draw(st.lists(RECORDS[table], max_size=4))
-    one = TypeAdapter(RECORD_TYPES[table])
-    contents = to_contents(table, records)
-    assert contents == [canonical(one.dump_python(record, mode="json", exclude_defaults=True)) for record in records]
-    assert from_contents(table, contents) == records
+def test_a_stored_record_reads_back_unchanged(table, data):
+    record = data.draw(RECORDS[table])
+    assert from_content(table, canonical(stored_values(table, record))) == record
 
 
-@given(TIME)
-def test_a_stored_key_spells_its_time_as_isoformat_does(time):
-    assert natural_key(Dose("A", time, 1)) == f"A\t{time.isoformat()}"
+AT = datetime(2026, 3, 14, 9, 30, 0, 120_000, tzinfo=UTC)
 
 
-@given(st.lists(TIME, max_size=4))
-def test_keys_made_for_a_whole_table_keep_their_stored_form(times):
-    def sample(time, record_id=None):
-        return Sample("Z1", time, "pk", 1.0, None, record_id)
-
-    events = [AdverseEvent("Z1", time, "Zoster", 1, False, False, False) for time in times]
-    assert record_keys(events) == [f"Z1\t{time.isoformat()}\tzoster" for time in times]
-    samples = [*map(sample, times), *(sample(time, "Z9") for time in times)]
-    assert record_keys(samples) == [f"Z1\t{time.isoformat()}\tpk\t1" for time in times] + ["\tZ9"] * len(times)
+@pytest.mark.parametrize(
+    ("table", "record", "content"),
+    [
+        (
+            "patients",
+            Patient("é", "r1", AT, covariates={"weight_kg": 70.0, "age": 1e16}),
+            r'{"arm":"r1","covariates":{"age":1e+16,"weight_kg":70.0},"patient_id":"\u00e9",'
+            '"randomised_at":"2026-03-14T09:30:00.120000Z"}',
+        ),
+        (
+            "doses",
+            Dose("A", AT.replace(microsecond=0), 1e-5, 0.0, True),
+            '{"amount_mg":1e-05,"deviation":true,"dosed_at":"2026-03-14T09:30:00Z","patient_id":"A"}',
+        ),
+        (
+            "samples",
+            Sample("A", AT, "pk", None, 0.05),
+            '{"analyte":"pk","lloq":0.05,"patient_id":"A","sampled_at":"2026-03-14T09:30:00.120000Z","value":null}',
+        ),
+        ("outcomes", Outcome("A"), '{"patient_id":"A"}'),
+    ],
+)
+def test_stored_content_keeps_the_form_of_the_first_release(table, record, content):
+    assert canonical(stored_values(table, record)) == content
