@@ -16,6 +16,7 @@ from rules.arms import Decision
 from rules.cut import DataAtCut
 from rules.follow_up import Course, courses
 from rules.protocol import CONTROL, Protocol
+from rules.schedule import next_analysis_size
 
 _MOST_ARMS_ON_ONE_PAGE = 24
 
@@ -138,7 +139,6 @@ def _tables(
 def _enrolment_plots(
     protocol: Protocol, data_at_cut: DataAtCut, analysis: Analysis, context: ReportContext, labels: Mapping[str, str]
 ) -> dict[str, Any]:
-    every = protocol.enrolment.interim_every
     return {
         "accrual_plot": enrolment.accrual(data_at_cut, analysis.maximum, protocol.enrolment.planned_per_month),
         "allocation_plots": enrolment.allocation_over_time(
@@ -146,7 +146,7 @@ def _enrolment_plots(
             [patient.arm for patient in data_at_cut.data.patients],
             summary.allocations_so_far(analysis, context),
             analysis.allocation,
-            until=min((analysis.enrolled // every + 1) * every, analysis.maximum),
+            until=next_analysis_size(protocol, analysis.enrolled, analysis.maximum),
         ),
     }
 

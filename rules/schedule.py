@@ -3,7 +3,7 @@
 from datetime import datetime, timedelta
 from enum import StrEnum
 
-from rules.arms import ArmHistory
+from rules.arms import ArmHistory, Decision
 from rules.protocol import Protocol
 from rules.records import TrialData
 
@@ -14,16 +14,28 @@ class Kind(StrEnum):
     SAFETY = "safety"
 
 
+def possible_decisions(kind: Kind) -> tuple[Decision, ...]:
+    """The decisions that fit a kind of analysis. An arm is inconclusive only at the final one, where none continues."""
+    excluded = Decision.CONTINUE if kind is Kind.FINAL else Decision.INCONCLUSIVE
+    return tuple(decision for decision in Decision if decision is not excluded)
+
+
 def maximum_enrolment(protocol: Protocol, history: ArmHistory) -> int:
     enrolment = protocol.enrolment
     return enrolment.maximum + enrolment.extra_per_added_arm * len(history.added_arms(protocol))
 
 
+def next_analysis_size(protocol: Protocol, enrolled: int, maximum: int) -> int:
+    """The number of patients at the next scheduled analysis: the next interim's threshold, or else the maximum."""
+    every = protocol.enrolment.interim_every
+    return min((enrolled // every + 1) * every, maximum)
+
+
 def next_interim(protocol: Protocol, history: ArmHistory, enrolled: int) -> int | None:
     """The first threshold above `enrolled`, or None if the maximum comes first."""
-    every = protocol.enrolment.interim_every
-    threshold = (enrolled // every + 1) * every
-    return threshold if threshold < maximum_enrolment(protocol, history) else None
+    maximum = maximum_enrolment(protocol, history)
+    threshold = next_analysis_size(protocol, enrolled, maximum)
+    return threshold if threshold < maximum else None
 
 
 def enrolment_has_ended(protocol: Protocol, history: ArmHistory, enrolled: int) -> bool:

@@ -1,5 +1,6 @@
 """The OpenAPI description, and a page that shows it with no script and nothing from another host."""
 
+import json
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,11 @@ from app.http.problem_details import ProblemDetails
 from rules.protocol import Protocol
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'"
+# Generated clients depend on schemas' names and titles, so these keep the ones of version 1.0.0, by their class's name.
+_PUBLISHED_NAMES = {
+    "Enrolment": ("rules__protocol__Enrolment", "Enrolment"),
+    "EnrolmentStatus": ("app__service__states__Enrolment", "Enrolment"),
+}
 
 
 def install(app: FastAPI) -> None:
@@ -22,7 +28,7 @@ def install(app: FastAPI) -> None:
     def described() -> dict[str, Any]:
         from app.simulation import SimulationRequest  # it brings in the models
 
-        document = from_routes()
+        document = _with_published_names(from_routes())
         components = document["components"]
         components["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
         for model, prefix in ((ProblemDetails, ""), (Protocol, "Sent"), (SimulationRequest, "Sent")):
@@ -41,6 +47,17 @@ def install(app: FastAPI) -> None:
     for prefix in ("", "/v1"):
         app.add_api_route(f"{prefix}/openapi.json", openapi, include_in_schema=False)
         app.add_api_route(f"{prefix}/docs", page, include_in_schema=False)
+
+
+def _with_published_names(document: dict[str, Any]) -> dict[str, Any]:
+    text = json.dumps(document)
+    for name, (published, _) in _PUBLISHED_NAMES.items():
+        text = text.replace(f'"#/components/schemas/{name}"', f'"#/components/schemas/{published}"')
+    renamed = json.loads(text)
+    schemas = renamed["components"]["schemas"]
+    for name, (published, title) in _PUBLISHED_NAMES.items():
+        schemas[published] = schemas.pop(name) | {"title": title}
+    return renamed
 
 
 def _schemas(model: type[BaseModel], prefix: str) -> dict[str, Any]:

@@ -26,7 +26,7 @@ def export(
     from app.service.audit import export_trail
 
     with opened(must_exist=True) as service:
-        print_json(export_trail(service, Actor.operator(), trial, blind=not closed).model_dump(mode="json"))
+        print_json(export_trail(service, Actor.operator(), trial, blinded=not closed).model_dump(mode="json"))
 
 
 @commands.command()

@@ -52,7 +52,15 @@ def guarded_router(tag: str, prefix: str = "") -> APIRouter:
     return APIRouter(prefix=prefix, tags=[tag], route_class=_GuardedRoute, responses=responses)
 
 
-async def quickly(read: Callable[..., Answer], *arguments: Any) -> Answer:
+def require_permission(request: Request, actor: Actor, permission: Permission) -> None:
+    """Refuse an actor who lacks the permission in the trial that the address names or, if it names none, everywhere."""
+    if trial_id := request.path_params.get("trial_id"):
+        actor.require(permission, trial_id)
+    else:
+        actor.require_somewhere(permission)
+
+
+async def run_quick_read(read: Callable[..., Answer], *arguments: Any) -> Answer:
     return await asyncio.get_running_loop().run_in_executor(_quick_reads, read, *arguments)
 
 
@@ -85,10 +93,8 @@ class _GuardedRoute(APIRoute):
         async def guard(request: Request) -> Response:
             if audience != "anyone":
                 actor = request.state.actor = await _authenticate(request)
-                if permission and "trial_id" in request.path_params:
-                    actor.require(permission, request.path_params["trial_id"])
-                elif permission:
-                    actor.require_somewhere(permission)
+                if permission:
+                    require_permission(request, actor, permission)
             return await handle(with_body_limit(request, opening["x-max-body-bytes"]))
 
         return guard
@@ -98,7 +104,7 @@ async def _authenticate(request: Request) -> Actor:
     scheme, _, token = request.headers.get("authorization", "").partition(" ")
     if scheme.lower() != "bearer" or not token.strip():
         raise UnauthenticatedError("Send a token, as the header Authorization: Bearer TOKEN.")
-    return await quickly(credentials.authenticate, request.app.state.service, token.strip())
+    return await run_quick_read(credentials.authenticate, request.app.state.service, token.strip())
 
 
 async def _service(request: Request) -> Service:
@@ -113,7 +119,7 @@ async def _body(request: Request) -> bytes:
     return await request.body()
 
 
-Serving = Annotated[Service, Depends(_service)]
+CurrentService = Annotated[Service, Depends(_service)]
 Caller = Annotated[Actor, Depends(_actor)]
 RawBody = Annotated[bytes, Depends(_body)]
 Number = Annotated[int, Path(ge=1, le=LARGEST_NUMBER)]

@@ -3,8 +3,8 @@
 import errno
 import json
 import logging
-from collections.abc import Iterable, Mapping
-from dataclasses import asdict
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
 from http import HTTPStatus
 
 from fastapi import FastAPI, Request, Response
@@ -36,43 +36,62 @@ class ProblemDetails(BaseModel):
     errors: list[Problem]
 
 
-def problem_response(
-    status: int, code: str, detail: str, errors: Iterable[Problem] = (), headers: Mapping[str, str] | None = None
-) -> Response:
-    body = {"type": "about:blank", "title": HTTPStatus(status).phrase, "status": status, "detail": detail, "code": code}
-    text = json.dumps(body | {"errors": [asdict(error) for error in errors]}, ensure_ascii=False)
-    # A message may quote input that is not Unicode.
-    return Response(text.encode(errors="replace"), status, headers, MEDIA_TYPE)
+@dataclass(frozen=True)
+class HttpProblem:
+    """An error as its caller may see it. The API sends it as problem details, and a web page shows it."""
+
+    status: int
+    code: str
+    message: str
+    problems: Sequence[Problem] = ()
+    headers: Mapping[str, str] | None = None
 
 
 def response_to(error: Exception) -> Response:
+    """Answer an exception with problem details."""
+    problem = problem_of(error)
+    body = {
+        "type": "about:blank",
+        "title": HTTPStatus(problem.status).phrase,
+        "status": problem.status,
+        "detail": problem.message,
+        "code": problem.code,
+        "errors": [asdict(each) for each in problem.problems],
+    }
+    # A message may quote input that is not Unicode.
+    content = json.dumps(body, ensure_ascii=False).encode(errors="replace")
+    return Response(content, problem.status, problem.headers, MEDIA_TYPE)
+
+
+def problem_of(error: Exception) -> HttpProblem:
+    """Decide what the caller is told of an exception. The server's own failures are logged, without their values."""
     if isinstance(error, RequestValidationError):
-        error = InvalidInputError(_located(fault) for fault in error.errors())
+        error = InvalidInputError(_as_problem(fault) for fault in error.errors())
     if isinstance(error, InvalidInputError):
         shown, more = error.problems[:_PROBLEMS_IN_DETAIL], len(error.problems) - _PROBLEMS_IN_DETAIL
         detail = "\n".join([*map(str, shown), *([f"and {more} more"] if more > 0 else [])])
-        return problem_response(422, "invalid_input", detail, error.problems)
+        return HttpProblem(422, "invalid_input", detail, error.problems)
     if isinstance(error, RefusedError):
         headers = {"WWW-Authenticate": "Bearer"} if error.status == 401 else {}
         headers |= {"Retry-After": str(error.retry_after_s)} if isinstance(error, ThrottledError) else {}
-        return problem_response(error.status, error.code, str(error), headers=headers)
+        return HttpProblem(error.status, error.code, str(error), headers=headers)
     if isinstance(error, HTTPException):
         cause = error.__cause__  # the framework calls any failure to take in a body malformed, even a full disk
         if not (isinstance(cause, OSError) and cause.errno == errno.ENOSPC):
             code = _CODES.get(error.status_code, "refused")
-            return problem_response(error.status_code, code, str(error.detail), headers=error.headers)
+            return HttpProblem(error.status_code, code, str(error.detail), headers=error.headers)
         error = cause
     if isinstance(error, ClientDisconnect):
-        return problem_response(400, "malformed", "The request ended before its body did.")
+        return HttpProblem(400, "malformed", "The request ended before its body did.")
     if isinstance(error, StorageFullError) or (isinstance(error, OSError) and error.errno == errno.ENOSPC):
         _log.error("The disk is full.")
-        return problem_response(507, "storage_full", "The server's disk is full. Nothing was stored.")
+        return HttpProblem(507, "storage_full", "The server's disk is full. Nothing was stored.")
     if isinstance(error, DatabaseUnavailableError):
         _log.error("The database is not answering: %s", type(getattr(error.__cause__, "orig", error)).__name__)
         detail = "The database is not answering. The request was stored wholly or not at all. Try again."
-        return problem_response(503, "unavailable", detail, headers={"Retry-After": "5"})
+        return HttpProblem(503, "unavailable", detail, headers={"Retry-After": "5"})
     _log.error("A request failed: %s", without_values(error))
-    return problem_response(500, "server_error", "The server failed. Its log says where.")
+    return HttpProblem(500, "server_error", "The server failed. Its log says where.")
 
 
 def install(app: FastAPI) -> None:
@@ -81,10 +100,10 @@ def install(app: FastAPI) -> None:
 
     for kind in (HTTPException, RequestValidationError):
         app.add_exception_handler(kind, handle)
-    app.add_middleware(_Answering)
+    app.add_middleware(_ProblemMiddleware)
 
 
-class _Answering:
+class _ProblemMiddleware:
     """Catches whatever is raised, since the server would log its message, and keeps answers out of caches."""
 
     def __init__(self, app: ASGIApp) -> None:
@@ -111,7 +130,7 @@ class _Answering:
                 await response(scope, receive, send_with_defaults)
 
 
-def _located(fault: Mapping) -> Problem:
+def _as_problem(fault: Mapping) -> Problem:
     """The value is not quoted, since it may be a password."""
     part, *path = fault["loc"]
     if fault["type"] == "json_invalid":

@@ -18,7 +18,7 @@ from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from app import web
-from app.http.guard import quickly
+from app.http.guard import run_quick_read
 from app.http.rate_limit import RateLimit, client_of
 from app.operations import logs, status
 from app.service.core import Service
@@ -34,7 +34,7 @@ def install(app: FastAPI) -> None:
     handlers: tuple[Callable[..., Any], ...] = (_health, _ready, _metrics)
     for path, handler in zip(_PROBES, handlers, strict=True):
         app.add_api_route(path, handler, methods=["GET", "HEAD"], include_in_schema=False)
-    app.add_middleware(_Watching)
+    app.add_middleware(_MonitoringMiddleware)
 
 
 class _Traffic:
@@ -65,7 +65,7 @@ class _Traffic:
 _traffic_of = lru_cache(maxsize=16)(_Traffic)
 
 
-class _Watching:
+class _MonitoringMiddleware:
     """Gives a request its id, holds it to the rate limits, and then counts and logs it."""
 
     def __init__(self, app: ASGIApp) -> None:
@@ -90,7 +90,7 @@ class _Watching:
         answer, token = self.app, logs.request_id.set(request_id)
         if wait_s := traffic.wait_s(scope, client):
             error = ThrottledError(f"Too many requests. Try again in {wait_s} seconds.", wait_s)
-            answer = web.refusal(Request(scope), error)
+            answer = web.refusal_response(Request(scope), error)
         try:
             await answer(scope, receive, send_with_id)
         finally:
@@ -124,7 +124,7 @@ async def _health() -> Response:
 
 
 async def _ready(request: Request) -> Response:
-    if reason := await quickly(status.why_not_ready, request.app.state.service):
+    if reason := await run_quick_read(status.why_not_ready, request.app.state.service):
         raise UnavailableError(reason)
     return JSONResponse({"status": "ready"})
 

@@ -70,13 +70,17 @@ class Actor:
     def may(self, permission: Permission, trial_id: str | None) -> bool:
         return self.is_operator or bool(self.roles(trial_id) & permission.roles)
 
+    def may_somewhere(self, permission: Permission) -> bool:
+        """Whether the actor holds the permission in at least one trial."""
+        return any(self.may(permission, scope) for scope in (None, *(scope for _, scope in self.grants)))
+
     def require(self, permission: Permission, trial_id: str | None) -> None:
         if not self.may(permission, trial_id):
             raise self._refusal(permission, " in all trials" if trial_id is None else " in this trial")
 
     def require_somewhere(self, permission: Permission) -> None:
         """For what belongs to no one trial."""
-        if not any(self.may(permission, scope) for scope in (None, *(scope for _, scope in self.grants))):
+        if not self.may_somewhere(permission):
             raise self._refusal(permission, "")
 
     def _refusal(self, permission: Permission, where: str) -> ForbiddenError:

@@ -10,7 +10,7 @@ from sqlmodel import Session, col, select
 from app.db.tables import AuditRow, DocumentRow, TrialRow
 from app.service._store.ledger import entry_of, head_of
 from app.service._store.records import RECORDS, audited_versions
-from app.service._store.row_digests import stored_witnesses
+from app.service._store.row_digests import stored_row_digests
 from app.service._store.trial import no_such_trial, reading, writing
 from app.service._text import LARGEST_ID, is_trial_id
 from app.service.access import Actor, Permission
@@ -40,18 +40,18 @@ def export_trail(
     after: int = 0,
     limit: int | None = None,
     *,
-    blind: bool = False,
+    blinded: bool = False,
 ) -> Export:
     """A trial's entries, with the parts that the actor may see. Without a trial, those about users and logins.
 
-    `blind` leaves out the closed parts even so, for an export that will be handed on.
+    `blinded` leaves out the closed parts even so, for an export that will be handed on.
     """
     if trial_id is None:
         actor.require(Permission.MANAGE_USERS, None)
         with service.database.reading() as session:
             return _export(session, INSTALLATION, after, limit, data=False, closed=False)
     actor.require(Permission.READ_AUDIT, trial_id)
-    if closed := actor.may(Permission.READ_RESULTS, trial_id) and not blind:
+    if closed := actor.may(Permission.READ_RESULTS, trial_id) and not blinded:
         with writing(service, actor, trial_id) as held:
             held.audit("closed.read", {"what": "audit trail"})
     with reading(service, trial_id) as trial:
@@ -75,17 +75,17 @@ def verify_trail(
         head = head_of(session, chain)
         if trial_id and not (head.sequence or reports or session.get(TrialRow, trial_id)):
             raise no_such_trial()
-        walk = _Walk()
-        findings = list(broken_links(chain, walk.entries(session, chain))) + walk.unreadable
-        rows = dict(stored_witnesses(session, chain)) | (_stored_versions(session, trial_id) if trial_id else {})
-        findings += _unlike(rows, walk.rows, name_patients=actor.may(Permission.READ_RECORDS, trial_id))
+        reader = _ChainReader()
+        findings = list(broken_links(chain, reader.entries(session, chain))) + reader.unreadable
+        rows = dict(stored_row_digests(session, chain)) | (_stored_versions(session, trial_id) if trial_id else {})
+        findings += _row_mismatches(rows, reader.rows, name_patients=actor.may(Permission.READ_RECORDS, trial_id))
         kept = dict(reports or {})
         if trial_id:
             stored = select(DocumentRow).filter_by(trial_id=trial_id, kind="open")
             kept |= {f"the stored open report of run {row.run_id}": row.pdf for row in session.exec(stored)}
-            findings += missing_heads(_hashes(session, INSTALLATION), walk.installation_heads)
+            findings += missing_heads(_hashes(session, INSTALLATION), reader.installation_heads)
     heads, faults = _stated_heads(service, kept)
-    findings += [*faults, *missing_heads(walk.hashes, heads)]
+    findings += [*faults, *missing_heads(reader.hashes, heads)]
     return Verdict(chain=chain, intact=not findings, head=head, reports=len(heads), findings=findings[:_MOST_FINDINGS])
 
 
@@ -112,7 +112,7 @@ def list_chains(service: Service, actor: Actor) -> list[str]:
     return sorted(found - {INSTALLATION})
 
 
-class _Walk:
+class _ChainReader:
     """Gathers, while a chain is read once, what it says the database should hold."""
 
     def __init__(self) -> None:
@@ -162,7 +162,7 @@ def _stored_versions(session: Session, trial_id: str) -> dict[str, Any]:
     return {_version_name(r.table_name, r.key, r.version, r.audit_sequence): (r.patient_id, r.content) for r in rows}
 
 
-def _unlike(stored: Mapping[str, Any], audited: Mapping[str, Any], *, name_patients: bool) -> Iterator[str]:
+def _row_mismatches(stored: Mapping[str, Any], audited: Mapping[str, Any], *, name_patients: bool) -> Iterator[str]:
     for name in {**audited, **stored}:
         table = name.partition("/")[0]
         row = f"A row of {table}" if table in _KEYED_BY_PATIENT and not name_patients else f"The row {name}"

@@ -13,7 +13,7 @@ class Role(StrEnum):
     RANDOMISER = "randomiser"
 
 
-BLIND = frozenset({Role.DATA_MANAGER, Role.SPONSOR, Role.ADMIN})
+BLINDED = frozenset({Role.DATA_MANAGER, Role.SPONSOR, Role.ADMIN})
 READS_RESULTS = frozenset({Role.STATISTICIAN, Role.DSMB, Role.DSMB_CHAIR})
-# The allocation probabilities tell how the arms are doing, so whoever holds the machine's token is not blind.
+# The allocation probabilities tell how the arms are doing, so whoever holds the machine's token is not blinded.
 UNBLINDED = READS_RESULTS | {Role.RANDOMISER}

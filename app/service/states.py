@@ -3,7 +3,7 @@
 from enum import StrEnum
 
 
-class Enrolment(StrEnum):
+class EnrolmentStatus(StrEnum):
     OPEN = "open"
     PAUSED = "paused"
     WAITING = "waiting"  # every open arm is suspended, or not yet activated

@@ -14,8 +14,8 @@ from starlette.exceptions import HTTPException
 from starlette.formparsers import MultiPartException, MultiPartParser
 from starlette.routing import Route
 
-from app.http.guard import Audience, with_body_limit
-from app.http.problem_details import response_to
+from app.http.guard import Audience, require_permission, with_body_limit
+from app.http.problem_details import problem_of, response_to
 from app.intake.limits import MAX_DOCUMENT_BYTES, MAX_FILES
 from app.intake.tables.batches import SourceFile
 from app.intake.text import shown
@@ -24,7 +24,7 @@ from app.service.access import Permission
 from app.service.errors import ForbiddenError, RefusedError, UnauthenticatedError
 from app.service.users import credentials
 from app.web import cookies
-from app.web.visit import NOBODY, Failure, Visit
+from app.web.visit import NOBODY, Visit
 
 Handler = Callable[..., Response]
 
@@ -69,7 +69,7 @@ class Page(Route):
             response = await run_in_threadpool(self._handle, visit)
         except Exception as error:
             if self.method == "POST" and isinstance(error, UnauthenticatedError):
-                with suppress(Exception):  # only so that a long reason is not lost with the login
+                with suppress(Exception):  # only so that a long reason is not no_route_response with the login
                     await _read_form(visit, MAX_DOCUMENT_BYTES)
             response = await run_in_threadpool(self._explain, visit, error)
         return _protected(response)
@@ -79,16 +79,14 @@ class Page(Route):
             visit.cookie = visit.request.cookies.get(cookies.BEFORE_LOGIN, "")
             return
         _identify(visit)
-        if isinstance(self.audience, Permission) and visit.trial_id:
-            visit.actor.require(self.audience, visit.trial_id)
-        elif isinstance(self.audience, Permission):
-            visit.actor.require_somewhere(self.audience)
+        if isinstance(self.audience, Permission):
+            require_permission(visit.request, visit.actor, self.audience)
 
     def _handle(self, visit: Visit) -> Response:
         try:
             return self._handler(visit, **visit.request.path_params)
         except (InvalidInputError, RefusedError) as error:
-            visit.failure = Failure.of(error)
+            visit.failure = problem_of(error)
             if self._again:
                 with suppress(InvalidInputError, RefusedError):
                     return self._again(visit, **visit.request.path_params)
@@ -134,7 +132,7 @@ def own_address(wanted: str) -> str:
     return wanted if _OWN_ADDRESS.fullmatch(wanted) else "/"
 
 
-def refusal(request: Request, error: Exception) -> Response:
+def refusal_response(request: Request, error: Exception) -> Response:
     """For a request that is turned away before routing: a page for a browser, else JSON. It reads no database."""
     answer = response_to(error)
     if not _is_for_a_page(request):
@@ -145,7 +143,7 @@ def refusal(request: Request, error: Exception) -> Response:
     return page
 
 
-def lost(request: Request, error: Exception) -> Response:
+def no_route_response(request: Request, error: Exception) -> Response:
     """For an address that no route has: a page for a browser, else JSON."""
     if not _is_for_a_page(request):
         return response_to(error)
@@ -170,7 +168,7 @@ def _identify(visit: Visit) -> None:
 
 
 def _error_page(visit: Visit, error: Exception) -> Response:
-    visit.failure = Failure.of(error)
+    visit.failure = problem_of(error)
     # Another site's form is not the user's typing, and must not get its words onto our page.
     is_own = visit.request.headers.get("sec-fetch-site", "same-origin") == "same-origin"
     typed = {

@@ -16,7 +16,7 @@ from app.web.pages import (
     trials,
     uploads,
 )
-from app.web.routing import lost
+from app.web.routing import no_route_response
 
 _SUBJECTS = (
     *(assets, sessions, accounts, trials, protocols, conduct),
@@ -28,4 +28,4 @@ def install(app: FastAPI) -> None:
     for subject in _SUBJECTS:
         app.router.routes.extend(subject.pages.routes)
     for status in (404, 405):
-        app.add_exception_handler(status, lost)
+        app.add_exception_handler(status, no_route_response)

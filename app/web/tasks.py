@@ -1,4 +1,4 @@
-"""What waits for a person in a trial. For a blind role, it rests on nothing but what that role may read."""
+"""What waits for a person in a trial. For a blinded role, it rests on nothing but what that role may read."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -34,7 +34,7 @@ class Task:
     address: str
 
 
-def waiting(visit: Visit, trial: TrialOutline) -> Iterator[Task]:
+def waiting_tasks(visit: Visit, trial: TrialOutline) -> Iterator[Task]:
     actor, base, now = visit.actor, f"/trials/{trial.id}", visit.service.now()
     for analysis in trial.analyses:
         steps = [step for step in _STEPS.get(analysis.status, ()) if actor.may(step[0], trial.id)]

@@ -1,6 +1,5 @@
 """One request for a page: who is asking, what they typed, and the ways to answer."""
 
-import json
 from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import quote, unquote
@@ -10,7 +9,7 @@ from fastapi.responses import HTMLResponse, RedirectResponse
 from starlette.datastructures import ImmutableMultiDict
 
 from app.http.guard import LARGEST_NUMBER
-from app.http.problem_details import response_to
+from app.http.problem_details import HttpProblem
 from app.intake.tables.batches import SourceFile
 from app.problems import InvalidInputError, Problem
 from app.service.access import Actor, Permission
@@ -23,21 +22,6 @@ NOBODY = Actor("", "")
 _NOTICE_SECONDS = 60
 
 
-@dataclass(frozen=True)
-class Failure:
-    """An error in the API's own words, which give away nothing that the caller should not have."""
-
-    status: int
-    code: str
-    message: str
-    problems: list[Problem]
-
-    @classmethod
-    def of(cls, error: Exception) -> "Failure":
-        told = json.loads(bytes(response_to(error).body))
-        return cls(told["status"], told["code"], told["detail"], [Problem(**each) for each in told["errors"]])
-
-
 @dataclass
 class Visit:
     """`files` are by field. `failure` is set when a form is shown again because it was refused."""
@@ -47,7 +31,7 @@ class Visit:
     cookie: str = ""
     form: ImmutableMultiDict[str, str] = field(default_factory=ImmutableMultiDict)
     files: list[tuple[str, SourceFile]] = field(default_factory=list)
-    failure: Failure | None = None
+    failure: HttpProblem | None = None
 
     @property
     def service(self) -> Service:
@@ -68,8 +52,8 @@ class Visit:
 
     def may(self, permission: str) -> bool:
         """For templates: in this page's trial, or in any if it has none. It only hides what would be refused."""
-        scopes = [self.trial_id] if self.trial_id else [None, *(scope for _, scope in self.actor.grants)]
-        return any(self.actor.may(Permission[permission], scope) for scope in scopes)
+        needed = Permission[permission]
+        return self.actor.may(needed, self.trial_id) if self.trial_id else self.actor.may_somewhere(needed)
 
     def typed(self, name: str, default: Any = "") -> Any:
         """A field of the form that was sent. Browsers send a line break as CR LF."""

@@ -4,13 +4,13 @@ from fastapi import Query, Response
 from pydantic import Field
 
 from app.http.bodies import PDF, Input, Reason, attachment
-from app.http.guard import LARGEST_NUMBER, Caller, Number, Serving, guarded_router, opened_to
+from app.http.guard import LARGEST_NUMBER, Caller, CurrentService, Number, guarded_router, opened_to
 from app.service.access import Permission
 from app.service.analysis import analyses, signoff
 from app.service.analysis.analyses import AnalysisDetail
-from app.service.analysis.rulings import Overruling
 from app.service.trial.trials import AnalysisOutline
 from models.pkpd.results import FitDiagnostics
+from rules.analysis.rulings import Overruling
 
 router = guarded_router("Analyses", "/trials/{trial_id}")
 _UNBLINDED = opened_to(Permission.READ_RESULTS)
@@ -36,51 +36,55 @@ class NewAdoption(Overruling):
 
 @router.post("/safety-reviews", status_code=201, openapi_extra=opened_to(Permission.ORDER_SAFETY_REVIEW))
 def order_safety_review(
-    service: Serving, actor: Caller, trial_id: str, body: SafetyReview | None = None
+    service: CurrentService, actor: Caller, trial_id: str, body: SafetyReview | None = None
 ) -> AnalysisOutline:
     """Open an analysis, cut now, that applies the safety rule alone."""
     return analyses.order_safety_review(service, actor, trial_id, body.reason if body else None)
 
 
 @router.get("/analyses", openapi_extra=_UNBLINDED)
-def list_analyses(service: Serving, actor: Caller, trial_id: str) -> list[AnalysisDetail]:
+def list_analyses(service: CurrentService, actor: Caller, trial_id: str) -> list[AnalysisDetail]:
     """Every analysis, oldest first. Only the statistician sees provisional results."""
     return analyses.list_analyses(service, actor, trial_id)
 
 
 @router.get("/analyses/{number}", openapi_extra=_UNBLINDED)
-def read_analysis(service: Serving, actor: Caller, trial_id: str, number: Number) -> AnalysisDetail:
+def read_analysis(service: CurrentService, actor: Caller, trial_id: str, number: Number) -> AnalysisDetail:
     """One analysis, with its present run and result."""
     return analyses.read_analysis(service, actor, trial_id, number)
 
 
 @router.post("/analyses/{number}/lock", openapi_extra=opened_to(Permission.LOCK))
-def lock_data(service: Serving, actor: Caller, trial_id: str, number: Number) -> analyses.Lock:
+def lock_data(service: CurrentService, actor: Caller, trial_id: str, number: Number) -> analyses.Lock:
     """Declare the data complete up to the cut, and start the run of record."""
     return analyses.lock(service, actor, trial_id, number)
 
 
 @router.get("/analyses/{number}/runs", openapi_extra=_UNBLINDED)
-def list_runs(service: Serving, actor: Caller, trial_id: str, number: Number) -> list[analyses.Run]:
+def list_runs(service: CurrentService, actor: Caller, trial_id: str, number: Number) -> list[analyses.Run]:
     """The analysis's runs, oldest first."""
     return analyses.list_runs(service, actor, trial_id, number)
 
 
 @router.get("/analyses/{number}/runs/{run_id}", openapi_extra=_UNBLINDED)
-def read_run(service: Serving, actor: Caller, trial_id: str, number: Number, run_id: Number) -> analyses.RunWithResult:
+def read_run(
+    service: CurrentService, actor: Caller, trial_id: str, number: Number, run_id: Number
+) -> analyses.RunWithResult:
     """One run, with its result."""
     return analyses.read_run(service, actor, trial_id, number, run_id)
 
 
 @router.get("/analyses/{number}/runs/{run_id}/diagnostics", openapi_extra=_UNBLINDED)
-def read_diagnostics(service: Serving, actor: Caller, trial_id: str, number: Number, run_id: Number) -> FitDiagnostics:
+def read_diagnostics(
+    service: CurrentService, actor: Caller, trial_id: str, number: Number, run_id: Number
+) -> FitDiagnostics:
     """The points of the PK/PD fit's diagnostic plots."""
     return analyses.read_diagnostics(service, actor, trial_id, number, run_id)
 
 
 @router.get("/analyses/{number}/report", **PDF, openapi_extra=opened_to(Permission.READ_OPEN_REPORT))
 def download_report(
-    service: Serving,
+    service: CurrentService,
     actor: Caller,
     trial_id: str,
     number: Number,
@@ -94,7 +98,7 @@ def download_report(
 
 @router.get("/analyses/{number}/letter", **PDF, openapi_extra=opened_to(Permission.READ_LETTER))
 def download_letter(
-    service: Serving, actor: Caller, trial_id: str, number: Number, run_id: EarlierRun = None
+    service: CurrentService, actor: Caller, trial_id: str, number: Number, run_id: EarlierRun = None
 ) -> Response:
     """The chair's letter to the sponsor: which arms close or open, with no numbers."""
     document = analyses.read_document(service, actor, trial_id, number, "letter", run_id)
@@ -102,18 +106,18 @@ def download_letter(
 
 
 @router.post("/analyses/{number}/signatures", openapi_extra=opened_to(Permission.SIGN))
-def sign(service: Serving, actor: Caller, trial_id: str, number: Number, body: NewSignature) -> AnalysisDetail:
+def sign(service: CurrentService, actor: Caller, trial_id: str, number: Number, body: NewSignature) -> AnalysisDetail:
     """Sign the run that `run_id` names: first the statistician, then the chair."""
     return signoff.sign(service, actor, trial_id, number, **dict(body))
 
 
 @router.post("/analyses/{number}/adoption", openapi_extra=opened_to(Permission.ADOPT))
-def adopt(service: Serving, actor: Caller, trial_id: str, number: Number, body: NewAdoption) -> AnalysisDetail:
+def adopt(service: CurrentService, actor: Caller, trial_id: str, number: Number, body: NewAdoption) -> AnalysisDetail:
     """Adopt a signed run's recommendations, or overrule some of them with a reason."""
     return signoff.adopt(service, actor, trial_id, number, body.run_id, body, body.reason, body.password)
 
 
 @router.post("/analyses/{number}/reissue", openapi_extra=opened_to(Permission.REISSUE))
-def reissue(service: Serving, actor: Caller, trial_id: str, number: Number, body: Reason) -> AnalysisDetail:
+def reissue(service: CurrentService, actor: Caller, trial_id: str, number: Number, body: Reason) -> AnalysisDetail:
     """Run a signed analysis again on the present data, marked as amended."""
     return analyses.reissue(service, actor, trial_id, number, body.reason)

@@ -5,7 +5,7 @@ from pydantic import Field, model_validator
 from starlette.concurrency import run_in_threadpool
 
 from app.http.bodies import Input
-from app.http.guard import LARGEST_NUMBER, Caller, Serving, guarded_router, opened_to, quickly
+from app.http.guard import LARGEST_NUMBER, Caller, CurrentService, guarded_router, opened_to, run_quick_read
 from app.service.access import Permission
 from app.service.trial import randomisation
 
@@ -32,10 +32,10 @@ class NewRandomisation(Input):
 
 @router.get("/allocation", response_model=randomisation.Allocation, responses=_NOT_MODIFIED, openapi_extra=_READERS)
 async def read_allocation(
-    service: Serving, actor: Caller, trial_id: str, if_none_match: Annotated[str, Header()] = ""
+    service: CurrentService, actor: Caller, trial_id: str, if_none_match: Annotated[str, Header()] = ""
 ) -> Response:
     """The probabilities now in force. The ETag is their version."""
-    run: Any = run_in_threadpool if randomisation.next_read_is_audited(service, actor, trial_id) else quickly
+    run: Any = run_in_threadpool if randomisation.next_read_is_audited(service, actor, trial_id) else run_quick_read
     allocation = await run(randomisation.read_allocation, service, actor, trial_id)
     headers = {"ETag": f'"{allocation.version}"', "Cache-Control": "private, no-cache"}
     if {tag.strip().removeprefix("W/") for tag in if_none_match.split(",")} & {headers["ETag"], "*"}:
@@ -44,7 +44,7 @@ async def read_allocation(
 
 
 @router.get("/allocations", openapi_extra=_READERS)
-def list_allocations(service: Serving, actor: Caller, trial_id: str) -> list[randomisation.PastAllocation]:
+def list_allocations(service: CurrentService, actor: Caller, trial_id: str) -> list[randomisation.PastAllocation]:
     """Every version, oldest first."""
     return randomisation.list_allocations(service, actor, trial_id)
 
@@ -56,7 +56,7 @@ def list_allocations(service: Serving, actor: Caller, trial_id: str) -> list[ran
     openapi_extra=opened_to(Permission.RANDOMISE),
 )
 def randomise(
-    service: Serving, actor: Caller, trial_id: str, body: NewRandomisation, response: Response
+    service: CurrentService, actor: Caller, trial_id: str, body: NewRandomisation, response: Response
 ) -> randomisation.Randomisation:
     """Draw a patient's arm, or record an outside draw. A retry answers 200 with the same arm."""
     outside = None if body.arm is None else randomisation.OutsideDraw(**dict(body))
@@ -66,6 +66,6 @@ def randomise(
 
 
 @router.get("/randomisations", openapi_extra=_READERS)
-def list_draws(service: Serving, actor: Caller, trial_id: str) -> list[randomisation.Draw]:
+def list_draws(service: CurrentService, actor: Caller, trial_id: str) -> list[randomisation.Draw]:
     """The log of draws, with the probabilities that each used."""
     return randomisation.list_draws(service, actor, trial_id)

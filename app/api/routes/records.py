@@ -5,7 +5,7 @@ from pydantic import Field
 from starlette.datastructures import UploadFile
 
 from app.http.bodies import Reason, attachment
-from app.http.guard import LARGEST_NUMBER, Caller, Number, Serving, guarded_router, opened_to
+from app.http.guard import LARGEST_NUMBER, Caller, CurrentService, Number, guarded_router, opened_to
 from app.intake.limits import MAX_DOCUMENT_BYTES, MAX_FILES, MAX_UPLOAD_BYTES
 from app.intake.tables.batches import SourceFile
 from app.intake.text import shown
@@ -60,7 +60,7 @@ async def _form(request: Request) -> tuple[list[SourceFile], str | None]:
 
 @router.post("/uploads", openapi_extra=_UPLOADERS)
 def upload(
-    service: Serving,
+    service: CurrentService,
     actor: Caller,
     trial_id: str,
     form: Annotated[tuple[list[SourceFile], str | None], Depends(_form)],
@@ -73,7 +73,7 @@ def upload(
 
 @router.post("/records/{table}", openapi_extra=opened_to(Permission.WRITE_RECORDS, max_bytes=MAX_UPLOAD_BYTES))
 def add_records(
-    service: Serving,
+    service: CurrentService,
     actor: Caller,
     trial_id: str,
     table: Table,
@@ -87,7 +87,7 @@ def add_records(
 
 @router.get("/records/{table}", openapi_extra=_READERS)
 def list_records(
-    service: Serving,
+    service: CurrentService,
     actor: Caller,
     trial_id: str,
     table: Table,
@@ -104,7 +104,7 @@ def list_records(
 
 @router.get("/records/{table}/{id}/versions", openapi_extra=_READERS)
 def list_record_versions(
-    service: Serving, actor: Caller, trial_id: str, table: Table, id: Number
+    service: CurrentService, actor: Caller, trial_id: str, table: Table, id: Number
 ) -> list[records.RecordVersion]:
     """Every version of a record, with who, when and why."""
     return records.record_versions(service, actor, trial_id, table, id)
@@ -112,26 +112,26 @@ def list_record_versions(
 
 @router.post("/records/{table}/{id}/correction", openapi_extra=_WRITERS)
 def correct_record(
-    service: Serving, actor: Caller, trial_id: str, table: Table, id: Number, body: Correction
+    service: CurrentService, actor: Caller, trial_id: str, table: Table, id: Number, body: Correction
 ) -> data_entry.Receipt:
     """Replace one record, even its time or its patient. The id must be that of its latest version."""
     return data_entry.correct_record(service, actor, trial_id, table, id, body.record, body.reason)
 
 
 @router.post("/retractions", openapi_extra=_WRITERS)
-def retract_records(service: Serving, actor: Caller, trial_id: str, body: Retraction) -> data_entry.Receipt:
+def retract_records(service: CurrentService, actor: Caller, trial_id: str, body: Retraction) -> data_entry.Receipt:
     """Retract records, of any tables. Their versions stay."""
     return data_entry.retract_records(service, actor, trial_id, body.ids, body.reason)
 
 
 @router.get("/queries", openapi_extra=_READERS)
-def list_queries(service: Serving, actor: Caller, trial_id: str, analysis: UpToCutOf = None) -> list[Problem]:
+def list_queries(service: CurrentService, actor: Caller, trial_id: str, analysis: UpToCutOf = None) -> list[Problem]:
     """What is still missing or doubtful."""
     return records.open_queries(service, actor, trial_id, analysis)
 
 
 @router.get("/queries.csv", response_class=Response, responses=_CSV, openapi_extra=_READERS)
-def download_queries(service: Serving, actor: Caller, trial_id: str, analysis: UpToCutOf = None) -> Response:
+def download_queries(service: CurrentService, actor: Caller, trial_id: str, analysis: UpToCutOf = None) -> Response:
     """The same, as a sheet to send to the sites."""
     text = records.open_queries_csv(service, actor, trial_id, analysis)
     return attachment(f"{trial_id}-queries.csv", text.encode(), "text/csv")

@@ -1,5 +1,5 @@
 from app.http.bodies import Input
-from app.http.guard import Caller, Serving, guarded_router, opened_to
+from app.http.guard import Caller, CurrentService, guarded_router, opened_to
 from app.service.users import accounts, credentials
 
 router = guarded_router("Sessions")
@@ -16,24 +16,24 @@ class PasswordChange(Input):
 
 
 @router.post("/login", openapi_extra=opened_to("anyone"))
-def log_in(service: Serving, body: Login) -> credentials.IssuedToken:
+def log_in(service: CurrentService, body: Login) -> credentials.IssuedToken:
     """Trade a password for a short-lived token. Wrong passwords are throttled."""
     return credentials.log_in(service, body.name, body.password)
 
 
 @router.post("/logout", status_code=204, openapi_extra=opened_to("any user"))
-def log_out(service: Serving, actor: Caller) -> None:
+def log_out(service: CurrentService, actor: Caller) -> None:
     """Revoke the token that this request carries."""
     credentials.log_out(service, actor)
 
 
 @router.get("/me", openapi_extra=opened_to("any user"))
-def read_own_account(service: Serving, actor: Caller) -> accounts.User:
+def read_own_account(service: CurrentService, actor: Caller) -> accounts.User:
     """Your own account and roles."""
     return accounts.read_own_account(service, actor)
 
 
 @router.put("/me/password", status_code=204, openapi_extra=opened_to("any user"))
-def change_password(service: Serving, actor: Caller, body: PasswordChange) -> None:
+def change_password(service: CurrentService, actor: Caller, body: PasswordChange) -> None:
     """Set your own password. If you have one already, give that too."""
     credentials.change_password(service, actor, body.new_password, body.current_password)

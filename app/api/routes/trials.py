@@ -1,7 +1,7 @@
 from fastapi import Response
 
 from app.http.bodies import yaml_or_json
-from app.http.guard import Caller, Number, RawBody, Serving, guarded_router, opened_to
+from app.http.guard import Caller, CurrentService, Number, RawBody, guarded_router, opened_to
 from app.service.access import Permission
 from app.service.trial import trials
 
@@ -12,7 +12,7 @@ _READERS = opened_to(Permission.READ_TRIAL)
 
 @router.post("", status_code=201, responses={200: {"model": trials.TrialOutline}}, openapi_extra=_AUTHORS)
 def register_trial(
-    service: Serving, actor: Caller, body: RawBody, response: Response, reason: str | None = None
+    service: CurrentService, actor: Caller, body: RawBody, response: Response, reason: str | None = None
 ) -> trials.TrialOutline:
     """Register a protocol, whose id names the trial. If that trial exists, this amends it, and answers 200."""
     outline, is_new = trials.register(service, actor, body, reason)
@@ -21,38 +21,40 @@ def register_trial(
 
 
 @router.get("", openapi_extra=_READERS)
-def list_trials(service: Serving, actor: Caller) -> list[trials.TrialOutline]:
+def list_trials(service: CurrentService, actor: Caller) -> list[trials.TrialOutline]:
     """The trials in which you have a role."""
     return trials.list_trials(service, actor)
 
 
 @router.get("/{trial_id}", openapi_extra=_READERS)
-def read_trial(service: Serving, actor: Caller, trial_id: str) -> trials.TrialOutline:
+def read_trial(service: CurrentService, actor: Caller, trial_id: str) -> trials.TrialOutline:
     """Enrolment, the next threshold, and each analysis's cut and status. No results."""
     return trials.read_trial(service, actor, trial_id)
 
 
 @router.get("/{trial_id}/protocol", openapi_extra=_READERS)
-def read_protocol(service: Serving, actor: Caller, trial_id: str) -> trials.ProtocolVersion:
+def read_protocol(service: CurrentService, actor: Caller, trial_id: str) -> trials.ProtocolVersion:
     """The protocol in force."""
     return trials.read_protocol_version(service, actor, trial_id)
 
 
 @router.put("/{trial_id}/protocol", openapi_extra=_AUTHORS)
 def amend_protocol(
-    service: Serving, actor: Caller, trial_id: str, body: RawBody, reason: str | None = None
+    service: CurrentService, actor: Caller, trial_id: str, body: RawBody, reason: str | None = None
 ) -> trials.TrialOutline:
     """Amend the protocol. Once a patient is in, only the sponsor may, with a reason."""
     return trials.amend(service, actor, trial_id, body, reason)
 
 
 @router.get("/{trial_id}/protocol/versions", openapi_extra=_READERS)
-def list_protocol_versions(service: Serving, actor: Caller, trial_id: str) -> list[trials.ProtocolVersion]:
+def list_protocol_versions(service: CurrentService, actor: Caller, trial_id: str) -> list[trials.ProtocolVersion]:
     """Every version, oldest first."""
     return trials.list_protocol_versions(service, actor, trial_id)
 
 
 @router.get("/{trial_id}/protocol/versions/{version}", openapi_extra=_READERS)
-def read_protocol_version(service: Serving, actor: Caller, trial_id: str, version: Number) -> trials.ProtocolVersion:
+def read_protocol_version(
+    service: CurrentService, actor: Caller, trial_id: str, version: Number
+) -> trials.ProtocolVersion:
     """One version."""
     return trials.read_protocol_version(service, actor, trial_id, version)

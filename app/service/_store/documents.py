@@ -10,7 +10,7 @@ from pydantic import TypeAdapter
 from sqlmodel import Session, col, select
 
 from app.db.tables import DocumentRow, ResultRow, RunRow
-from app.service._store.trial import TrialInHand
+from app.service._store.trial import WritableTrial
 from app.service.chain import sha256
 from app.service.core import Service
 from models.pkpd.results import FitDiagnostics
@@ -38,7 +38,7 @@ def latest(session: Session, run_id: int, kind: DocumentKind) -> DocumentRow | N
     return session.exec(query.limit(1)).first()
 
 
-def store(trial: TrialInHand, run: RunRow, kind: DocumentKind, pdf: bytes, revision: int = 1) -> dict[str, str]:
+def store(trial: WritableTrial, run: RunRow, kind: DocumentKind, pdf: bytes, revision: int = 1) -> dict[str, str]:
     """Returns the digest, for the audit entry."""
     trial.session.add(DocumentRow(run_id=run.id, kind=kind, revision=revision, trial_id=trial.id, pdf=pdf))
     return {f"{kind}_sha256": sha256(pdf)}

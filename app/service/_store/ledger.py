@@ -12,7 +12,7 @@ from sqlalchemy import bindparam, event
 from sqlmodel import Session, col, select
 
 from app.db.tables import AuditRow
-from app.service._store.row_digests import needs_witness, witness
+from app.service._store.row_digests import needs_digest, row_digest
 from app.service.access import Actor
 from app.service.chain import GENESIS, Entry, Head, canonical, entry_hash, sha256, timestamp
 from app.service.core import Service
@@ -56,7 +56,7 @@ class _Draft:
 
 
 class Ledger:
-    """Blind readers see every entry's action and details, and can count entries.
+    """Blinded readers see every entry's action and details, and can count entries.
 
     So neither may depend on a result: what does, such as a suspension, goes in `closed` of an entry made either way.
     """
@@ -85,14 +85,14 @@ class Ledger:
         return self._head.sequence + len(self._drafts)
 
     def _note_writes(self, session: Session, *_: object) -> None:
-        self._written |= {id(row): row for row in (*session.new, *session.dirty) if needs_witness(row)}
+        self._written |= {id(row): row for row in (*session.new, *session.dirty) if needs_digest(row)}
 
     def _close(self) -> None:
         self.session.flush()
         if self._written:
             if not self._drafts:
                 raise RuntimeError("A write has no audit entry.")
-            self._drafts[-1].closed["rows"] = dict(map(witness, self._written.values()))
+            self._drafts[-1].closed["rows"] = dict(map(row_digest, self._written.values()))
         rows = []
         for draft in self._drafts:
             closed = canonical(draft.closed)

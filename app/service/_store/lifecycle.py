@@ -12,10 +12,10 @@ from sqlmodel import col, select
 from app.db.tables import AnalysisRow, RunRow, SnapshotRow
 from app.service._store.notices import Notice, notify
 from app.service._store.records import Change
-from app.service._store.trial import Trial, TrialInHand
+from app.service._store.trial import Trial, WritableTrial
 from app.service.access import SYSTEM
 from app.service.chain import sha256
-from app.service.states import UNFINISHED, UNSIGNED, Enrolment, Status, WorkStatus
+from app.service.states import UNFINISHED, UNSIGNED, EnrolmentStatus, Status, WorkStatus
 from rules.analysis.evidence import Options
 from rules.cut import at_cut
 from rules.records import RECORD_TYPES, Patient, Record, TrialData
@@ -42,17 +42,17 @@ def waits_for(trial: Trial, analysis: AnalysisRow) -> AnalysisRow | None:
 
 
 def next_threshold(trial: Trial) -> int | None:
-    if trial.enrolment is Enrolment.ENDED:
+    if trial.enrolment is EnrolmentStatus.ENDED:
         return None
     return next_interim(trial.protocol, trial.history, trial.row.scheduled_through)
 
 
-def set_status(trial: TrialInHand, analysis: AnalysisRow, status: Status) -> None:
+def set_status(trial: WritableTrial, analysis: AnalysisRow, status: Status) -> None:
     analysis.status, analysis.status_since, analysis.reminded_at = status, trial.now, None
     analysis.refit_after = _refit_time(trial, analysis) if status is Status.OPEN else None
 
 
-def open_analysis(trial: TrialInHand, kind: Kind, cut: datetime, threshold: int | None = None) -> AnalysisRow:
+def open_analysis(trial: WritableTrial, kind: Kind, cut: datetime, threshold: int | None = None) -> AnalysisRow:
     number = len(trial.analyses) + 1
     analysis = AnalysisRow(
         trial_id=trial.id,
@@ -71,20 +71,20 @@ def open_analysis(trial: TrialInHand, kind: Kind, cut: datetime, threshold: int 
     return analysis
 
 
-def supersede(trial: TrialInHand, analysis: AnalysisRow, why: str) -> None:
+def supersede(trial: WritableTrial, analysis: AnalysisRow, why: str) -> None:
     cancel_runs(trial, analysis)
     set_status(trial, analysis, Status.SUPERSEDED)
     trial.audit("analysis.superseded", {"analysis": analysis.number, "why": why}, by=SYSTEM)
 
 
-def cancel_runs(trial: TrialInHand, analysis: AnalysisRow) -> None:
+def cancel_runs(trial: WritableTrial, analysis: AnalysisRow) -> None:
     """A worker that is in the middle of one finds that it may no longer write."""
     query = select(RunRow).filter_by(trial_id=trial.id, analysis_number=analysis.number)
     for run in trial.session.exec(query.where(col(RunRow.status).in_(UNFINISHED))):
         run.status, run.stage = WorkStatus.CANCELLED, None
 
 
-def draft_run(trial: TrialInHand, analysis: AnalysisRow, data: TrialData, *, provisional: bool) -> tuple[RunRow, str]:
+def draft_run(trial: WritableTrial, analysis: AnalysisRow, data: TrialData, *, provisional: bool) -> tuple[RunRow, str]:
     """A run of the data as they stand, and its snapshot. A reissue starts from the arms that the original saw."""
     snapshot = at_cut(data, analysis.cut).to_json()
     original = trial.run(analysis.number, analysis.adopted_run_id) if analysis.adopted_run_id else None
@@ -107,7 +107,7 @@ def draft_run(trial: TrialInHand, analysis: AnalysisRow, data: TrialData, *, pro
     return run, snapshot
 
 
-def queue_run(trial: TrialInHand, run: RunRow, snapshot: str) -> None:
+def queue_run(trial: WritableTrial, run: RunRow, snapshot: str) -> None:
     known = select(SnapshotRow.digest).filter_by(trial_id=trial.id, digest=run.input_digest)
     if not trial.session.exec(known).first():
         trial.session.add(SnapshotRow(trial_id=trial.id, digest=run.input_digest, content=snapshot))
@@ -118,7 +118,7 @@ def queue_run(trial: TrialInHand, run: RunRow, snapshot: str) -> None:
     trial.audit("run.queued", details, data={"input_digest": run.input_digest}, closed={"seed": run.seed}, by=SYSTEM)
 
 
-def start_run_of_record(trial: TrialInHand, analysis: AnalysisRow, data: TrialData, open_queries: int | None) -> None:
+def start_run_of_record(trial: WritableTrial, analysis: AnalysisRow, data: TrialData, open_queries: int | None) -> None:
     cancel_runs(trial, analysis)
     run, snapshot = draft_run(trial, analysis, data, provisional=False)
     run.open_queries = open_queries
@@ -127,14 +127,14 @@ def start_run_of_record(trial: TrialInHand, analysis: AnalysisRow, data: TrialDa
     set_status(trial, analysis, Status.RUNNING)
 
 
-def refit_open_analyses(trial: TrialInHand) -> None:
+def refit_open_analyses(trial: WritableTrial) -> None:
     """Each change puts the refit off a little, so that a burst of changes costs one run."""
     for analysis in trial.analyses:
         if analysis.status == Status.OPEN:
             analysis.refit_after = _refit_time(trial, analysis)
 
 
-def after_changes(trial: TrialInHand, changes: Sequence[Change]) -> None:
+def after_changes(trial: WritableTrial, changes: Sequence[Change]) -> None:
     """Call once the changes are stored."""
     old = [change.old for change in changes if isinstance(change.old, Patient)]
     new = [change.new for change in changes if isinstance(change.new, Patient)]
@@ -148,16 +148,16 @@ def after_changes(trial: TrialInHand, changes: Sequence[Change]) -> None:
         )
     _reopen_where_changed(trial, changes)
     refit_open_analyses(trial)
-    settle(trial)
+    update_schedule_and_allocation(trial)
 
 
-def after_amendment(trial: TrialInHand) -> None:
+def after_amendment(trial: WritableTrial) -> None:
     _move_interim_cuts(trial, trial.analyses)
     refit_open_analyses(trial)
-    settle(trial)
+    update_schedule_and_allocation(trial)
 
 
-def settle(trial: TrialInHand) -> None:
+def update_schedule_and_allocation(trial: WritableTrial) -> None:
     """Open whatever has fallen due, and publish the allocation. Call after any change to the trial's state."""
     times: list[datetime] = []
     while (threshold := next_threshold(trial)) and threshold <= trial.enrolled:
@@ -168,7 +168,7 @@ def settle(trial: TrialInHand) -> None:
     trial.publish_allocation()
 
 
-def _refit_time(trial: TrialInHand, analysis: AnalysisRow) -> datetime:
+def _refit_time(trial: WritableTrial, analysis: AnalysisRow) -> datetime:
     return max(analysis.cut, trial.now + timedelta(seconds=trial.service.settings.provisional_delay_s))
 
 
@@ -180,10 +180,10 @@ def _cut_may_move(analysis: AnalysisRow) -> bool:
     return analysis.status in UNSIGNED and analysis.amended_reason is None
 
 
-def _schedule_final(trial: TrialInHand) -> None:
+def _schedule_final(trial: WritableTrial) -> None:
     final = next((a for a in trial.analyses if a.kind == Kind.FINAL and a.status != Status.SUPERSEDED), None)
     may_grow = trial.has_room_for_an_arm and any(a.kind == Kind.INTERIM and is_pending(a) for a in trial.analyses)
-    due = trial.enrolled > 0 and trial.enrolment in (Enrolment.FULL, Enrolment.ENDED) and not may_grow
+    due = trial.enrolled > 0 and trial.enrolment in (EnrolmentStatus.FULL, EnrolmentStatus.ENDED) and not may_grow
     if final and not _cut_may_move(final):
         return
     if due:
@@ -196,7 +196,7 @@ def _schedule_final(trial: TrialInHand) -> None:
         supersede(trial, final, "Enrolment may go on after all.")
 
 
-def _move_interim_cuts(trial: TrialInHand, analyses: Sequence[AnalysisRow]) -> None:
+def _move_interim_cuts(trial: WritableTrial, analyses: Sequence[AnalysisRow]) -> None:
     times: list[datetime] = []
     for analysis in analyses:
         if analysis.threshold and analysis.threshold <= trial.enrolled and _cut_may_move(analysis):
@@ -204,14 +204,14 @@ def _move_interim_cuts(trial: TrialInHand, analyses: Sequence[AnalysisRow]) -> N
             _move_cut(trial, analysis, interim_cut(trial.protocol_of(analysis), times[analysis.threshold - 1]))
 
 
-def _move_cut(trial: TrialInHand, analysis: AnalysisRow, cut: datetime) -> None:
+def _move_cut(trial: WritableTrial, analysis: AnalysisRow, cut: datetime) -> None:
     if cut != analysis.cut:
         trial.audit("analysis.cut_moved", {"analysis": analysis.number, "old": analysis.cut, "new": cut}, by=SYSTEM)
         analysis.cut, analysis.provisional_run_id = cut, None
         _reopen(trial, analysis)
 
 
-def _reopen(trial: TrialInHand, analysis: AnalysisRow) -> None:
+def _reopen(trial: WritableTrial, analysis: AnalysisRow) -> None:
     """A suspension outlasts the run that caused it: only the chair lifts one."""
     if analysis.status != Status.OPEN:
         trial.audit("analysis.reopened", {"analysis": analysis.number, "run_id": analysis.run_id}, by=SYSTEM)
@@ -221,7 +221,7 @@ def _reopen(trial: TrialInHand, analysis: AnalysisRow) -> None:
     set_status(trial, analysis, Status.OPEN)
 
 
-def _reopen_where_changed(trial: TrialInHand, changes: Sequence[Change]) -> None:
+def _reopen_where_changed(trial: WritableTrial, changes: Sequence[Change]) -> None:
     @cache
     def before_and_after() -> tuple[TrialData, TrialData]:
         """The changed records alone, with the patients whom `at_cut` needs beside them."""

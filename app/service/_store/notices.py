@@ -6,7 +6,7 @@ from enum import StrEnum
 from sqlmodel import col, or_, select
 
 from app.db.tables import EmailRow, GrantRow, UserRow
-from app.service._store.trial import TrialInHand
+from app.service._store.trial import WritableTrial
 from app.service.roles import Role
 
 
@@ -38,7 +38,7 @@ _RECIPIENTS: Mapping[Notice, tuple[Role, ...]] = {
 }
 
 
-def notify(trial: TrialInHand, number: int, notice: Notice, *, overdue: bool = False) -> None:
+def notify(trial: WritableTrial, number: int, notice: Notice, *, overdue: bool = False) -> None:
     settings = trial.service.settings
     if not settings.smtp_host:
         return

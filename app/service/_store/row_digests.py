@@ -31,27 +31,27 @@ _COLUMNS: Mapping[type[t.Row], str] = {
 _OF_THE_INSTALLATION = (t.UserRow, t.GrantRow, t.TokenRow)
 
 
-def needs_witness(row: Any) -> bool:
+def needs_digest(row: Any) -> bool:
     """Whether a row is new, or has unflushed changes to columns that the audit trail answers for."""
     state = inspect(row)
     columns = _COLUMNS.get(type(row), "").split()
     return any(state.pending or state.attrs[name].history.has_changes() for name in columns)
 
 
-def witness(row: Any) -> tuple[str, str]:
+def row_digest(row: Any) -> tuple[str, str]:
     """The row's name and digest."""
     name = "/".join([row.__tablename__, *(str(getattr(row, key.name)) for key in row.__table__.primary_key)])
     return name, sha256(canonical([_plain(getattr(row, column)) for column in _COLUMNS[type(row)].split()]))
 
 
-def stored_witnesses(session: Session, chain: str) -> Iterator[tuple[str, str]]:
+def stored_row_digests(session: Session, chain: str) -> Iterator[tuple[str, str]]:
     for table in _COLUMNS:
         if (table in _OF_THE_INSTALLATION) != (chain == INSTALLATION):
             continue
         query = select(table)
         if chain != INSTALLATION:
             query = query.filter_by(**{"id" if table is t.TrialRow else "trial_id": chain})
-        yield from map(witness, session.exec(query.execution_options(yield_per=20)))
+        yield from map(row_digest, session.exec(query.execution_options(yield_per=20)))
 
 
 def _plain(value: Any) -> Any:

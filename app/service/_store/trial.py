@@ -15,7 +15,7 @@ from app.service._text import is_id, is_trial_id
 from app.service.access import Actor
 from app.service.core import Service
 from app.service.errors import NotFoundError
-from app.service.states import Enrolment
+from app.service.states import EnrolmentStatus
 from rules.allocation import allocate
 from rules.arms import ArmHistory
 from rules.protocol import Protocol
@@ -79,13 +79,13 @@ class Trial:
         return sum(self.row.enrolled_by_arm.values())
 
     @property
-    def enrolment(self) -> Enrolment:
+    def enrolment(self) -> EnrolmentStatus:
         """What anyone may know. It is never `waiting`, which would tell of a suspension."""
         if self.row.ended_at or not self.history.open_arms:
-            return Enrolment.ENDED
+            return EnrolmentStatus.ENDED
         if enrolment_has_ended(self.protocol, self.history, self.enrolled):
-            return Enrolment.FULL
-        return Enrolment.PAUSED if self.row.paused_by else Enrolment.OPEN
+            return EnrolmentStatus.FULL
+        return EnrolmentStatus.PAUSED if self.row.paused_by else EnrolmentStatus.OPEN
 
     @property
     def has_room_for_an_arm(self) -> bool:
@@ -123,7 +123,7 @@ class Trial:
         return records.load(self.session, self.id, *only).data()
 
 
-class TrialInHand(Trial):
+class WritableTrial(Trial):
     """A trial whose write lock is held."""
 
     def __init__(self, ledger: Ledger) -> None:
@@ -140,10 +140,10 @@ class TrialInHand(Trial):
     def publish_allocation(self) -> None:
         """Store the next patient's probabilities as a new version, if they have changed, so that reads cost nothing."""
         enrolment, probabilities = self.enrolment, {}
-        if enrolment is Enrolment.OPEN:
+        if enrolment is EnrolmentStatus.OPEN:
             on_hold = (*self.row.suspended, *self.row.awaiting_activation)
             probabilities = allocate(self.protocol, self.history, self.row.enrolled_by_arm, on_hold)
-            enrolment = enrolment if probabilities else Enrolment.WAITING
+            enrolment = enrolment if probabilities else EnrolmentStatus.WAITING
         last = self.allocation()
         if last is None or (last.enrolment, last.probabilities) != (enrolment, probabilities):
             self.session.add(
@@ -165,9 +165,9 @@ def reading(service: Service, trial_id: str) -> Iterator[Trial]:
 
 
 @contextmanager
-def writing(service: Service, actor: Actor, trial_id: str) -> Iterator[TrialInHand]:
+def writing(service: Service, actor: Actor, trial_id: str) -> Iterator[WritableTrial]:
     """Also for reading closed results, since that is audited."""
     if not is_trial_id(trial_id):
         raise no_such_trial()
     with audited(service, trial_id, actor) as ledger:
-        yield TrialInHand(ledger)
+        yield WritableTrial(ledger)

@@ -17,7 +17,7 @@ from reports.context import Access, AllocationPoint, AuditHead, ReportContext
 from rules.cut import at_cut
 from rules.follow_up import courses
 
-_AMENDED_FOR_THE_BLIND = "The statistician reissued this analysis."
+_BLINDED_AMENDMENT_REASON = "The statistician reissued this analysis."
 
 
 def on_treatment(trial: Trial, arms: Collection[str], now: datetime) -> dict[str, list[str]]:
@@ -50,7 +50,7 @@ def open_context(service: Service, trial: Trial, run: RunRow) -> ReportContext:
         run_id=run.id,
         protocol_version=run.protocol_version,
         audit_head=AuditHead(head.sequence, head.hash),
-        amended_reason=run.amended_reason and _AMENDED_FOR_THE_BLIND,
+        amended_reason=run.amended_reason and _BLINDED_AMENDMENT_REASON,
         open_queries=run.open_queries,
     )
 

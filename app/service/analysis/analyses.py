@@ -10,12 +10,19 @@ from app.db.tables import AdoptionRow, AnalysisRow, ResultRow, RunRow, Signature
 from app.service._store import documents
 from app.service._store.documents import Document, DocumentKind
 from app.service._store.ledger import head_of
-from app.service._store.lifecycle import is_pending, open_analysis, precedes, settle, start_run_of_record, supersede
-from app.service._store.trial import Trial, TrialInHand, reading, writing
+from app.service._store.lifecycle import (
+    is_pending,
+    open_analysis,
+    precedes,
+    start_run_of_record,
+    supersede,
+    update_schedule_and_allocation,
+)
+from app.service._store.trial import Trial, WritableTrial, reading, writing
 from app.service._text import optional_reason, required_reason
 from app.service.access import Actor, Permission
 from app.service.analysis._report_contexts import closed_context, on_treatment, open_context
-from app.service.analysis.rulings import Ruling, suspensions_ruled_on, unsafe_arms
+from app.service.analysis.rulings import suspensions_ruled_on
 from app.service.analysis.runs import inputs_of
 from app.service.chain import INSTALLATION
 from app.service.core import Service
@@ -27,6 +34,7 @@ from app.service.trial.trials import AnalysisOutline
 from models.pkpd.results import FitDiagnostics
 from reports.context import ReportContext
 from rules.analysis.result import Analysis
+from rules.analysis.rulings import Ruling, unsafe_arms
 from rules.cut import DataAtCut
 from rules.protocol import Protocol
 from rules.schedule import Kind
@@ -142,7 +150,7 @@ def lock(service: Service, actor: Actor, trial_id: str, number: int) -> Lock:
                     supersede(trial, earlier, f"Analysis {number} was locked.")
             if analysis.kind == Kind.FINAL:
                 trial.row.ended_at = trial.row.ended_at or trial.now
-            settle(trial)
+            update_schedule_and_allocation(trial)
         return Lock(**_outline(analysis), open_queries=trial.run(number, analysis.run_id or 0).open_queries)
 
 
@@ -230,7 +238,7 @@ def read_document(
         return document
 
 
-def detail(trial: TrialInHand, analysis: AnalysisRow) -> AnalysisDetail:
+def detail(trial: WritableTrial, analysis: AnalysisRow) -> AnalysisDetail:
     """The caller audits the reading."""
     run_id = analysis.run_id
     if analysis.status == Status.OPEN and trial.actor.may(Permission.READ_PROVISIONAL, trial.id):
@@ -257,7 +265,7 @@ def _outline(analysis: AnalysisRow) -> dict:
     return dict(AnalysisOutline.model_validate(analysis, from_attributes=True))
 
 
-def _run_on_present_data(trial: TrialInHand, analysis: AnalysisRow, action: str, **closed: str) -> None:
+def _run_on_present_data(trial: WritableTrial, analysis: AnalysisRow, action: str, **closed: str) -> None:
     """The entry also holds the installation's head, so that the report anchors that chain too."""
     stored = trial.stored()
     queries = len(queries_of(trial, stored, trial.now, analysis.number))
@@ -268,17 +276,17 @@ def _run_on_present_data(trial: TrialInHand, analysis: AnalysisRow, action: str,
     start_run_of_record(trial, analysis, stored.data(), queries)
 
 
-def _audit_reading(trial: TrialInHand, what: str, found: list[AnalysisDetail]) -> None:
+def _audit_reading(trial: WritableTrial, what: str, found: list[AnalysisDetail]) -> None:
     """Waiting for a trial's first result reads none, and leaves no entry. That rule depends on no closed value."""
     if any(each.result or each.failure for each in found) or any(each.protocol_version for each in trial.analyses):
         trial.audit("closed.read", {"what": what, "runs": [each.run_id for each in found if each.run_id]})
 
 
-def _may_see(trial: TrialInHand, run: RunRow) -> bool:
+def _may_see(trial: WritableTrial, run: RunRow) -> bool:
     return not run.provisional or trial.actor.may(Permission.READ_PROVISIONAL, trial.id)
 
 
-def _read_run(trial: TrialInHand, number: int, run_id: int, what: str) -> RunRow:
+def _read_run(trial: WritableTrial, number: int, run_id: int, what: str) -> RunRow:
     run = trial.run(trial.analysis(number).number, run_id)
     if not _may_see(trial, run):
         raise NotFoundError("The analysis has no such run.")

@@ -1,7 +1,7 @@
 """The slow half of a run. These functions touch no database, so a worker can hand them to a child process."""
 
 from app.service._store.documents import DIAGNOSTICS, DocumentKind, with_diagnostics
-from app.service.analysis.runs import Computed, Inputs
+from app.service.analysis.runs import Computed, RunInputs
 from app.service.core import Toolkit
 from app.settings import Settings
 from app.versions import software_versions
@@ -10,7 +10,7 @@ from rules.analysis.result import Analysis
 from rules.cut import DataAtCut
 
 
-def compute(toolkit: Toolkit, inputs: Inputs) -> Computed:
+def compute(toolkit: Toolkit, inputs: RunInputs) -> Computed:
     data = DataAtCut.from_json(inputs.snapshot)
     result = toolkit.analyse(inputs.protocol, data, inputs.history, inputs.kind, inputs.seed, inputs.options)
     content = result.model_dump_json(exclude={"diagnostics"})
@@ -22,7 +22,7 @@ def compute(toolkit: Toolkit, inputs: Inputs) -> Computed:
 def render(
     toolkit: Toolkit,
     settings: Settings,
-    inputs: Inputs,
+    inputs: RunInputs,
     computed: Computed,
     closed: ReportContext,
     open_: ReportContext,

@@ -9,12 +9,12 @@ from sqlmodel import col, select
 from app.db.tables import AnalysisRow, ResultRow, RunRow, SnapshotRow
 from app.service._store import documents
 from app.service._store.documents import DocumentKind
-from app.service._store.lifecycle import draft_run, queue_run, set_status, settle, waits_for
+from app.service._store.lifecycle import draft_run, queue_run, set_status, update_schedule_and_allocation, waits_for
 from app.service._store.notices import Notice, notify
-from app.service._store.trial import Trial, TrialInHand, parse_history, reading, writing
+from app.service._store.trial import Trial, WritableTrial, parse_history, reading, writing
 from app.service.access import SYSTEM
 from app.service.analysis._report_contexts import closed_context, open_context
-from app.service.analysis.rulings import Overruling, carry_out, is_overtaken, rule, unsafe_arms
+from app.service.analysis.rulings import carry_out, is_overtaken, plan_adoption
 from app.service.core import Service
 from app.service.leases import Lease, claimable, take
 from app.service.states import UNFINISHED, Status, WorkStatus
@@ -22,6 +22,7 @@ from models.effort import Effort
 from reports.context import ReportContext
 from rules.analysis.evidence import Options
 from rules.analysis.result import Analysis
+from rules.analysis.rulings import Overruling, unsafe_arms
 from rules.arms import ArmHistory
 from rules.protocol import Protocol
 from rules.schedule import Kind
@@ -30,7 +31,7 @@ _INPUT_COLUMNS = {"input_digest", "protocol_version", "history"}
 
 
 @dataclass(frozen=True)
-class Inputs:
+class RunInputs:
     """The arguments of `analyse`, with the data as their snapshot."""
 
     protocol: Protocol
@@ -47,7 +48,7 @@ class Claim:
     trial_id: str
     number: int
     provisional: bool
-    inputs: Inputs
+    inputs: RunInputs
 
 
 @dataclass(frozen=True)
@@ -59,9 +60,9 @@ class Computed:
     versions: dict[str, str]
 
 
-def inputs_of(service: Service, trial: Trial, run: RunRow) -> Inputs:
+def inputs_of(service: Service, trial: Trial, run: RunRow) -> RunInputs:
     stored: dict[str, Any] = run.options | {"effort": Effort(run.options["effort"])}
-    return Inputs(
+    return RunInputs(
         trial.protocol_at(run.protocol_version),
         trial.session.get_one(SnapshotRow, (trial.id, run.input_digest)).content,
         parse_history(run.history),
@@ -121,10 +122,11 @@ def finish(service: Service, claim: Claim, computed: Computed, pdfs: dict[Docume
             closed |= documents.store(trial, run, kind, pdf)
         trial.audit("run.finished", details, closed=closed)
         if trial.protocol.adoption == "automatic" and not result.reservations and not waits_for(trial, analysis):
-            carry_out(trial, analysis, run, *rule(trial, analysis, result, Overruling(), trial.now), automatic=True)
+            ruling, history = plan_adoption(trial, analysis, result, Overruling(), trial.now)
+            carry_out(trial, analysis, run, ruling, history, automatic=True)
         else:
             notify(trial, claim.number, Notice.TO_SIGN)
-            settle(trial)
+            update_schedule_and_allocation(trial)
     for kind, pdf in pdfs.items():
         documents.keep_copy(service, run, kind, pdf)
     return True
@@ -155,7 +157,7 @@ def _due_for_refit(now: datetime) -> Any:
     return due.order_by(col(AnalysisRow.refit_after), col(AnalysisRow.number)).limit(1)
 
 
-def _queue_provisional(trial: TrialInHand, analysis: AnalysisRow) -> None:
+def _queue_provisional(trial: WritableTrial, analysis: AnalysisRow) -> None:
     if analysis.refit_after is None or analysis.refit_after > trial.now:
         return  # another worker came first
     analysis.refit_after = None
@@ -167,7 +169,7 @@ def _queue_provisional(trial: TrialInHand, analysis: AnalysisRow) -> None:
         analysis.provisional_run_id = run.id
 
 
-def _end(trial: TrialInHand, claim: Claim, status: WorkStatus, **result: Any) -> RunRow | None:
+def _end(trial: WritableTrial, claim: Claim, status: WorkStatus, **result: Any) -> RunRow | None:
     run = trial.run(claim.number, claim.lease.id)
     if not claim.lease.holds(run):
         return None
@@ -176,7 +178,7 @@ def _end(trial: TrialInHand, claim: Claim, status: WorkStatus, **result: Any) ->
     return run
 
 
-def _suspend(trial: TrialInHand, analysis: AnalysisRow, result: Analysis) -> list[str]:
+def _suspend(trial: WritableTrial, analysis: AnalysisRow, result: Analysis) -> list[str]:
     if not trial.protocol.toxicity.suspend_unsafe_arms or is_overtaken(trial, analysis):
         return []
     arms = [arm for arm in unsafe_arms(result) if arm in trial.history.open_arms]

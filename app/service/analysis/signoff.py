@@ -16,12 +16,12 @@ from app.db.tables import AnalysisRow, RunRow, SignatureRow
 from app.service._store import documents
 from app.service._store.lifecycle import set_status, waits_for
 from app.service._store.notices import Notice, notify
-from app.service._store.trial import Trial, TrialInHand, reading, writing
+from app.service._store.trial import Trial, WritableTrial, reading, writing
 from app.service._text import optional_reason, required_reason
 from app.service.access import Actor, Permission
 from app.service.analysis._report_contexts import open_context
 from app.service.analysis.analyses import AnalysisDetail, detail
-from app.service.analysis.rulings import Overruling, Ruling, carry_out, rule
+from app.service.analysis.rulings import carry_out, plan_adoption
 from app.service.core import Service
 from app.service.errors import ConflictError, NotFoundError, UnavailableError
 from app.service.roles import Role
@@ -29,6 +29,7 @@ from app.service.states import Status
 from app.service.users.credentials import confirm_password
 from reports.errors import ReportError
 from rules.analysis.result import Analysis
+from rules.analysis.rulings import Overruling, Ruling
 from rules.arms import ArmHistory
 
 _Signed = Literal["closed", "letter"]
@@ -40,7 +41,7 @@ MEANINGS: dict[tuple[_Signed, Role], str] = {
 
 
 @dataclass(frozen=True)
-class _Place:
+class _SignatureSlot:
     """Where the actor's signature goes: on this revision of this document, in this role."""
 
     document: _Signed
@@ -63,16 +64,16 @@ def sign(
     actor.require(Permission.SIGN, trial_id)
     reason = optional_reason(reason)
     with reading(service, trial_id) as seen:
-        place = _place(seen, actor, number, run_id, document, reason)
+        slot = _next_signature_slot(seen, actor, number, run_id, document, reason)
     confirm_password(service, actor, password)
     at = service.now()
-    pdf = _with_signature(service, actor, place, at)
+    pdf = _with_signature(service, actor, slot, at)
     with writing(service, actor, trial_id) as trial:
-        if _place(trial, actor, number, run_id, document, reason) != place:
+        if _next_signature_slot(trial, actor, number, run_id, document, reason) != slot:
             raise ConflictError("Someone else signed at the same moment. Read the analysis again.")
         analysis, run = trial.analysis(number), trial.run(number, run_id)
-        _record_signature(trial, run, place, pdf, reason, at)
-        if place.role is Role.STATISTICIAN and analysis.status == Status.READY:
+        _record_signature(trial, run, slot, pdf, reason, at)
+        if slot.role is Role.STATISTICIAN and analysis.status == Status.READY:
             set_status(trial, analysis, Status.SIGNED)
             notify(trial, number, Notice.TO_ADOPT)
         answer = detail(trial, analysis)
@@ -86,9 +87,9 @@ def preview_adoption(
     """What `adopt` would do, for the chair to confirm."""
     actor.require(Permission.ADOPT, trial_id)
     with writing(service, actor, trial_id) as trial:
-        analysis, result = _present(trial, number, run_id)
+        analysis, result = _analysis_to_sign(trial, number, run_id)
         trial.audit("closed.read", {"what": "analysis", "runs": [run_id]})
-        return rule(trial, analysis, result, overruling, trial.now)[0]
+        return plan_adoption(trial, analysis, result, overruling, trial.now)[0]
 
 
 def adopt(
@@ -109,8 +110,8 @@ def adopt(
     actor.require(Permission.ADOPT, trial_id)
     overruling, reason = overruling or Overruling(), optional_reason(reason)
 
-    def plan(trial: Trial, now: datetime) -> tuple[Ruling, ArmHistory, _Place | None]:
-        analysis, result = _present(trial, number, run_id)
+    def plan(trial: Trial, now: datetime) -> tuple[Ruling, ArmHistory, _SignatureSlot | None]:
+        analysis, result = _analysis_to_sign(trial, number, run_id)
         if analysis.status != Status.SIGNED:
             adopted = analysis.status == Status.ADOPTED
             raise ConflictError("It is adopted already." if adopted else "The statistician has not signed yet.")
@@ -118,8 +119,8 @@ def adopt(
         if Role.DSMB_CHAIR not in _signers(trial, run_id, "closed"):
             if password is None:
                 raise ConflictError("Sign the report first, or give your password to sign and adopt.", "unsigned")
-            unsigned = _place(trial, actor, number, run_id, "closed", None)
-        ruling, history = rule(trial, analysis, result, overruling, now)
+            unsigned = _next_signature_slot(trial, actor, number, run_id, "closed", None)
+        ruling, history = plan_adoption(trial, analysis, result, overruling, now)
         ruling.reason = required_reason(reason, "to overrule a recommendation") if ruling.overruled else reason
         return ruling, history, unsigned
 
@@ -134,8 +135,8 @@ def adopt(
         changes = (ruling.closes, ruling.opens, ruling.stays_open, ruling.enrolment_ends)
         letter = service.toolkit.chair_letter(protocol, context, run.cut, actor.full_name, *changes)
         letter = service.toolkit.seal(letter, service.signing_key, at, service.settings.timestamp_url)
-    places = [unsigned, None if password is None else _Place("letter", 1, Role.DSMB_CHAIR, letter)]
-    signed = [(place, _with_signature(service, actor, place, at)) for place in places if place]
+    slots = [unsigned, None if password is None else _SignatureSlot("letter", 1, Role.DSMB_CHAIR, letter)]
+    signed = [(slot, _with_signature(service, actor, slot, at)) for slot in slots if slot]
 
     with writing(service, actor, trial_id) as trial:
         ruling_now, history, unsigned_now = plan(trial, trial.now)
@@ -144,17 +145,17 @@ def adopt(
         analysis = trial.analysis(number)
         digest = documents.store(trial, run, "letter", letter)
         trial.audit("letter.written", {"analysis": number, "run_id": run_id}, closed=digest)
-        for place, pdf in signed:
-            _record_signature(trial, run, place, pdf, None, at)
+        for slot, pdf in signed:
+            _record_signature(trial, run, slot, pdf, None, at)
         carry_out(trial, analysis, run, ruling, history, automatic=False)
         answer = detail(trial, analysis)
     copies: dict[_Signed, bytes] = {"letter": letter}
-    for kind, pdf in (copies | {place.document: pdf for place, pdf in signed}).items():
+    for kind, pdf in (copies | {slot.document: pdf for slot, pdf in signed}).items():
         documents.keep_copy(service, run, kind, pdf)
     return answer
 
 
-def _present(trial: Trial, number: int, run_id: int) -> tuple[AnalysisRow, Analysis]:
+def _analysis_to_sign(trial: Trial, number: int, run_id: int) -> tuple[AnalysisRow, Analysis]:
     """People sign and adopt the run that they read, so it must still be the analysis's own."""
     analysis = trial.analysis(number)
     result = documents.result_of(trial.session, analysis.run_id)
@@ -174,8 +175,10 @@ def _signers(trial: Trial, run_id: int, document: _Signed) -> dict[str, str]:
     return dict(trial.session.exec(query).all())
 
 
-def _place(trial: Trial, actor: Actor, number: int, run_id: int, document: _Signed, reason: str | None) -> _Place:
-    _, result = _present(trial, number, run_id)
+def _next_signature_slot(
+    trial: Trial, actor: Actor, number: int, run_id: int, document: _Signed, reason: str | None
+) -> _SignatureSlot:
+    _, result = _analysis_to_sign(trial, number, run_id)
     signers = _signers(trial, run_id, document)
     role = next((role for kind, role in MEANINGS if kind == document and role not in signers), None)
     if role is None or actor.name in signers.values():
@@ -187,7 +190,7 @@ def _place(trial: Trial, actor: Actor, number: int, run_id: int, document: _Sign
     row = documents.latest(trial.session, run_id, document)
     if row is None:
         raise NotFoundError("There is no letter until the chair adopts.", "no_document")
-    return _Place(document, row.revision, role, row.pdf)
+    return _SignatureSlot(document, row.revision, role, row.pdf)
 
 
 @contextmanager
@@ -198,22 +201,22 @@ def _making_documents() -> Iterator[None]:
         raise UnavailableError(f"Nothing was signed or adopted. {error}") from error
 
 
-def _with_signature(service: Service, actor: Actor, place: _Place, at: datetime) -> bytes:
-    meaning, key = MEANINGS[place.document, place.role], service.signing_key
+def _with_signature(service: Service, actor: Actor, slot: _SignatureSlot, at: datetime) -> bytes:
+    meaning, key = MEANINGS[slot.document, slot.role], service.signing_key
     with _making_documents():
         return service.toolkit.sign_personally(
-            place.pdf, key, place.role.value, actor.full_name, meaning, at, service.settings.timestamp_url
+            slot.pdf, key, slot.role.value, actor.full_name, meaning, at, service.settings.timestamp_url
         )
 
 
 def _record_signature(
-    trial: TrialInHand, run: RunRow, place: _Place, pdf: bytes, reason: str | None, at: datetime
+    trial: WritableTrial, run: RunRow, slot: _SignatureSlot, pdf: bytes, reason: str | None, at: datetime
 ) -> None:
-    shown = {"role": place.role, "full_name": trial.actor.full_name, "meaning": MEANINGS[place.document, place.role]}
-    shown |= {"document": place.document}
+    shown = {"role": slot.role, "full_name": trial.actor.full_name, "meaning": MEANINGS[slot.document, slot.role]}
+    shown |= {"document": slot.document}
     trial.session.add(
         SignatureRow(**shown, run_id=run.id, trial_id=trial.id, user_name=trial.actor.name, reason=reason, at=at)
     )
-    digest = documents.store(trial, run, place.document, pdf, place.revision + 1)
+    digest = documents.store(trial, run, slot.document, pdf, slot.revision + 1)
     details = {"analysis": run.analysis_number, "run_id": run.id, **shown}
     trial.audit("document.signed", details, closed={"reason": reason, **digest})

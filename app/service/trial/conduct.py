@@ -6,19 +6,19 @@ from typing import Any, Literal
 
 from pydantic import BaseModel
 
-from app.service._store.lifecycle import refit_open_analyses, settle
-from app.service._store.trial import Trial, TrialInHand, reading, writing
+from app.service._store.lifecycle import refit_open_analyses, update_schedule_and_allocation
+from app.service._store.trial import Trial, WritableTrial, reading, writing
 from app.service._text import required_reason
 from app.service.access import Actor, Permission
 from app.service.core import Service
 from app.service.errors import ConflictError, NotFoundError
-from app.service.states import Enrolment
+from app.service.states import EnrolmentStatus
 from app.service.trial.trials import TrialOutline, outline
 from rules.arms import Arm, Decision
 
 
 class ArmStanding(BaseModel):
-    """To a blind role, a suspended arm is `open`, and `decision` is null."""
+    """To a blinded role, a suspended arm is `open`, and `decision` is null."""
 
     arm: str
     status: Literal["open", "awaiting_activation", "suspended", "closed"]
@@ -45,7 +45,7 @@ def pause_enrolment(service: Service, actor: Actor, trial_id: str, reason: str) 
         _refuse_if_ended(trial)
         _audit_with_reason(trial, "enrolment.paused", reason)
         trial.row.paused_by = sorted({*trial.row.paused_by, *(actor.roles(trial_id) & Permission.HALT.roles)})
-        settle(trial)
+        update_schedule_and_allocation(trial)
         return outline(trial)
 
 
@@ -57,7 +57,7 @@ def resume_enrolment(service: Service, actor: Actor, trial_id: str, reason: str)
             raise ConflictError(f"Only the {remaining[0]} can lift their pause." if remaining else "There is no pause.")
         _audit_with_reason(trial, "enrolment.resumed", reason)
         trial.row.paused_by = remaining
-        settle(trial)
+        update_schedule_and_allocation(trial)
         return outline(trial)
 
 
@@ -68,7 +68,7 @@ def end_enrolment(service: Service, actor: Actor, trial_id: str, reason: str) ->
         _refuse_if_ended(trial)
         _audit_with_reason(trial, "enrolment.ended", reason)
         trial.row.ended_at = trial.now
-        settle(trial)
+        update_schedule_and_allocation(trial)
         return outline(trial)
 
 
@@ -81,7 +81,7 @@ def close_arm(service: Service, actor: Actor, trial_id: str, arm: str, reason: s
         _audit_with_reason(trial, "arm.closed", reason, arm=arm)
         trial.set_history(trial.history.after({arm: Decision.CLOSED}, trial.now))
         refit_open_analyses(trial)
-        settle(trial)
+        update_schedule_and_allocation(trial)
         return _standing(trial, _arm(trial, arm), unblinded=False)
 
 
@@ -95,7 +95,7 @@ def activate_arm(service: Service, actor: Actor, trial_id: str, arm: str) -> Arm
         trial.row.awaiting_activation = [name for name in trial.row.awaiting_activation if name != arm]
         arms = tuple(replace(each, opened_at=trial.now) if each.arm == arm else each for each in trial.history.arms)
         trial.set_history(replace(trial.history, arms=arms))
-        settle(trial)
+        update_schedule_and_allocation(trial)
         return _standing(trial, _arm(trial, arm), unblinded=False)
 
 
@@ -120,10 +120,10 @@ def _standing(trial: Trial, arm: Arm, *, unblinded: bool) -> ArmStanding:
 
 def _refuse_if_ended(trial: Trial) -> None:
     if trial.row.ended_at:
-        raise ConflictError("Enrolment has ended.", Enrolment.ENDED)
+        raise ConflictError("Enrolment has ended.", EnrolmentStatus.ENDED)
 
 
-def _audit_with_reason(trial: TrialInHand, action: str, reason: str, **details: str) -> None:
+def _audit_with_reason(trial: WritableTrial, action: str, reason: str, **details: str) -> None:
     """The chair's reason may well quote results, so it is closed. The sponsor's cannot."""
     why = {"reason": required_reason(reason, "for the audit trail")}
     if trial.actor.may(Permission.READ_RESULTS, trial.id):

@@ -21,7 +21,7 @@ from app.problems import InvalidInputError, Problem
 from app.service._store.lifecycle import after_changes
 from app.service._store.record_json import as_values
 from app.service._store.records import Change, CurrentRecords, append
-from app.service._store.trial import Trial, TrialInHand, reading, writing
+from app.service._store.trial import Trial, WritableTrial, reading, writing
 from app.service._text import invalid, is_id, optional_reason, required_reason
 from app.service.access import Actor, Permission
 from app.service.chain import sha256
@@ -132,7 +132,7 @@ def correct_record(
         (sent,) = batch.rows[table]
         sent.key = key
         sent.record = replace(sent.record, record_id=sent.record.record_id or stored.records[table][key].record_id)
-        return _store(trial, _Plan(trial, stored, batch, trial.now), note)
+        return _store(trial, _WritePlan(trial, stored, batch, trial.now), note)
 
 
 def retract_records(service: Service, actor: Actor, trial_id: str, records: Sequence[int], reason: str) -> Receipt:
@@ -144,14 +144,14 @@ def retract_records(service: Service, actor: Actor, trial_id: str, records: Sequ
     with writing(service, actor, trial_id) as trial:
         stored = trial.stored()
         places = [_locate(trial, stored, record) for record in dict.fromkeys(records)]
-        plan = _Plan(trial, CurrentRecords(_without(stored, places), stored.versions), Batch(), trial.now)
+        plan = _WritePlan(trial, CurrentRecords(_without(stored, places), stored.versions), Batch(), trial.now)
         plan.changes = [stored.change(table, key, None) for table, key in places]
         for table, count in Counter(table for table, _ in places).items():
             plan.tables[table] = Counts(retracted=count)
         return _store(trial, plan, note, "records.retracted")
 
 
-class _Plan:
+class _WritePlan:
     """A batch held against the stored records. Making one raises the batch's errors."""
 
     def __init__(
@@ -178,7 +178,7 @@ class _Plan:
                 unchanged=len(rows) - len(changes),
                 missing=len(absent),
             )
-        _raise_errors(list(_against_the_draws(trial, self.unexplained)))
+        _raise_errors(list(_changes_to_drawn_arms(trial, self.unexplained)))
 
     def receipt(self, trial: Trial, *, stored: bool) -> Receipt:
         totals = {name: sum(getattr(counts, name) for counts in self.tables.values()) for name in Counts.model_fields}
@@ -197,9 +197,11 @@ class _Plan:
 
 @collector_paused()
 def _receive(service: Service, actor: Actor, trial_id: str, read: _Reader, note: dict, dry_run: bool) -> Receipt:
-    def plan(trial: Trial) -> _Plan:
+    def plan(trial: Trial) -> _WritePlan:
         stored = trial.stored()
-        return _Plan(trial, stored, match_stored(batch, stored.records), service.now(), whole_tables="files" in note)
+        return _WritePlan(
+            trial, stored, match_stored(batch, stored.records), service.now(), whole_tables="files" in note
+        )
 
     with reading(service, trial_id) as trial:
         protocol = trial.protocol
@@ -213,9 +215,9 @@ def _receive(service: Service, actor: Actor, trial_id: str, read: _Reader, note:
         return _store(trial, plan(trial), note)
 
 
-def _store(trial: TrialInHand, plan: _Plan, note: dict[str, Any], action: str = "records.written") -> Receipt:
+def _store(trial: WritableTrial, plan: _WritePlan, note: dict[str, Any], action: str = "records.written") -> Receipt:
     if plan.unexplained and not note["reason"]:
-        raise InvalidInputError(_reason_wanted(*pair) for pair in plan.unexplained[:MAX_LISTED_PROBLEMS])
+        raise InvalidInputError(_missing_reason_problem(*pair) for pair in plan.unexplained[:MAX_LISTED_PROBLEMS])
     if plan.changes:
         append(trial.ledger, plan.changes, action, note)
         after_changes(trial, plan.changes)
@@ -263,7 +265,7 @@ def _needs_reason(change: Change) -> bool:
     return replace(new, **kept) != old
 
 
-def _reason_wanted(change: Change, row: SourceRow) -> Problem:
+def _missing_reason_problem(change: Change, row: SourceRow) -> Problem:
     old, new = as_values(change.table, change.old), as_values(change.table, change.new) or {}
     if old is None:
         cause = "this record was retracted; give a reason to bring it back"
@@ -278,7 +280,7 @@ def _shown(value: object) -> str:
     return "nothing" if value is None else str(value)
 
 
-def _against_the_draws(trial: Trial, overturned: Sequence[tuple[Change, SourceRow]]) -> Iterator[Problem]:
+def _changes_to_drawn_arms(trial: Trial, overturned: Sequence[tuple[Change, SourceRow]]) -> Iterator[Problem]:
     """No reason is good enough to move a patient off the arm that the service drew for them."""
     sent = [(change.new, row) for change, row in overturned if isinstance(change.new, Patient)]
     if not sent:

@@ -13,12 +13,12 @@ from app.intake.tables.keys import record_key
 from app.problems import InvalidInputError
 from app.service._store.lifecycle import after_changes
 from app.service._store.records import RECORDS, append, load
-from app.service._store.trial import ALLOCATION_IN_FORCE, TrialInHand, writing
+from app.service._store.trial import ALLOCATION_IN_FORCE, WritableTrial, writing
 from app.service._text import LARGEST_ID, invalid
 from app.service.access import Actor, Permission
 from app.service.core import Service
 from app.service.errors import ConflictError
-from app.service.states import Enrolment
+from app.service.states import EnrolmentStatus
 from rules.allocation import pick_arm
 from rules.protocol import CONTROL, MAX_PATIENTS
 from rules.records import RECORD_TYPES, Patient
@@ -26,11 +26,13 @@ from rules.records import RECORD_TYPES, Patient
 Flag = Literal["stale_version", "unknown_version", "arm_not_open", "enrolment_not_open"]
 
 _MACHINE_READS_AUDITED_EVERY = timedelta(hours=1)
-_WHY_NOT = {
-    Enrolment.PAUSED: "Enrolment is paused.",
-    Enrolment.WAITING: "Enrolment is waiting: no experimental arm can take a patient until the chair or sponsor acts.",
-    Enrolment.FULL: "The trial is full.",
-    Enrolment.ENDED: "Enrolment has ended.",
+_WHY_NOT_ENROLLING = {
+    EnrolmentStatus.PAUSED: "Enrolment is paused.",
+    EnrolmentStatus.WAITING: (
+        "Enrolment is waiting: no experimental arm can take a patient until the chair or sponsor acts."
+    ),
+    EnrolmentStatus.FULL: "The trial is full.",
+    EnrolmentStatus.ENDED: "Enrolment has ended.",
 }
 
 
@@ -39,7 +41,7 @@ class Allocation(BaseModel):
 
     probabilities: dict[str, float]
     version: int
-    enrolment: Enrolment
+    enrolment: EnrolmentStatus
 
 
 class PastAllocation(Allocation):
@@ -76,7 +78,7 @@ class Draw(Randomisation):
 def next_read_is_audited(service: Service, actor: Actor, trial_id: str) -> bool:
     """A person's every reading of the allocation is audited, and a machine's once an hour.
 
-    That goes by the clock, since an entry for each new version would tell blind readers of a suspension.
+    That goes by the clock, since an entry for each new version would tell blinded readers of a suspension.
     """
     audited_at = service.allocation_read_audited_at.get((trial_id, actor.name))
     is_due = audited_at is None or service.now() - audited_at >= _MACHINE_READS_AUDITED_EVERY
@@ -139,7 +141,7 @@ def randomise(
         if draw or stored.records["patients"]:
             raise ConflictError("This identifier belonged to a patient who was retracted or renamed.", "retracted")
         if trial.enrolled >= MAX_PATIENTS:
-            raise ConflictError(f"A trial cannot hold more than {MAX_PATIENTS} patients.", Enrolment.FULL)
+            raise ConflictError(f"A trial cannot hold more than {MAX_PATIENTS} patients.", EnrolmentStatus.FULL)
 
         draw = _outside_draw(trial, patient, outside) if outside else _own_draw(trial, patient)
         patient = Patient(patient.patient_id, draw.arm, patient.randomised_at, patient.site)
@@ -150,7 +152,7 @@ def randomise(
         return _answer(patient, draw), True
 
 
-def _checked_patient(trial: TrialInHand, patient_id: str, site: str | None, outside: OutsideDraw | None) -> Patient:
+def _checked_patient(trial: WritableTrial, patient_id: str, site: str | None, outside: OutsideDraw | None) -> Patient:
     """Read as a row of a file would be. The time is cut to whole seconds, as it will come back in sites' exports."""
     row = {"patient_id": patient_id, "arm": CONTROL, "randomised_at": trial.now.replace(microsecond=0).isoformat()}
     row |= {"site": site} if site else {}
@@ -164,11 +166,11 @@ def _checked_patient(trial: TrialInHand, patient_id: str, site: str | None, outs
     return patient
 
 
-def _own_draw(trial: TrialInHand, patient: Patient) -> DrawRow:
+def _own_draw(trial: WritableTrial, patient: Patient) -> DrawRow:
     allocation = trial.allocation()
     assert allocation
-    if allocation.enrolment != Enrolment.OPEN:
-        raise ConflictError(_WHY_NOT[Enrolment(allocation.enrolment)], allocation.enrolment)
+    if allocation.enrolment != EnrolmentStatus.OPEN:
+        raise ConflictError(_WHY_NOT_ENROLLING[EnrolmentStatus(allocation.enrolment)], allocation.enrolment)
     uniform = trial.service.randomness.uniform()
     return DrawRow(
         trial_id=trial.id,
@@ -183,7 +185,7 @@ def _own_draw(trial: TrialInHand, patient: Patient) -> DrawRow:
     )
 
 
-def _outside_draw(trial: TrialInHand, patient: Patient, outside: OutsideDraw) -> DrawRow:
+def _outside_draw(trial: WritableTrial, patient: Patient, outside: OutsideDraw) -> DrawRow:
     """It has already happened, so what is wrong with it is flagged, not refused."""
     current, used = trial.allocation(), trial.session.get(AllocationRow, (trial.id, outside.allocation_version))
     assert current
@@ -192,7 +194,7 @@ def _outside_draw(trial: TrialInHand, patient: Patient, outside: OutsideDraw) ->
         "stale_version": used is not None and used.version != current.version,
         "unknown_version": used is None,
         "arm_not_open": patient.arm not in taking,
-        "enrolment_not_open": current.enrolment != Enrolment.OPEN,
+        "enrolment_not_open": current.enrolment != EnrolmentStatus.OPEN,
     }
     return DrawRow(
         trial_id=trial.id,

@@ -13,14 +13,14 @@ from app.intake.protocols import read_protocol
 from app.intake.tables.batches import Batch
 from app.problems import InvalidInputError, Problem
 from app.service._store.ledger import audited
-from app.service._store.lifecycle import after_amendment, next_threshold, settle
-from app.service._store.trial import Trial, TrialInHand, history_json, parse_protocol, reading, writing
+from app.service._store.lifecycle import after_amendment, next_threshold, update_schedule_and_allocation
+from app.service._store.trial import Trial, WritableTrial, history_json, parse_protocol, reading, writing
 from app.service._text import invalid, is_id, optional_reason
 from app.service.access import Actor, Permission
 from app.service.core import Service
 from app.service.errors import ConflictError, NotFoundError
 from app.service.roles import Role
-from app.service.states import Enrolment, Status
+from app.service.states import EnrolmentStatus, Status
 from rules.arms import ArmHistory
 from rules.protocol import Protocol
 from rules.schedule import Kind, maximum_enrolment
@@ -29,7 +29,7 @@ ProtocolSource = bytes | str | Mapping[str, Any]
 
 
 class AnalysisOutline(BaseModel):
-    """What blind roles may know of an analysis. `threshold` is the number of patients that opened an interim."""
+    """What blinded roles may know of an analysis. `threshold` is the number of patients that opened an interim."""
 
     number: int
     kind: Kind
@@ -44,7 +44,7 @@ class TrialOutline(BaseModel):
     id: str
     title: str
     protocol_version: int
-    enrolment: Enrolment
+    enrolment: EnrolmentStatus
     paused_by: list[Role]
     enrolled: int
     maximum: int
@@ -73,11 +73,11 @@ def register(
             history = history_json(ArmHistory.at_start(protocol))
             ledger.session.add(TrialRow(id=protocol.id, registered_at=ledger.now, protocol_version=0, history=history))
             ledger.session.flush()
-        trial = TrialInHand(ledger)
+        trial = WritableTrial(ledger)
         if is_new:
             _add_version(trial, protocol, reason)
             trial.audit("trial.registered", {"version": 1, "protocol": protocol, "reason": reason})
-            settle(trial)
+            update_schedule_and_allocation(trial)
         else:
             _amend(trial, protocol, reason)
         return outline(trial), is_new
@@ -145,7 +145,7 @@ def _version(row: ProtocolRow) -> ProtocolVersion:
     return ProtocolVersion(version=row.version, at=row.at, author=row.author, reason=row.reason, protocol=protocol)
 
 
-def _add_version(trial: TrialInHand, protocol: Protocol, reason: str | None) -> None:
+def _add_version(trial: WritableTrial, protocol: Protocol, reason: str | None) -> None:
     """Defaults are written out, so that a later release's defaults cannot change a trial under way."""
     trial.row.protocol_version += 1
     version, content = trial.row.protocol_version, protocol.model_dump_json()
@@ -157,7 +157,7 @@ def _add_version(trial: TrialInHand, protocol: Protocol, reason: str | None) -> 
     trial.session.flush()
 
 
-def _amend(trial: TrialInHand, new: Protocol, reason: str | None) -> None:
+def _amend(trial: WritableTrial, new: Protocol, reason: str | None) -> None:
     old = trial.protocol
     differences = dict(_differences(old.model_dump(mode="json"), new.model_dump(mode="json")))
     if not differences:
@@ -166,7 +166,7 @@ def _amend(trial: TrialInHand, new: Protocol, reason: str | None) -> None:
         trial.actor.require(Permission.AMEND, trial.id)
         if reason is None:
             raise ConflictError("This trial has patients, so amending its protocol takes a reason.", "reason_needed")
-        if problems := list(_unfit_for_the_trial_so_far(trial, new)):
+        if problems := list(_amendment_problems(trial, new)):
             raise InvalidInputError(problems)
         if new.enrolment.interim_every != old.enrolment.interim_every:
             trial.row.scheduled_through = max(trial.row.scheduled_through, trial.enrolled)
@@ -178,7 +178,7 @@ def _amend(trial: TrialInHand, new: Protocol, reason: str | None) -> None:
     after_amendment(trial)
 
 
-def _unfit_for_the_trial_so_far(trial: TrialInHand, new: Protocol) -> Iterator[Problem]:
+def _amendment_problems(trial: WritableTrial, new: Protocol) -> Iterator[Problem]:
     """The sponsor reads these, so they name no patient, and rest on no recommendation that is not yet adopted."""
     old = trial.protocol
     if set(new.starting_regimens) != set(old.starting_regimens):

@@ -14,7 +14,7 @@ from app.service.access import Actor, Permission
 from app.service.chain import INSTALLATION
 from app.service.core import Service
 from app.service.errors import ConflictError, ForbiddenError, NotFoundError
-from app.service.roles import BLIND, READS_RESULTS, UNBLINDED, Role
+from app.service.roles import BLINDED, READS_RESULTS, UNBLINDED, Role
 from app.service.users.credentials import find_user, live_tokens, password_hash
 
 _NAME = re.compile(r"\w([\w.@+' -]{0,78}[\w.])?")
@@ -148,10 +148,10 @@ def _grant(ledger: Ledger, user: UserRow, role: Role, trial_id: str | None) -> N
         if None not in (held.trial_id, trial_id) and held.trial_id != trial_id:
             continue
         where = f"in {held.trial_id or 'all trials'}"
-        if role in BLIND and held.role in UNBLINDED:
+        if role in BLINDED and held.role in UNBLINDED:
             raise ConflictError(f"{user.name} has been unblinded {where}, as {held.role}, for good.", "firewall")
-        if role in UNBLINDED and held.role in BLIND and held.revoked_at is None:
-            raise ConflictError(f"{user.name} holds the blind role {held.role} {where}. Revoke it first.", "firewall")
+        if role in UNBLINDED and held.role in BLINDED and held.revoked_at is None:
+            raise ConflictError(f"{user.name} holds the blinded role {held.role} {where}. Revoke it first.", "firewall")
     # An admin who issued a token has seen it, so it must not come to open closed results.
     seen_by_admin = [token for token in live_tokens(ledger, user) if token.issued_by_admin and role in READS_RESULTS]
     for token in seen_by_admin:

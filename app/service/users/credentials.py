@@ -204,7 +204,7 @@ def _require_owner_or_admin(actor: Actor, name: str) -> None:
 
 
 def _refuse_impersonation(ledger: Ledger, user: UserRow) -> None:
-    """An admin is blind, and so may hold no credential of someone who reads or signs results."""
+    """An admin is blinded, and so may hold no credential of someone who reads or signs results."""
     roles = ledger.session.exec(select(GrantRow.role).where(GrantRow.user_id == user.id))
     if not ledger.actor.is_operator and READS_RESULTS.intersection(roles):
         raise ForbiddenError(

@@ -22,7 +22,7 @@ _FOR_CHECKING_ONLY = ("salt", "rows")
 @pages.get("/trials/{trial_id}/audit", Permission.READ_AUDIT)
 def trail(visit: Visit, trial_id: str | None = None) -> Response:
     """The newest entries first, up to the one that `to` names."""
-    newest = audit.export_trail(*visit.caller, trial_id, limit=0, blind=True).head.sequence
+    newest = audit.export_trail(*visit.caller, trial_id, limit=0, blinded=True).head.sequence
     last = min(visit.number("to") or newest, newest)
     after = max(last - _PER_PAGE, 0)
     export = audit.export_trail(*visit.caller, trial_id, after, last - after)

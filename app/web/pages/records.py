@@ -116,7 +116,7 @@ def lock_form(visit: Visit, trial_id: str, number: int) -> Response:
         "lock.html",
         analysis=trials.read_trial(*visit.caller, trial_id).analyses[number - 1],
         queries=found,
-        seen=_about(found),
+        seen=_queries_fingerprint(found),
         tables=RECORD_TYPES,
         now=visit.service.now(),
     )
@@ -125,12 +125,12 @@ def lock_form(visit: Visit, trial_id: str, number: int) -> Response:
 @pages.post("/analyses/{number:id}/lock", Permission.LOCK, lock_form)
 def lock(visit: Visit, trial_id: str, number: int) -> Response:
     found = records.open_queries(*visit.caller, trial_id, number)
-    visit.require_seen(_about(found), "The open queries have changed. Please read them again.")
+    visit.require_seen(_queries_fingerprint(found), "The open queries have changed. Please read them again.")
     analyses.lock(*visit.caller, trial_id, number)
     return visit.go(f"/trials/{trial_id}", f"The data are locked for analysis {number}.")
 
 
-def _about(found: list[Problem]) -> str:
+def _queries_fingerprint(found: list[Problem]) -> str:
     return fingerprint(sorted(map(str, found)))
 
 

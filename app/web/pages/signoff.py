@@ -9,7 +9,6 @@ from app.problems import InvalidInputError
 from app.service.access import Permission
 from app.service.analysis import analyses, signoff
 from app.service.analysis.analyses import AnalysisDetail
-from app.service.analysis.rulings import Overruling, Ruling
 from app.service.errors import ConflictError, RefusedError
 from app.service.roles import Role
 from app.service.states import Status
@@ -18,15 +17,15 @@ from app.web.routing import Pages
 from app.web.visit import Visit, fingerprint
 from reports import formats, summary
 from rules.analysis.result import Analysis
-from rules.arms import Decision
-from rules.schedule import Kind
+from rules.analysis.rulings import Overruling, Ruling
+from rules.schedule import possible_decisions
 
 pages = Pages("/trials/{trial_id}/analyses/{number:id}")
 
 
 @pages.get("/signature", Permission.SIGN)
 def signature_form(visit: Visit, trial_id: str, number: int) -> Response:
-    analysis, result = _as_read(visit, trial_id, number)
+    analysis, result = _analysis_as_read(visit, trial_id, number)
     document = _document(visit)
     role = Role.STATISTICIAN if analysis.status is Status.READY and document == "closed" else Role.DSMB_CHAIR
     if role not in visit.actor.roles(trial_id):
@@ -50,12 +49,11 @@ def sign(visit: Visit, trial_id: str, number: int) -> Response:
 
 @pages.get("/adoption", Permission.ADOPT)
 def ruling_form(visit: Visit, trial_id: str, number: int) -> Response:
-    analysis, result = _as_read(visit, trial_id, number)
+    analysis, result = _analysis_as_read(visit, trial_id, number)
     if analysis.status is not Status.SIGNED:
         raise ConflictError(f"Only a signed analysis can be adopted, and this one is {analysis.status}.")
     protocol = trials.read_protocol_version(*visit.caller, trial_id).protocol
     tried = {arm.arm for arm in conduct.list_arms(*visit.caller, trial_id)}
-    unfitting = Decision.CONTINUE if analysis.kind is Kind.FINAL else Decision.INCONCLUSIVE
     untried = [name for name in protocol.regimens if name not in tried or name == result.add_arm]
     return visit.page(
         "ruling.html",
@@ -64,14 +62,14 @@ def ruling_form(visit: Visit, trial_id: str, number: int) -> Response:
         headline=_headline(result),
         protocol=protocol,
         reviewed=[name for name, arm in result.experimental_arms.items() if summary.is_under_review(arm)],
-        decisions={each.value: formats.decision(each) for each in Decision if each is not unfitting},
+        decisions={each.value: formats.decision(each) for each in possible_decisions(analysis.kind)},
         untried={name: f"{name}: {formats.regimen(protocol.regimens[name])}" for name in untried},
         ruled_out=_is_addition_ruled_out(visit, trial_id, analysis, result),
     )
 
 
 def _confirmation(visit: Visit, trial_id: str, number: int) -> Response:
-    analysis, result = _as_read(visit, trial_id, number)
+    analysis, result = _analysis_as_read(visit, trial_id, number)
     try:
         ruling = _preview(visit, trial_id, analysis, _overruling(visit, result))
     except InvalidInputError:
@@ -100,7 +98,7 @@ def adopt(visit: Visit, trial_id: str, number: int) -> Response:
         return ruling_form(visit, trial_id, number)
     if visit.typed("step") != "confirm":
         return _confirmation(visit, trial_id, number)
-    analysis, result = _as_read(visit, trial_id, number)
+    analysis, result = _analysis_as_read(visit, trial_id, number)
     overruling = _overruling(visit, result)
     ruling = _preview(visit, trial_id, analysis, overruling)
     visit.require_seen(fingerprint(ruling), "The trial changed after your preview. This is what would happen now.")
@@ -122,7 +120,7 @@ def reissue(visit: Visit, trial_id: str, number: int) -> Response:
     return visit.go(f"/trials/{trial_id}/analyses/{number}", "The analysis is being run again.")
 
 
-def _as_read(visit: Visit, trial_id: str, number: int) -> tuple[AnalysisDetail, Analysis]:
+def _analysis_as_read(visit: Visit, trial_id: str, number: int) -> tuple[AnalysisDetail, Analysis]:
     analysis = analyses.read_analysis(*visit.caller, trial_id, number)
     if analysis.result is None or analysis.provisional:
         raise ConflictError(f"The analysis is {analysis.status}, so it has no run to sign or adopt.")

@@ -8,7 +8,7 @@ from app.service.errors import NotFoundError
 from app.service.states import Status
 from app.service.trial import conduct, randomisation, trials
 from app.web.routing import Pages
-from app.web.tasks import waiting
+from app.web.tasks import waiting_tasks
 from app.web.visit import Visit
 
 pages = Pages()
@@ -19,7 +19,7 @@ def home(visit: Visit) -> Response:
     if visit.actor.must_change_password:
         return visit.go("/account")
     found = trials.list_trials(*visit.caller) if visit.may("READ_TRIAL") else []
-    tasks = [(trial, task) for trial in found for task in waiting(visit, trial)]
+    tasks = [(trial, task) for trial in found for task in waiting_tasks(visit, trial)]
     return visit.page("home.html", trials=found, tasks=tasks)
 
 
@@ -31,7 +31,7 @@ def overview(visit: Visit, trial_id: str) -> Response:
         trial=trial,
         protocol=trials.read_protocol_version(*visit.caller, trial_id).protocol,
         arms=conduct.list_arms(*visit.caller, trial_id),
-        tasks=list(waiting(visit, trial)),
+        tasks=list(waiting_tasks(visit, trial)),
         letters=[each.number for each in trial.analyses if _has_letter(visit, trial_id, each)],
         now=visit.service.now(),
     )

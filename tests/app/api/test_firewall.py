@@ -1,4 +1,4 @@
-"""What blind people see must not depend on the results. Two trials differ in those alone, and are compared."""
+"""What blinded people see must not depend on the results. Two trials differ in those alone, and are compared."""
 
 import json
 import logging
@@ -47,7 +47,7 @@ def without_accidents(seen, trial_id):
 
 
 def conduct(unit, trial_id, unsafe, secret, overruling):
-    """Returns all that the blind roles can get, at each step."""
+    """Returns all that the blinded roles can get, at each step."""
     seen = []
 
     def look():

@@ -9,7 +9,7 @@ from app.service.roles import Role
 from app.service.users import accounts, credentials
 from tests.support.harness import OPERATOR, PASSWORD, Caller, ok, refused
 
-BLIND = ["data_manager", "sponsor", "admin"]
+BLINDED = ["data_manager", "sponsor", "admin"]
 UNBLINDED = ["statistician", "dsmb", "dsmb_chair", "randomiser"]
 OTHER_PASSWORD = "another long password"
 
@@ -23,20 +23,20 @@ def test_nobody_holds_roles_on_both_sides_of_one_trial(unit):
         return accounts.grant_role(unit.service, OPERATOR, name, Role(role), trial_id)
 
     # The unit's own users hold their role in all trials.
-    for blind, unblinded in product(BLIND, UNBLINDED):
-        for name, role in ((blind, unblinded), (unblinded, blind)):
+    for blinded, unblinded in product(BLINDED, UNBLINDED):
+        for name, role in ((blinded, unblinded), (unblinded, blinded)):
             with pytest.raises(ConflictError):
                 grant(name, role, "A")
     unit.add_user("ann", "sponsor", "A")
     for trial_id in ("A", None):
         with pytest.raises(ConflictError, match="Revoke it first"):
             grant("ann", "dsmb", trial_id)
-    blind, unblinded = grant("ann", "dsmb", "B").grants
+    blinded, unblinded = grant("ann", "dsmb", "B").grants
 
     accounts.revoke_role(unit.service, OPERATOR, "ann", unblinded.id)
     with pytest.raises(ConflictError, match="has been unblinded in B"):
         grant("ann", "data_manager", "B")
-    accounts.revoke_role(unit.service, OPERATOR, "ann", blind.id)
+    accounts.revoke_role(unit.service, OPERATOR, "ann", blinded.id)
     assert grant("ann", "statistician", "A").grants[-1].role == "statistician"
 
 
