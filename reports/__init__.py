@@ -1,1 +1,1 @@
-"""An analysis or a simulation in, a document out."""
+"""This package turns an analysis or a simulation into a document."""

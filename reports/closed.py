@@ -1,4 +1,4 @@
-"""The closed report: results by arm, for the DSMB and its statistician alone."""
+"""The closed report gives results by arm, for the DSMB and its statistician alone."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -11,6 +11,7 @@ from reports.rendering import first_that_fits, html_to_pdf, render_html
 from reports.signing import StatedHashes
 from rules.allocation import probability_best
 from rules.analysis.alerts import SMALL_SHARE
+from rules.analysis.data_gaps import find_gaps
 from rules.analysis.result import Analysis
 from rules.arms import Decision
 from rules.cut import DataAtCut
@@ -57,7 +58,7 @@ def closed_values(
 
 
 def _layouts(analysis: Analysis) -> Iterator[dict[str, Any]]:
-    """Ways to set page one, the fullest first. Whatever one leaves out follows on the next page."""
+    """Yield the layouts of page one, the fullest first. Whatever one leaves out follows on the next page."""
     warnings = len(analysis.warnings)
     if len(analysis.arms) <= 6:
         yield {"density": "roomy", "brief": False, "warnings_shown": warnings}
@@ -87,7 +88,7 @@ def _page_one(
         "labels": labels,
         "lettered": any(name != label for name, label in labels.items()),
         "arms": arms,
-        "reviewed": {name: arm for name, arm in arms.items() if summary.is_under_review(arm)},
+        "reviewed": analysis.arms_under_review,
         "heading": summary.heading(analysis.kind, context),
         "headline": summary.headline(analysis, labels),
         "later_deaths": tallies.deaths_after_follow_up(patients),
@@ -131,7 +132,7 @@ def _tables(
         "deaths": tallies.deaths(patients),
         "serious_events": tallies.serious_events(patients),
         "largest_difference": max((abs(c.quadrature - c.nuts) for c in comparisons), default=0),
-        "gaps": tallies.gaps_by_kind(analysis.data_gaps),
+        "gaps": tallies.gaps_by_kind(find_gaps(protocol, patients, analysis.cut)),
         "assumed_hours": tallies.assumed_hours(data_at_cut),
     }
 

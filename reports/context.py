@@ -1,4 +1,4 @@
-"""What a report says that is neither in the data nor in the analysis: where it comes from, and what came before."""
+"""A report's context holds what neither the data nor the analysis does: its provenance and the trial's history."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -34,7 +34,7 @@ class Access:
 
 @dataclass(frozen=True)
 class ReportContext:
-    """A folder's analysis gives only the first two and `versions`; the service knows the rest.
+    """The provenance and history that a report prints. A folder's analysis gives only the first two and `versions`.
 
     `previous` are the adopted analyses. They and `allocations` are oldest first. `on_treatment` lists, by arm, the
     patients with doses still to come. `open_queries` is the number of unanswered data queries.
@@ -56,6 +56,6 @@ class ReportContext:
     versions: Mapping[str, str] = field(default_factory=dict)
 
     def without_results(self) -> "ReportContext":
-        """For documents that blinded people read. An amendment's reason is free text, and may quote a result."""
+        """Strip the context for blinded readers. An amendment's reason goes too, since free text may quote a result."""
         amended = None if self.amended_reason is None else ""
         return replace(self, amended_reason=amended, previous=(), allocations=(), on_treatment={})

@@ -1,4 +1,4 @@
-"""What can go wrong in making a document, said so that an operator can mend it. Imports nothing heavy."""
+"""These errors tell an operator why a document could not be made. The module imports no heavy library."""
 
 
 class ReportError(Exception):

@@ -1,4 +1,4 @@
-"""A population fit's estimates and diagnostic plots, as one page of HTML or as a section of the closed report."""
+"""This module shows a population fit's estimates and diagnostic plots, as an HTML page or in the closed report."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

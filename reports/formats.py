@@ -1,4 +1,4 @@
-"""How numbers, times and the trial's terms are written. Each function here is also a template filter."""
+"""These functions format numbers, times and the trial's terms. Each is also a template filter."""
 
 from datetime import UTC, datetime
 from itertools import groupby, pairwise

@@ -1,4 +1,4 @@
-"""The chair's letter to the sponsor: which arms close or open, with no numbers and no reasons."""
+"""The chair's letter tells the sponsor which arms close or open, with no numbers and no reasons."""
 
 from collections.abc import Sequence
 from datetime import datetime

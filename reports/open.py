@@ -1,4 +1,4 @@
-"""The open report, for those who run the trial: all arms together, and no results.
+"""The open report is for the blinded staff who run the trial. It pools all arms, and gives no results.
 
 It is made from records with no arm, dose or sample in them: even a count of those tells how many are not on control.
 """
@@ -10,10 +10,11 @@ from reports.context import ReportContext
 from reports.figures import enrolment
 from reports.rendering import html_to_pdf, render_html
 from reports.signing import StatedHashes
-from rules.analysis.alerts import data_gaps
+from rules.analysis.data_gaps import find_gaps
 from rules.cut import DataAtCut
 from rules.follow_up import courses
 from rules.protocol import CONTROL, Protocol
+from rules.records import TrialData
 from rules.schedule import Kind
 
 
@@ -24,7 +25,7 @@ def open_report(protocol: Protocol, data_at_cut: DataAtCut, kind: Kind, context:
     # The protocol's own figures, since the maximum now in force tells whether an arm is being added.
     greatest = plan.maximum + plan.max_added_arms * plan.extra_per_added_arm
     maximum = plan.maximum if len(patients) <= plan.maximum else greatest
-    gaps = tallies.gaps_by_kind(data_gaps(protocol, patients, data_at_cut.cut))
+    gaps = tallies.gaps_by_kind(find_gaps(protocol, patients, data_at_cut.cut))
     html = render_html(
         "open.html",
         trial_id=protocol.id,
@@ -56,6 +57,8 @@ def open_report(protocol: Protocol, data_at_cut: DataAtCut, kind: Kind, context:
 
 
 def _without_treatment(data_at_cut: DataAtCut) -> DataAtCut:
-    """As though everyone were on control."""
-    patients = tuple(replace(patient, arm=CONTROL) for patient in data_at_cut.data.patients)
-    return replace(data_at_cut, data=replace(data_at_cut.data, patients=patients, doses=(), samples=()))
+    """Remove arms, doses and samples from the data, as though everyone were on control."""
+    data = data_at_cut.data
+    patients = tuple(replace(patient, arm=CONTROL) for patient in data.patients)
+    # Only the tables named here are kept, so that a new one cannot unblind anyone by default.
+    return replace(data_at_cut, data=TrialData(patients, adverse_events=data.adverse_events, outcomes=data.outcomes))

@@ -1,4 +1,4 @@
-"""Templates to HTML, and HTML to PDF. Rendering reads no file and no address that a document names."""
+"""This module renders templates to HTML, and HTML to PDF. It reads no file and no address that a document names."""
 
 import io
 import json

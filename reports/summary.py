@@ -1,4 +1,4 @@
-"""The words of page one: what is recommended, and what has changed. The rules' own reasons are in the analysis."""
+"""These functions write page one of the closed report: what is recommended, and what has changed."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -7,6 +7,7 @@ from string import ascii_uppercase
 
 from reports import formats
 from reports.context import AllocationPoint, ReportContext
+from rules import arms
 from rules.analysis.result import Analysis, ArmResult
 from rules.arms import Decision
 from rules.protocol import CONTROL, Protocol
@@ -21,7 +22,7 @@ _ADVICE = {
     Decision.INCONCLUSIVE: "End {} as inconclusive.",
     Decision.CONTINUE: "Continue {}.",
 }
-_FATES = {
+_STATUS_WORDS = {
     None: "stayed open",
     Decision.STOP_SAFETY: "stopped for safety",
     Decision.GRADUATE: "graduated",
@@ -59,7 +60,7 @@ def short_labels(protocol: Protocol) -> dict[str, str]:
 
 def is_under_review(arm: ArmResult) -> bool:
     """Whether this analysis applied any rule to the arm."""
-    return arm.previous_decision in (None, Decision.GRADUATE)
+    return arms.is_under_review(arm.previous_decision)
 
 
 def headline(analysis: Analysis, labels: Mapping[str, str]) -> str:
@@ -86,13 +87,15 @@ def _arms(labels: Sequence[str]) -> str:
 
 
 def last_analysis(analysis: Analysis, context: ReportContext) -> Analysis | None:
-    """By cut, since a safety review can have a higher number than an interim whose cut is delayed."""
+    """Find the previous analysis by its cut, since a safety review can have a higher number than a delayed interim."""
     earlier = [each for each in reversed(context.previous) if each.cut <= analysis.cut]
     return max(earlier, key=lambda each: each.cut, default=None)
 
 
 def allocations_so_far(analysis: Analysis, context: ReportContext) -> Sequence[AllocationPoint]:
-    """A report that is issued again must not show what its own adoption brought about."""
+    """List the allocations before this analysis, so that a reissued report omits those that its adoption
+    brought about.
+    """
     return [point for point in context.allocations if point.at < analysis.cut or point.enrolled < analysis.enrolled]
 
 
@@ -106,7 +109,7 @@ def _total(analysis: Analysis, key: str) -> int:
 
 
 def changes_of_status(analysis: Analysis, last: Analysis, labels: Mapping[str, str]) -> list[str]:
-    """Arms that have opened since, and those whose fate was not what the last analysis recommended."""
+    """Arms that have opened since, and those whose status is not what the last analysis recommended."""
     groups = defaultdict(list)
     for name, arm in analysis.experimental_arms.items():
         before, label = last.experimental_arms.get(name), labels[name]
@@ -114,7 +117,7 @@ def changes_of_status(analysis: Analysis, last: Analysis, labels: Mapping[str, s
             groups["opened"].append(label)
         elif before.decision is not (arm.previous_decision or Decision.CONTINUE):
             advice = formats.decision(before.decision)
-            groups[f"{_FATES[arm.previous_decision]}, though the recommendation was “{advice}”"].append(label)
+            groups[f"{_STATUS_WORDS[arm.previous_decision]}, though the recommendation was “{advice}”"].append(label)
     if last.add_arm and last.add_arm not in analysis.arms:
         groups["did not open, though the recommendation was to add it"].append(labels.get(last.add_arm, last.add_arm))
     return [f"A{_arms(names)[1:]} {what}." for what, names in groups.items()]
@@ -123,8 +126,8 @@ def changes_of_status(analysis: Analysis, last: Analysis, labels: Mapping[str, s
 def arm_changes(analysis: Analysis, last: Analysis) -> list[ArmChange]:
     return [
         ArmChange(name, last.experimental_arms[name], arm)
-        for name, arm in analysis.experimental_arms.items()
-        if name in last.experimental_arms and is_under_review(arm)
+        for name, arm in analysis.arms_under_review.items()
+        if name in last.experimental_arms
     ]
 
 

@@ -1,13 +1,12 @@
-"""Counts that describe a group of patients, with no model in them. The group is an arm, or the whole trial."""
+"""These functions compute the descriptive statistics of an arm or of the whole trial, with no model."""
 
-import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from statistics import median
 
-from rules.analysis.result import DataGap
+from rules.analysis.data_gaps import Gap
 from rules.cut import DataAtCut
 from rules.follow_up import Course
 from rules.protocol import CONTROL, Protocol
@@ -172,7 +171,7 @@ def deaths(courses: Sequence[Course]) -> list[Course]:
 
 
 def deaths_after_follow_up(courses: Sequence[Course]) -> Counter[str]:
-    """By arm. The analysis's own counts, and its rule on deaths, leave these out."""
+    """Count the deaths after follow-up by arm. The analysis's own counts, and its rule on deaths, leave these out."""
     return Counter(course.patient.arm for course in deaths(courses) if course.died_h is None)
 
 
@@ -190,12 +189,11 @@ def assumed_hours(data_at_cut: DataAtCut) -> Mapping[str, int]:
     }
 
 
-def gaps_by_kind(gaps: Iterable[DataGap]) -> dict[str, list[str]]:
+def gaps_by_kind(gaps: Iterable[Gap]) -> dict[str, list[str]]:
     """The patients with each kind of gap, however many hours behind each one is."""
     kinds = defaultdict(list)
     for gap in gaps:
-        kind = re.sub(r"\d+ h behind", "behind", gap.gap)
-        kinds[kind[:1].upper() + kind[1:]].append(gap.patient_id)
+        kinds[gap.kind[:1].upper() + gap.kind[1:]].append(gap.patient_id)
     return dict(kinds)
 
 

@@ -1,1 +1,1 @@
-"""The trial: its protocol, records, analyses, decisions and allocation."""
+"""This package holds the trial's rules: its protocol, records, analyses, decisions and allocation."""

@@ -1,4 +1,7 @@
-"""Randomisation probabilities."""
+"""Response-adaptive randomisation (RAR): an arm's share is proportional to P(best) ** (n / 2N).
+
+n patients were enrolled at the last interim, and N is the maximum. With K open arms, control keeps 1 / (K + 1).
+"""
 
 from bisect import bisect_right
 from collections.abc import Collection, Mapping, Sequence
@@ -12,7 +15,7 @@ from rules.schedule import enrolment_has_ended, maximum_enrolment
 def allocate(
     protocol: Protocol, history: ArmHistory, enrolled_by_arm: Mapping[str, int], on_hold: Collection[str] = ()
 ) -> dict[str, float]:
-    """The next patient's probabilities, or nothing once enrolment has ended.
+    """Return the next patient's randomisation probabilities, or nothing once enrolment has ended.
 
     Arms `on_hold` (suspended, or added but not yet active) take nobody, and the rest are allocated without them.
     Call it for each patient, since catch-up ends between interims.
@@ -44,7 +47,7 @@ def pick_arm(probabilities: Mapping[str, float], level: float) -> str:
 
 
 def probability_best(rankings: Sequence[Ranking], arms: Sequence[str]) -> dict[str, float]:
-    """R: each arm's posterior probability of being the most effective of `arms`."""
+    """P(best) is each arm's posterior probability of being the most effective of `arms`."""
     best = dict.fromkeys(arms, 0.0)
     for ranking in rankings:
         if winner := next((arm for arm in ranking.order if arm in best), None):
@@ -59,6 +62,7 @@ def _normalised(weights: Mapping[str, float], total: float = 1.0) -> dict[str, f
 
 
 def _with_catch_up(scores: Mapping[str, float], catching_up: Sequence[str], available: float) -> dict[str, float]:
+    """An added arm gets at least 1 / K of the patients, where there is room, until it reaches the minimum size."""
     boosted = {arm: min(max(scores[arm], 1 / len(scores)), available) for arm in catching_up}
     others = {arm: score for arm, score in scores.items() if arm not in boosted}
     if sum(boosted.values()) > available or not others:

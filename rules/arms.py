@@ -1,4 +1,4 @@
-"""Which arms are open, which have closed and why, and what the last interim said about them."""
+"""The arm history records which arms are open, which have closed and why, and how the last interim ranked them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -15,6 +15,11 @@ class Decision(StrEnum):
     STOP_FUTILITY = "stop_futility"
     INCONCLUSIVE = "inconclusive"
     CLOSED = "closed"  # by people, outside the rules
+
+
+def is_under_review(previous: Decision | None) -> bool:
+    """The rules apply to an open arm, and the safety rule also to a graduated one. Any other closing is final."""
+    return previous in (None, Decision.GRADUATE)
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,9 @@ class Ranking:
 
 @dataclass(frozen=True)
 class Adaptation:
-    """What an interim leaves behind, enough to allocate among any of the arms that it ranked."""
+    """An interim's enrolment and rankings, from which response-adaptive randomisation allocates among any
+    ranked arms.
+    """
 
     enrolled: int
     rankings: tuple[Ranking, ...]
@@ -80,7 +87,7 @@ class ArmHistory:
         return ArmHistory(tuple(arms), adaptation or self.adaptation)
 
     def before(self, cut: datetime, protocol: Protocol) -> "ArmHistory":
-        """The history as an analysis at `cut` found it: what was decided at the cut itself is its own result."""
+        """Return the history as an analysis at `cut` found it, without the decisions taken at the cut or later."""
         arms = (
             Arm(arm.arm, arm.opened_at) if arm.closed_at and arm.closed_at >= cut else arm
             for arm in self.arms

@@ -1,14 +1,15 @@
-"""What an analysis sees: the records at or before its cut, in an order that depends on nothing else."""
+"""A data cut keeps the records up to a given time, and sorts them so that the order of entry changes no result."""
 
 import hashlib
 import json
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from datetime import UTC, datetime
 from functools import cache
+from typing import Any
 
 from pydantic import TypeAdapter
 
-from rules.records import Outcome, TrialData
+from rules.records import Outcome, TrialData, time_columns
 
 
 @dataclass(frozen=True)
@@ -56,24 +57,29 @@ def at_cut(data: TrialData, cut: datetime) -> DataAtCut:
     )
     events.sort(key=lambda e: (e.patient_id, e.onset_at, e.term, e.grade, e.serious, e.related, e.record_id or ""))
     outcomes.sort(key=lambda o: o.patient_id)
-    return DataAtCut(cut, TrialData(tuple(patients), tuple(doses), tuple(samples), tuple(events), tuple(outcomes)))
+    kept: dict[str, list[Any]] = {
+        "patients": patients,
+        "doses": doses,
+        "samples": samples,
+        "adverse_events": events,
+        "outcomes": outcomes,
+    }
+    if unhandled := [table.name for table in fields(data) if table.name not in kept]:
+        raise NotImplementedError(f"at_cut has no rule to cut and sort the table {', '.join(unhandled)}")
+    return DataAtCut(cut, TrialData(**{table: tuple(rows) for table, rows in kept.items()}))
 
 
 def _known_at(outcome: Outcome, cut: datetime) -> Outcome:
-    """Leaving the ICU, alive or dead, is also a sighting, and someone seen after the cut was still followed at it.
+    """Censor an outcome at the cut.
+
+    Leaving the ICU, alive or dead, counts as being seen, and someone seen after the cut was still followed at it.
 
     A death elsewhere is none: it may be known from a register, with nobody watching for adverse events until then.
     """
     left_icu_at = outcome.died_at if outcome.died_in_icu else outcome.discharged_at
     last_seen_at = max(filter(None, (outcome.last_seen_at, left_icu_at)), default=outcome.withdrawn_at)
 
-    def known(time: datetime | None) -> datetime | None:
-        return time if time and time <= cut else None
-
-    return replace(
-        outcome,
-        discharged_at=known(outcome.discharged_at),
-        died_at=known(outcome.died_at),
-        withdrawn_at=known(outcome.withdrawn_at),
-        last_seen_at=min(last_seen_at, cut) if last_seen_at else None,
-    )
+    later = [name for name in time_columns(outcome) if (time := getattr(outcome, name)) and time > cut]
+    changes: dict[str, Any] = dict.fromkeys(later)
+    changes["last_seen_at"] = min(last_seen_at, cut) if last_seen_at else None
+    return replace(outcome, **changes)

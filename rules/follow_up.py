@@ -1,11 +1,11 @@
-"""Each patient's course up to the cut: who is at risk of what, for how long, and on which doses."""
+"""Follow-up turns each patient's records into times at risk of discharge and of toxicity, and the doses given."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import cached_property
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from rules.protocol import CONTROL, Protocol, Regimen
 from rules.records import AdverseEvent, Dose, Outcome, Patient, Sample, hours_between
 
 Row = TypeVar("Row", Dose, Sample, AdverseEvent)
+
+# How long a site has to enter a record before it counts as missing.
+ENTRY_GRACE_H = 24
 
 _NO_DOSES = Dosing()
 # A dose given this early, just before a death, is the planned one and must not count twice.
@@ -93,6 +96,39 @@ class Course:
             np.concatenate([given.amount_mg, planned.amount_mg[cut_off]]),
             np.concatenate([given.duration_h, planned.duration_h[cut_off]]),
         )
+
+
+@dataclass(frozen=True, slots=True)
+class FollowUpWindow:
+    """The period over which a site must follow a patient for one endpoint."""
+
+    endpoint: Literal["efficacy", "toxicity"]
+    start: datetime
+    length_h: float
+
+    @property
+    def end(self) -> datetime:
+        return self.start + timedelta(hours=self.length_h)
+
+    def behind_h(self, followed_h: float, now: datetime) -> float | None:
+        """The hours by which follow-up lags behind `now`, or None if that is within the time allowed for entry."""
+        lag_h = min(hours_between(self.start, now), self.length_h) - followed_h
+        return lag_h if lag_h > ENTRY_GRACE_H else None
+
+    def is_overdue(self, last_seen_at: datetime | None, now: datetime) -> bool:
+        """Follow-up is overdue when the window and the time allowed for entry have passed, and it is incomplete."""
+        return hours_between(self.end, now) > ENTRY_GRACE_H and (last_seen_at is None or last_seen_at < self.end)
+
+
+def follow_up_owed(
+    protocol: Protocol, randomised_at: datetime, first_dose_at: datetime | None, *, discharged: bool, had_toxicity: bool
+) -> FollowUpWindow | None:
+    """A patient is followed for efficacy until discharge. After that, a dosed one is followed until a toxicity."""
+    if not discharged:
+        return FollowUpWindow("efficacy", randomised_at, protocol.efficacy.follow_up_h)
+    if first_dose_at and not had_toxicity:
+        return FollowUpWindow("toxicity", first_dose_at, protocol.toxicity.follow_up_h)
+    return None
 
 
 def regimen_dosing(regimen: Regimen) -> Dosing:

@@ -1,4 +1,4 @@
-"""Event times from cumulative hazards, for simulated trials and for forecasts of a running one."""
+"""These functions draw event times by inverting cumulative hazards, for simulated trials and for forecasts."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The protocol: every number that the rules and the models take from the trial's design."""
+"""The protocol holds every number that the rules and the models take from the trial's design."""
 
 from collections.abc import Iterator
 from itertools import pairwise

@@ -1,9 +1,10 @@
-"""A trial's records. Times are aware and in UTC; concentrations are in mg/L; identifiers are text."""
+"""These are the types of a trial's records. Times are in UTC, concentrations in mg/L, and identifiers are text."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from datetime import datetime
-from typing import Literal
+from functools import cache
+from typing import Literal, get_args, get_type_hints
 
 Analyte = Literal["pk", "pd"]
 Table = Literal["patients", "doses", "samples", "adverse_events", "outcomes"]
@@ -21,7 +22,7 @@ class Patient:
 
 @dataclass(frozen=True, slots=True)
 class Dose:
-    """`deviation` says that someone has confirmed this dose as a protocol deviation."""
+    """One dose that was given. `deviation` says that someone has confirmed it as a protocol deviation."""
 
     patient_id: str
     dosed_at: datetime
@@ -102,13 +103,20 @@ class TrialData:
 
     def latest_time(self) -> datetime | None:
         """The last time that any record names."""
-        times = [patient.randomised_at for patient in self.patients]
-        times += [dose.dosed_at for dose in self.doses]
-        times += [sample.sampled_at for sample in self.samples]
-        times += [event.onset_at for event in self.adverse_events]
-        for o in self.outcomes:
-            times += [time for time in (o.discharged_at, o.died_at, o.withdrawn_at, o.last_seen_at) if time]
-        return max(times, default=None)
+        records = (record for table in fields(self) for record in getattr(self, table.name))
+        times = (getattr(record, name) for record in records for name in time_columns(record))
+        return max(filter(None, times), default=None)
+
+
+@cache
+def _time_columns(record_type: type) -> tuple[str, ...]:
+    return tuple(name for name, hint in get_type_hints(record_type).items() if datetime in (hint, *get_args(hint)))
+
+
+def time_columns(record: object) -> tuple[str, ...]:
+    """The names of the columns that hold a time in this kind of record."""
+    record_type: type = type(record)
+    return _time_columns(record_type)
 
 
 def hours_between(start: datetime, end: datetime) -> float:

@@ -1,4 +1,4 @@
-"""When analyses fall due, and when enrolment ends."""
+"""The schedule says when analyses fall due, and when enrolment ends."""
 
 from datetime import datetime, timedelta
 from enum import StrEnum
@@ -39,7 +39,7 @@ def next_interim(protocol: Protocol, history: ArmHistory, enrolled: int) -> int 
 
 
 def enrolment_has_ended(protocol: Protocol, history: ArmHistory, enrolled: int) -> bool:
-    """Only an interim adds arms, so this is the last word once every interim so far has been acted on."""
+    """Enrolment ends at the maximum, or when no arm is open. An interim that awaits adoption may still add an arm."""
     return enrolled >= maximum_enrolment(protocol, history) or not history.open_arms
 
 

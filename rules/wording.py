@@ -1,4 +1,4 @@
-"""Numbers in sentences."""
+"""These functions write percentages, counts and lists for the sentences of an analysis."""
 
 from collections.abc import Sequence
 

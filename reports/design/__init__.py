@@ -1,4 +1,4 @@
-"""The design report: the operating characteristics of one simulation, or of several side by side."""
+"""The design report shows the operating characteristics of one simulation, or of several side by side."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""A simulation's results as rows of text, for the report and the terminal alike."""
+"""These functions turn a simulation's results into tables of text, for the report and the terminal alike."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

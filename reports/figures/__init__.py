@@ -1,1 +1,1 @@
-"""Pictures, as SVG text with no scripts, styles or links, so that any content security policy lets them through."""
+"""Figures are SVG text with no scripts, styles or links, so that any content security policy lets them through."""

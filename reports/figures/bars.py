@@ -1,4 +1,4 @@
-"""Pictures small enough to stand in a table's row, beside the number that they show."""
+"""These gauges and interval bars are small enough to stand in a table's row, beside the number that they show."""
 
 from collections.abc import Iterable, Sequence
 

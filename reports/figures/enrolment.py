@@ -1,4 +1,4 @@
-"""Who came into the trial when, and with what chance of each arm."""
+"""These plots show accrual and the randomisation probabilities over time."""
 
 from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta

@@ -1,4 +1,7 @@
-"""Whether a population PK/PD fit describes its data. `quantity` is what was measured, as an axis names it."""
+"""These plots diagnose a population PK/PD fit: convergence, goodness of fit and the visual predictive check.
+
+`quantity` is what was measured, as an axis names it.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence

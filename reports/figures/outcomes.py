@@ -1,4 +1,4 @@
-"""Benefit against risk, and observed discharges beside the model's."""
+"""These plots show benefit against risk, and observed discharges beside the model's."""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,4 @@
-"""The qualification report: what an installed copy was held against, and how it did."""
+"""The qualification report lists the reference cases that an installation was tested on, and its results."""
 
 from reports.qualification.document import qualification_report
 from reports.qualification.result import Case, Check, Qualification

@@ -1,4 +1,4 @@
-"""What `prop validate` finds. These models are its JSON, so their names are public."""
+"""These models are the result of `prop validate` and its JSON, so their names are public."""
 
 from datetime import datetime
 from typing import Literal

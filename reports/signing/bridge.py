@@ -1,4 +1,4 @@
-"""What it takes to call pyHanko from anywhere in the service."""
+"""These adapters run pyHanko in its own thread, and convert certificates to and from its types."""
 
 import logging
 import warnings

@@ -1,4 +1,4 @@
-"""A private key with its certificate, and the forms in which they are stored."""
+"""This module generates, reads and stores signing keys and their certificates."""
 
 import secrets
 from dataclasses import dataclass, field

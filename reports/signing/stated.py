@@ -1,4 +1,4 @@
-"""The hashes that a report carries for machines to read, beside those that it prints."""
+"""A report states its input digest and audit hash in its PDF metadata, so that a program can read them."""
 
 import io
 from dataclasses import dataclass

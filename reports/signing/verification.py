@@ -1,4 +1,4 @@
-"""Answers two questions apart: is the file as its signers left it, and are they the ones that we trust?"""
+"""Verification checks separately that a PDF is unchanged since it was signed, and that its signers are trusted."""
 
 import io
 import re

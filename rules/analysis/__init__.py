@@ -1,1 +1,1 @@
-"""One analysis, from the data at a cut to its recommendations."""
+"""This package runs one analysis, from the data at a cut to its recommendations."""

@@ -1,11 +1,11 @@
-"""What a reader must be told besides the recommendations: warnings, notes and gaps in the data."""
+"""These functions write an analysis's warnings and notes, which a reader needs beside the recommendations."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 
 from rules.analysis.decisions import BORDERLINE
-from rules.analysis.result import Analysis, DataGap, Trust
+from rules.analysis.result import Analysis, Trust
 from rules.analysis.subjects import is_treated
 from rules.analysis.tally import Tally
 from rules.arms import ArmHistory, Decision
@@ -17,13 +17,12 @@ from rules.wording import count_of, limit_percent, listed, percent
 
 SMALL_SHARE = 0.02
 HARM_PROBABILITY = 0.90
-_OVERDUE_H = 24
 
 
 def warnings(
     protocol: Protocol, analysis: Analysis, tally: Tally, courses: Sequence[Course], history: ArmHistory
 ) -> list[str]:
-    """The gravest first. Those that `analysis` has already are the models' own."""
+    """List every warning, the gravest first. Those already in `analysis` come from the models."""
     of_fit = analysis.pkpd.warnings if analysis.pkpd else []
     unconverged = analysis.pkpd is not None and not analysis.pkpd.converged
     return [
@@ -123,7 +122,7 @@ def _thin_data(analysis: Analysis, courses: Sequence[Course]) -> Iterator[str]:
 
 
 def notes(protocol: Protocol, courses: Sequence[Course]) -> list[str]:
-    """Rows that the models do not use, or use on an assumption."""
+    """Count the rows that the models do not use, and say why."""
     counts: Counter[str] = Counter()
     for course in courses:
         if not is_treated(course):
@@ -135,37 +134,6 @@ def notes(protocol: Protocol, courses: Sequence[Course]) -> list[str]:
             early = sum(event.onset_at < course.origin for event in course.adverse_events)
             counts["Adverse events before the first dose, which do not count as toxicity"] += early
     return [f"{what}: {count}." for what, count in counts.items() if count]
-
-
-def data_gaps(protocol: Protocol, courses: Sequence[Course], cut: datetime) -> list[DataGap]:
-    return [
-        DataGap(patient_id=course.patient.patient_id, gap=gap)
-        for course in courses
-        for gap in _gaps(protocol, course, cut)
-    ]
-
-
-def _gaps(protocol: Protocol, course: Course, cut: datetime) -> Iterator[str]:
-    since_randomisation_h = hours_between(course.patient.randomised_at, cut)
-    if course.efficacy is None:
-        yield "no outcome row, so nothing is known of discharge"
-    elif not (course.efficacy.event or course.withdrew):
-        behind_h = min(since_randomisation_h, protocol.efficacy.follow_up_h) - course.efficacy.time_h
-        if behind_h > _OVERDUE_H:
-            yield f"follow-up is {behind_h:.0f} h behind"
-    elif course.efficacy.event and course.toxicity and not course.toxicity.event:
-        # Discharge ends follow-up for efficacy, but not for toxicity.
-        due_h = min(hours_between(course.origin, course.left_at or cut), protocol.toxicity.follow_up_h)
-        if (behind_h := due_h - course.toxicity.time_h) > _OVERDUE_H:
-            yield f"follow-up for toxicity after discharge is {behind_h:.0f} h behind"
-    if course.patient.arm != CONTROL and not course.doses and since_randomisation_h > _OVERDUE_H:
-        yield "no dose, so exposure is zero"
-    if course.doses and not course.samples:
-        yield "dosed, with no samples, so the typical PK/PD parameters are used"
-    if is_treated(course):
-        for name in dict.fromkeys(effect.covariate for effect in protocol.pkpd.covariates):
-            if name not in course.patient.covariates:
-                yield f"no {name}, so the reference value is used"
 
 
 def _follow_up_left_h(protocol: Protocol, course: Course, cut: datetime) -> float:

@@ -1,4 +1,4 @@
-"""Hold quadrature against NUTS."""
+"""The cross-check compares the posterior computed by quadrature with a NUTS sample of the same models."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -62,7 +62,7 @@ def _is_healthy(health: SamplerHealth) -> bool:
 def _pairs(
     quadrature: Evidence, nuts: Evidence, sampled: "NutsResult"
 ) -> Iterator[tuple[str, float, float, float, float]]:
-    """(quantity, by quadrature, by NUTS, Monte Carlo error, tolerance)"""
+    """Yield (quantity, value by quadrature, value by NUTS, Monte Carlo error, tolerance) for each number compared."""
     mcse = sampled.mcse
     for model, weight in quadrature.model_weights.items():
         yield f"model_weights.{model}", weight, nuts.model_weights[model], mcse["weight", model], WEIGHT_TOLERANCE

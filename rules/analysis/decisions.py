@@ -1,4 +1,4 @@
-"""The protocol's rules: which arms stop, graduate or go on, and which regimen is added."""
+"""The decision rules say which arms stop, graduate or continue, and which regimen is added."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,38 +6,37 @@ from datetime import datetime
 
 from rules.analysis.evidence import Evidence
 from rules.analysis.result import Analysis, RegimenEstimates
-from rules.analysis.tally import Deaths, Tally
-from rules.arms import Adaptation, ArmHistory, Decision
+from rules.analysis.tally import DeathComparison, Tally
+from rules.arms import Adaptation, ArmHistory, Decision, is_under_review
 from rules.protocol import Protocol
 from rules.schedule import Kind
 
 BORDERLINE = 0.02
-_NO_DEATHS = Deaths(deaths=0, n=0, p_more=0.5)
+_NO_DEATHS = DeathComparison(deaths=0, n=0, p_more=0.5)
 
 
 @dataclass(frozen=True)
 class ArmEvidence:
-    """All that the rules read about one arm. `previous` is None while it is open."""
+    """The counts and probabilities that the decision rules read for one arm. `previous` is None while it is open."""
 
     n: int
     p_overdose: float
     p_superior: float
-    deaths: Deaths = _NO_DEATHS
-    pooled_deaths: Deaths = _NO_DEATHS
+    deaths: DeathComparison = _NO_DEATHS
+    pooled_deaths: DeathComparison = _NO_DEATHS
     previous: Decision | None = None
 
-    def dies_too_often(self, protocol: Protocol) -> bool:
+    def meets_death_rule(self, protocol: Protocol) -> bool:
         return any(deaths.reach(protocol.deaths.stop_probability) for deaths in (self.deaths, self.pooled_deaths))
 
     @property
     def under_review(self) -> bool:
-        """A graduated arm is still checked for safety. Any other closing is final."""
-        return self.previous in (None, Decision.GRADUATE)
+        return is_under_review(self.previous)
 
 
 def decide(arm: ArmEvidence, protocol: Protocol, kind: Kind) -> Decision:
     """Apply the first rule that holds. Safety overrides efficacy."""
-    if arm.under_review and (arm.p_overdose >= protocol.toxicity.stop_probability or arm.dies_too_often(protocol)):
+    if arm.under_review and (arm.p_overdose >= protocol.toxicity.stop_probability or arm.meets_death_rule(protocol)):
         return Decision.STOP_SAFETY
     if arm.previous:
         return arm.previous
@@ -65,7 +64,7 @@ def is_borderline(arm: ArmEvidence, protocol: Protocol, kind: Kind) -> bool:
 
 
 def arm_evidence(regimens: Mapping[str, RegimenEstimates], tally: Tally, history: ArmHistory) -> dict[str, ArmEvidence]:
-    """Every arm ever opened, and as closed any other regimen that patients were put on."""
+    """Gather the evidence for every arm ever opened. A regimen that has patients but never opened counts as closed."""
     previous = {arm.arm: arm.decision for arm in history.arms}
     previous |= {name: Decision.CLOSED for name in regimens if tally.counts[name].n and name not in previous}
     return {
@@ -98,9 +97,9 @@ def best_candidate(candidates: Mapping[str, RegimenEstimates], protocol: Protoco
 
 
 def rules_out(analysis: Analysis, regimen: str, protocol: Protocol) -> bool:
-    """Whether this analysis's safety evidence bars adding `regimen`, which one with an earlier cut may recommend."""
+    """Say whether this analysis's safety evidence bars adding `regimen`, even if an earlier analysis recommended it."""
     arms = analysis.experimental_arms.values()
-    pooled = Deaths(sum(arm.deaths for arm in arms), sum(arm.n for arm in arms), analysis.p_more_deaths_pooled)
+    pooled = DeathComparison(sum(arm.deaths for arm in arms), sum(arm.n for arm in arms), analysis.p_more_deaths_pooled)
     if pooled.reach(protocol.deaths.stop_probability):
         return True
     return regimen in analysis.candidates and not _looks_safe(analysis.candidates[regimen], protocol)
@@ -115,7 +114,10 @@ def _looks_safe(regimen: RegimenEstimates, protocol: Protocol) -> bool:
 
 @dataclass(frozen=True)
 class Recommendation:
-    """`history` is the trial's once all of this is adopted. `room_for_arm` says that candidates were considered."""
+    """The result of applying every decision rule at one analysis.
+
+    `history` is the trial's once all of this is adopted. `room_for_arm` says that candidates were considered.
+    """
 
     arms: Mapping[str, ArmEvidence]
     decisions: Mapping[str, Decision]

@@ -1,4 +1,4 @@
-"""What the models hand to the rules, and the choices of how they get there."""
+"""`Evidence` carries the models' estimates to the decision rules, and `Options` chooses how they are computed."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -31,7 +31,7 @@ Estimator = Callable[[Protocol, Sequence[Course], int, Effort], Evidence]
 
 @dataclass(frozen=True)
 class Options:
-    """The defaults are those of a live analysis.
+    """Options choose how much an analysis computes. The defaults are those of a live analysis.
 
     `cross_check` samples the models again by NUTS. `details` adds the likelihood, the diagnostic plots' points and the
     ranking of all regimens. `trust` adds the randomised comparison and the sensitivity analyses, and `forecast` the

@@ -1,4 +1,4 @@
-"""From PK/PD parameters and doses to the covariates of the toxicity and efficacy models."""
+"""Exposure turns PK/PD parameters and doses into the covariates of the toxicity (TACT-PK) and efficacy models."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -38,7 +38,7 @@ class Exposure:
         return cls(protocol, population, effort, _increments(auc[:-1]), max(float(auc[-1]), _TINY))
 
     def interval_auc(self, parameters: Array, dosing: Dosing | Sequence[Dosing]) -> Array:
-        """x_g, as [patients, intervals]."""
+        """Return x_g, the AUC within each toxicity interval g, as [patients, intervals]."""
         edges_h = np.array(self.protocol.toxicity_edges_h)
         return _increments(predict(self.population.model.structure, parameters, dosing, edges_h, self.effort).auc)
 

@@ -1,4 +1,4 @@
-"""Step two's inputs: the enrolled patients' outcomes and exposures, and the population's under every regimen."""
+"""This module builds the inputs of the toxicity and efficacy models from the PK/PD fit and the patients' follow-up."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from rules.analysis.exposure import Exposure
 from rules.follow_up import Course, regimen_dosing
 from rules.protocol import Prior, Protocol
 
-Individual = Mapping[str, Array]
+IndividualParameters = Mapping[str, Array]
 
 _POPULATION_NODES = {Effort.FULL: 2048, Effort.QUICK: 128}
 _LEAST_NODES = 128
@@ -23,8 +23,8 @@ _MOST_COVARIATE_VALUES = 8_000_000
 
 
 @dataclass(frozen=True)
-class Setting:
-    """All that follows from a fitted population, whatever the outcomes.
+class ModelInputs:
+    """Exposures and covariates of every regimen in the fitted population: the inputs of the outcome models.
 
     `regimen_auc` is [regimens, nodes, intervals], and `regimen_z` is [regimens, nodes, times] by efficacy model.
     """
@@ -35,7 +35,7 @@ class Setting:
     regimen_z: Mapping[str, Array]
 
     @classmethod
-    def of(cls, protocol: Protocol, population: Population, courses: Sequence[Course], effort: Effort) -> "Setting":
+    def of(cls, protocol: Protocol, population: Population, courses: Sequence[Course], effort: Effort) -> "ModelInputs":
         exposure = Exposure.of(protocol, population, effort)
         grid = time_grid(protocol.efficacy.follow_up_h, effort)
         count = _POPULATION_NODES[effort]
@@ -55,7 +55,7 @@ class Setting:
     def protocol(self) -> Protocol:
         return self.exposure.protocol
 
-    def toxicity_problem(self, courses: Sequence[Course], individual: Individual) -> ToxicityProblem:
+    def toxicity_problem(self, courses: Sequence[Course], individual: IndividualParameters) -> ToxicityProblem:
         toxicity = self.protocol.toxicity
         dosed = [course for course in courses if course.toxicity]
         data = ToxicityData(
@@ -68,7 +68,8 @@ class Setting:
         priors = TactPkPriors(_normal(given.alpha0), _normal(given.log_alpha1), _normal(given.alpha2))
         return ToxicityProblem(data, priors, self.regimen_auc, toxicity.acute_limit, toxicity.cumulative_limit)
 
-    def efficacy_problem(self, courses: Sequence[Course], individual: Individual) -> EfficacyProblem:
+    def efficacy_problem(self, courses: Sequence[Course], individual: IndividualParameters) -> EfficacyProblem:
+        """Set up the efficacy models, each with its prior weight for Bayesian model averaging."""
         followed = [course for course in courses if course.efficacy]
         exit_h = np.array([course.efficacy.time_h for course in followed if course.efficacy])
         discharged = np.array([course.efficacy.event for course in followed if course.efficacy], dtype=bool)
@@ -86,7 +87,9 @@ class Setting:
         )
         return EfficacyProblem(models, self.protocol.efficacy.margin)
 
-    def patient_covariates(self, courses: Sequence[Course], individual: Individual, time_h: Array) -> dict[str, Array]:
+    def patient_covariates(
+        self, courses: Sequence[Course], individual: IndividualParameters, time_h: Array
+    ) -> dict[str, Array]:
         """z by model at [patients, times], in hours from randomisation. It is 0 on control, and until a first dose."""
         dosings = [course.efficacy_dosing(self.protocol) for course in courses]
         rows = [row for row, dosing in enumerate(dosings) if len(dosing.time_h)]
@@ -100,7 +103,7 @@ class Setting:
             z[name][rows] = values
         return z
 
-    def _parameters(self, courses: Sequence[Course], individual: Individual) -> Array:
+    def _parameters(self, courses: Sequence[Course], individual: IndividualParameters) -> Array:
         width = len(self.exposure.population.model.structure.parameters)
         return np.array([individual[course.patient.patient_id] for course in courses]).reshape(len(courses), width)
 

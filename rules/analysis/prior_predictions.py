@@ -1,4 +1,4 @@
-"""What a protocol's priors say before any patient is seen, and what the rules would decide on them alone."""
+"""Prior predictions show what a protocol's priors imply before any patient is seen, and what the rules would decide."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,9 +7,9 @@ from models.distributions import Summary
 from models.effort import Effort
 from models.pkpd.population import Population
 from rules.analysis.decisions import ArmEvidence, decide
-from rules.analysis.model_inputs import Setting
+from rules.analysis.model_inputs import ModelInputs
 from rules.analysis.result import RegimenEstimates
-from rules.analysis.two_stage import step_two
+from rules.analysis.two_stage import fit_outcome_models
 from rules.arms import Decision
 from rules.protocol import Protocol
 from rules.schedule import Kind
@@ -19,7 +19,7 @@ _ASSUMED_OMEGA = 0.4  # that of most parameters in the paper's scenarios
 
 @dataclass(frozen=True)
 class PriorPredictions:
-    """`population` has the PK/PD values that all the rest depends on.
+    """Each regimen's prior estimates, with the PK/PD values that they depend on in `population`.
 
     They are the protocol's initial and fixed ones. `assumed` names the ωs that it leaves out, which are set to 0.4.
     `decisions` are an interim's, for an arm just large enough to graduate whose patients have told the models nothing.
@@ -33,12 +33,12 @@ class PriorPredictions:
 
 
 def prior_predictions(protocol: Protocol, effort: Effort = Effort.FULL) -> PriorPredictions:
-    """Step two of an analysis, on no patients, at the reference covariates."""
+    """Run the toxicity and efficacy models on no patients, at the reference covariates."""
     model = protocol.pkpd.model
     stated = {**protocol.pkpd.initial, **protocol.pkpd.fixed}
     assumed = {f"omega_{name}": _ASSUMED_OMEGA for name in model.varying if f"omega_{name}" not in stated}
     values = {name: value for name, value in (stated | assumed).items() if name not in model.error_terms}
-    evidence = step_two(Setting.of(protocol, Population(model, values), (), effort), (), {})
+    evidence = fit_outcome_models(ModelInputs.of(protocol, Population(model, values), (), effort), (), {})
     decisions = {name: _decision(regimen, protocol) for name, regimen in evidence.regimens.items()}
     return PriorPredictions(values, tuple(assumed), evidence.control_efficacy, evidence.regimens, decisions)
 

@@ -1,4 +1,4 @@
-"""Each recommendation's reason, in one sentence."""
+"""These functions give the reason for each recommendation, in one sentence."""
 
 from rules.analysis.decisions import ArmEvidence, Recommendation
 from rules.analysis.result import RegimenEstimates

@@ -1,4 +1,4 @@
-"""What an analysis says. These models are its JSON, so their names are public. Probabilities run from 0 to 1."""
+"""These models are the result of an analysis and its JSON, so their names are public. Probabilities run from 0 to 1."""
 
 from datetime import datetime
 from typing import Any, Literal
@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict
 from models.distributions import Summary
 from models.effort import Effort
 from models.pkpd.results import FitDiagnostics, FitSummary
-from rules.arms import Adaptation, ArmHistory, Decision
+from rules.arms import Adaptation, ArmHistory, Decision, is_under_review
 from rules.schedule import Kind
 
 
@@ -181,12 +181,17 @@ class Analysis(Result):
         return {name: arm for name, arm in self.arms.items() if isinstance(arm, ArmResult)}
 
     @property
+    def arms_under_review(self) -> dict[str, ArmResult]:
+        """The arms to which this analysis applied any rule."""
+        return {name: arm for name, arm in self.experimental_arms.items() if is_under_review(arm.previous_decision)}
+
+    @property
     def decisions(self) -> dict[str, Decision]:
         return {name: arm.decision for name, arm in self.experimental_arms.items()}
 
     @property
     def reservations(self) -> list[str]:
-        """Why a person must look before this analysis is adopted. Empty when its numerical checks passed."""
+        """List the failed numerical checks, each of which a person must look at before this analysis is adopted."""
         found = []
         if self.pkpd and not self.pkpd.observations:
             found.append(

@@ -1,13 +1,14 @@
-"""The one analysis that the service, the command line and the simulator all run."""
+"""`analyse` is the one analysis that the service, the command line and the simulator all run."""
 
 from rules.allocation import allocate, probability_best
 from rules.analysis import alerts
+from rules.analysis.data_gaps import data_gaps
 from rules.analysis.decisions import Recommendation, is_borderline, recommend
 from rules.analysis.evidence import Evidence, Options
 from rules.analysis.reasons import addition_reason, arm_reason
 from rules.analysis.result import Analysis, ArmResult, ControlResult
 from rules.analysis.tally import Tally, tally
-from rules.analysis.trust import Review, assess_trust
+from rules.analysis.trust import TrustInputs, assess_trust
 from rules.analysis.two_stage import fit_models
 from rules.arms import ArmHistory
 from rules.cut import DataAtCut
@@ -38,7 +39,9 @@ def analyse(
     advice = recommend(protocol, evidence, observed, arm_history, kind, cut, rank_all=options.details)
     trust = None
     if fitted and options.trust:
-        trust = assess_trust(Review(patients, arm_history, fitted, observed, advice, kind, cut, seed), options.forecast)
+        trust = assess_trust(
+            TrustInputs(patients, arm_history, fitted, observed, advice, kind, cut, seed), options.forecast
+        )
 
     analysis = Analysis(
         trial_id=protocol.id,
@@ -61,7 +64,7 @@ def analyse(
         p_more_deaths_pooled=observed.pooled_deaths.p_more,
         warnings=list(evidence.warnings),
         notes=alerts.notes(protocol, patients),
-        data_gaps=alerts.data_gaps(protocol, patients, cut),
+        data_gaps=data_gaps(protocol, patients, cut),
         cross_check=evidence.cross_check,
         trust=trust,
         diagnostics=fitted.pkpd.diagnostics if fitted else None,

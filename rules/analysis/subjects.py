@@ -1,4 +1,4 @@
-"""Patients as the PK/PD fit sees them."""
+"""This module turns patients' doses and samples into the subjects of the population PK/PD fit."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,7 @@ from rules.records import Analyte, hours_between
 
 
 def is_treated(course: Course) -> bool:
-    """On a regimen, dosed yet or not, or given the drug on control by mistake."""
+    """A patient is treated if randomised to a regimen, dosed yet or not, or if given the drug on control by mistake."""
     return course.patient.arm != CONTROL or bool(course.doses)
 
 

@@ -1,4 +1,4 @@
-"""What has been observed in each arm, and how its deaths compare with control's."""
+"""The tally counts each arm's patients and events, and compares its deaths with control's."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,25 +10,28 @@ from rules.protocol import CONTROL, Protocol
 
 
 @dataclass(frozen=True)
-class Deaths:
-    """Deaths by the end of follow-up among `n` patients, and P(more deaths than control)."""
+class DeathComparison:
+    """DeathComparison by the end of follow-up among `n` patients, and P(more deaths than control)."""
 
     deaths: int
     n: int
     p_more: float
 
     def reach(self, threshold: float | None) -> bool:
-        """With no death there is no signal: the prior alone puts a small arm above a large control group."""
+        """Say whether P(more deaths than control) reaches `threshold`.
+
+        With no death it never does, since the prior alone puts a small arm above a large control group.
+        """
         return threshold is not None and self.deaths > 0 and self.p_more >= threshold
 
 
 @dataclass(frozen=True)
 class Tally:
-    """`counts` has control and every regimen, and `deaths` every regimen."""
+    """The observed counts of control and every regimen, and each regimen's deaths against control's."""
 
     counts: Mapping[str, ArmCounts]
-    deaths: Mapping[str, Deaths]
-    pooled_deaths: Deaths
+    deaths: Mapping[str, DeathComparison]
+    pooled_deaths: DeathComparison
 
     @property
     def enrolled_by_arm(self) -> dict[str, int]:
@@ -48,9 +51,9 @@ def tally(protocol: Protocol, courses: Sequence[Course]) -> Tally:
         by_arm[patient.arm].append(course)
     counts = {arm: _count(members) for arm, members in by_arm.items()}
 
-    def against_control(*arms: str) -> Deaths:
+    def against_control(*arms: str) -> DeathComparison:
         deaths, n = sum(counts[arm].deaths for arm in arms), sum(counts[arm].n for arm in arms)
-        return Deaths(deaths, n, probability_higher(deaths, n, counts[CONTROL].deaths, counts[CONTROL].n))
+        return DeathComparison(deaths, n, probability_higher(deaths, n, counts[CONTROL].deaths, counts[CONTROL].n))
 
     return Tally(counts, {arm: against_control(arm) for arm in protocol.regimens}, against_control(*protocol.regimens))
 

@@ -1,4 +1,7 @@
-"""The PROP models' two steps: fit the population PK/PD model, then toxicity and efficacy on its predictions."""
+"""The two-stage analysis fits the population PK/PD model, then the toxicity and efficacy models on its predictions.
+
+Toxicity follows TACT-PK. Efficacy combines the biomarker and exposure models by Bayesian model averaging.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +15,7 @@ from models.pkpd.population import Population
 from models.toxicity import ToxicityData, ToxicityPosterior, toxicity_by_quadrature
 from rules.analysis.cross_check import compare_engines
 from rules.analysis.evidence import Estimator, Evidence, Options
-from rules.analysis.model_inputs import Individual, Setting
+from rules.analysis.model_inputs import IndividualParameters, ModelInputs
 from rules.analysis.result import RegimenEstimates
 from rules.analysis.subjects import subjects
 from rules.arms import Ranking
@@ -22,22 +25,22 @@ from rules.schedule import Kind
 
 
 @dataclass(frozen=True)
-class Fitted:
-    """Both steps' results. The posteriors are those of the protocol's engine of record."""
+class FittedModels:
+    """The results of both stages. The posteriors come from the engine that the protocol names."""
 
     pkpd: Fit
     patient_ids: tuple[str, ...]
-    setting: Setting
+    inputs: ModelInputs
     toxicity: ToxicityPosterior
     efficacy: EfficacyPosterior
     evidence: Evidence
 
     @property
-    def individual(self) -> Individual:
+    def individual(self) -> IndividualParameters:
         return dict(zip(self.patient_ids, self.pkpd.individual, strict=True))
 
 
-def fit_models(protocol: Protocol, courses: Sequence[Course], kind: Kind, seed: int, options: Options) -> Fitted:
+def fit_models(protocol: Protocol, courses: Sequence[Course], kind: Kind, seed: int, options: Options) -> FittedModels:
     treated = subjects(protocol, courses)
     pkpd = fit(
         protocol.pkpd.model,
@@ -51,9 +54,9 @@ def fit_models(protocol: Protocol, courses: Sequence[Course], kind: Kind, seed: 
     )
     patient_ids = tuple(subject.id for subject in treated)
     individual = dict(zip(patient_ids, pkpd.individual, strict=True))
-    setting = Setting.of(protocol, pkpd.population, courses, options.effort)
-    toxicity_problem = setting.toxicity_problem(courses, individual)
-    efficacy_problem = setting.efficacy_problem(courses, individual)
+    inputs = ModelInputs.of(protocol, pkpd.population, courses, options.effort)
+    toxicity_problem = inputs.toxicity_problem(courses, individual)
+    efficacy_problem = inputs.efficacy_problem(courses, individual)
     toxicity = toxicity_by_quadrature(toxicity_problem, options.effort)
     efficacy = efficacy_by_quadrature(efficacy_problem, options.effort)
 
@@ -70,7 +73,7 @@ def fit_models(protocol: Protocol, courses: Sequence[Course], kind: Kind, seed: 
         evidence = replace(evidence, cross_check=cross_check)
     warnings = tuple(_unexplained_toxicities(courses, toxicity_problem.data))
     evidence = replace(evidence, pkpd=pkpd.summary, warnings=warnings)
-    return Fitted(pkpd, patient_ids, setting, toxicity, efficacy, evidence)
+    return FittedModels(pkpd, patient_ids, inputs, toxicity, efficacy, evidence)
 
 
 def _unexplained_toxicities(courses: Sequence[Course], data: ToxicityData) -> Iterator[str]:
@@ -82,26 +85,27 @@ def _unexplained_toxicities(courses: Sequence[Course], data: ToxicityData) -> It
         )
 
 
-def estimate_with(population: Population, individual: Individual) -> Estimator:
-    """Step two alone, on given PK/PD parameters in place of a fit."""
+def estimate_with(population: Population, individual: IndividualParameters) -> Estimator:
+    """Return an estimator that skips the PK/PD fit, and uses the given parameters in its place."""
 
     def estimate(protocol: Protocol, courses: Sequence[Course], seed: int, effort: Effort) -> Evidence:
-        return step_two(Setting.of(protocol, population, courses, effort), courses, individual)
+        return fit_outcome_models(ModelInputs.of(protocol, population, courses, effort), courses, individual)
 
     return estimate
 
 
-def step_two(setting: Setting, courses: Sequence[Course], individual: Individual) -> Evidence:
-    effort = setting.exposure.effort
+def fit_outcome_models(inputs: ModelInputs, courses: Sequence[Course], individual: IndividualParameters) -> Evidence:
+    """Run the second stage: compute the toxicity and efficacy posteriors by quadrature, given PK/PD parameters."""
+    effort = inputs.exposure.effort
     return evidence_from(
-        setting.protocol,
-        toxicity_by_quadrature(setting.toxicity_problem(courses, individual), effort),
-        efficacy_by_quadrature(setting.efficacy_problem(courses, individual), effort),
+        inputs.protocol,
+        toxicity_by_quadrature(inputs.toxicity_problem(courses, individual), effort),
+        efficacy_by_quadrature(inputs.efficacy_problem(courses, individual), effort),
     )
 
 
 def evidence_from(protocol: Protocol, toxicity: ToxicityPosterior, efficacy: EfficacyPosterior) -> Evidence:
-    """Give the posteriors' rows their regimens' names."""
+    """Combine the toxicity and efficacy posteriors into estimates by regimen name."""
     regimens = {
         name: RegimenEstimates(
             acute_toxicity=harm.acute,

@@ -1,4 +1,4 @@
-"""Whole trials on simulated patients, and their operating characteristics."""
+"""This package simulates whole trials, to measure a design's operating characteristics."""
 
 from rules.simulation.catalogue import BUILTIN_SCENARIOS, builtin_scenario, default_protocol
 from rules.simulation.cohort import Cohort

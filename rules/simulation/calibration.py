@@ -1,4 +1,4 @@
-"""Choosing thresholds and a sample size by simulation.
+"""Calibration chooses thresholds and a sample size by simulation, to control the type I error and keep the most power.
 
 Thresholds change a trial's path only through its interim decisions. So each trial is run once for each different path
 that the candidates lead to, and analyses of the same data are shared. Nothing in this is approximate: every
@@ -23,7 +23,7 @@ from rules.simulation.cohort import Cohort
 from rules.simulation.designs import Design
 from rules.simulation.scenario import Scenario
 from rules.simulation.trial import estimator_for, run_trial
-from rules.simulation.trial_result import Stored, TrialEntry
+from rules.simulation.trial_result import SavedModel, TrialEntry
 
 # Finer towards 1, where small error rates are found.
 GRADUATE_PROBABILITIES = tuple(
@@ -33,6 +33,8 @@ GRADUATE_PROBABILITIES = tuple(
 
 @dataclass(frozen=True, order=True)
 class Candidate:
+    """One sample size and pair of thresholds that the calibration tries."""
+
     maximum: int
     futility_probability: float
     graduate_probability: float
@@ -52,7 +54,9 @@ class Candidate:
         )
 
 
-class Ending(Stored):
+class Ending(SavedModel):
+    """The arms that graduated in one simulated trial, and its final size."""
+
     graduated: tuple[str, ...]
     enrolled: int
 
@@ -73,9 +77,11 @@ def sweep_trial(
     effort: Effort = Effort.QUICK,
     skip_saem: bool = False,
 ) -> Sweep:
-    """`protocols` are as `design` runs them, and differ only as `Candidate`s do."""
+    """Simulate one trial under every candidate. `protocols` are as `design` runs them, and differ only as `Candidate`s
+    do.
+    """
     cohort = Cohort(protocols[0], scenario, seed, trial_index=trial_index)
-    estimator = _remembering(estimator_for(design, cohort, skip_saem) or _fitted_evidence)
+    estimator = _cached(estimator_for(design, cohort, skip_saem) or _fitted_evidence)
     paths: list[tuple[int, list[_Step]]] = []
     endings: dict[Ending, int] = {}
     ending_of = []
@@ -122,8 +128,10 @@ def _fitted_evidence(protocol: Protocol, courses: Sequence[Course], seed: int, e
     return fit_models(protocol, courses, Kind.INTERIM, seed, Options.bare(effort)).evidence
 
 
-def _remembering(estimator: Estimator) -> Estimator:
-    """Within one cohort, who is on which arm and how far they have been followed fix the data."""
+def _cached(estimator: Estimator) -> Estimator:
+    """Cache an estimator's results. Within one cohort, each patient's arm and length of follow-up
+    determine the data.
+    """
     known: dict[tuple, Evidence] = {}
 
     def estimate(protocol: Protocol, courses: Sequence[Course], seed: int, effort: Effort) -> Evidence:
@@ -139,8 +147,9 @@ def _remembering(estimator: Estimator) -> Estimator:
 
 @dataclass(frozen=True)
 class Rates:
-    """One candidate under one scenario. `false` and `correct` are the shares of `trials`, from 0 to 1, in which any
-    arm graduated that should not have, and any that should.
+    """One candidate's type I error (`false`) and power (`correct`) under one scenario.
+
+    They are the shares of `trials`, from 0 to 1, in which any arm graduated that should not have, and any that should.
     """
 
     trials: int
@@ -171,7 +180,9 @@ def rates(
 
 
 def loosest_that_hold(false_graduation: dict[Candidate, float], rate: float) -> list[Candidate]:
-    """For each sample size and futility threshold, the lowest graduation threshold that holds `rate`."""
+    """For each sample size and futility threshold, find the lowest graduation threshold with type I error within
+    `rate`.
+    """
     loosest: dict[Candidate, Candidate] = {}
     for candidate in sorted(false_graduation):
         if false_graduation[candidate] <= rate + 1e-12:
@@ -180,7 +191,7 @@ def loosest_that_hold(false_graduation: dict[Candidate, float], rate: float) -> 
 
 
 def most_powerful(power: dict[Candidate, float], least_power: float | None = None) -> Candidate | None:
-    """The most power, and on a tie the fewest patients. With `least_power`, the smallest trial that reaches it."""
+    """Pick the most powerful candidate, the smaller on a tie. With `least_power`, pick the smallest that reaches it."""
     enough = [candidate for candidate in power if power[candidate] >= (least_power or 0) - 1e-12]
     if least_power is not None and enough:
         smallest = min(candidate.maximum for candidate in enough)

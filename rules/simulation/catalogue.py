@@ -1,4 +1,4 @@
-"""The scenarios that come with the program, and the paper's protocol."""
+"""The catalogue loads the built-in scenarios and the paper's protocol."""
 
 from collections.abc import Mapping
 from functools import cache

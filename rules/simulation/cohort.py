@@ -1,4 +1,4 @@
-"""Simulated patients: when each one comes, and all that would happen to them on any arm."""
+"""A cohort simulates when each patient arrives, and the records that they would have on any arm."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -16,7 +16,7 @@ from rules.outcome_draws import event_h, onset_h
 from rules.protocol import CONTROL, Protocol
 from rules.records import AdverseEvent, Analyte, Dose, Outcome, Patient, Sample, TrialData
 from rules.simulation.compatibility import require_compatible, sampling_h
-from rules.simulation.data_generating import Nature, Patients, as_reported
+from rules.simulation.data_generating import DataGeneratingModel, SimulatedPatients, as_reported
 from rules.simulation.scenario import Scenario
 from rules.simulation.streams import Purpose, Streams
 
@@ -27,8 +27,11 @@ _SERIOUS_FROM_GRADE = 4
 
 
 @dataclass(frozen=True)
-class _Fates:
-    """Each treated or control patient's own chances, before any drug acts. Times are seconds from randomisation."""
+class _LatentOutcomes:
+    """The random draws that fix each patient's outcomes. Times are seconds from randomisation.
+
+    An event happens when its cumulative hazard reaches the patient's threshold, a unit exponential.
+    """
 
     first_dose_s: Array
     death_s: Array
@@ -44,7 +47,9 @@ class _Fates:
 
 @dataclass(frozen=True)
 class _Treatment:
-    """What the drug did to those who took it. Times are seconds from the first dose; infinity is never."""
+    """The doses taken and the toxicity onsets of dosed patients. Times are seconds from the first dose; infinity is
+    never.
+    """
 
     rows: Indices
     dosings: Sequence[Dosing]
@@ -64,7 +69,7 @@ class Cohort:
         require_compatible(protocol, scenario)
         self._protocol, self._scenario = protocol, scenario
         self._start = start.astimezone(UTC).replace(microsecond=0)
-        self._nature = Nature(protocol, scenario)
+        self._true_model = DataGeneratingModel(protocol, scenario)
         self._streams = Streams(seed, trial_index)
         self._arrivals_s: list[int] = []
         self._follow_up_s = _seconds(max(protocol.efficacy.follow_up_h, protocol.toxicity.follow_up_h))
@@ -72,7 +77,7 @@ class Cohort:
 
     @property
     def population(self) -> Population:
-        return self._nature.population
+        return self._true_model.population
 
     @property
     def true_parameters(self) -> Mapping[str, Array]:
@@ -95,7 +100,7 @@ class Cohort:
         return self._streams.analysis_seed(number)
 
     def records(self, index: int, arm: str) -> TrialData:
-        """One patient's whole future on that arm."""
+        """Simulate one patient's records on that arm, to the end of follow-up."""
         return self.records_of({index: arm})
 
     def records_of(self, arms: Mapping[int, str]) -> TrialData:
@@ -104,27 +109,27 @@ class Cohort:
             return TrialData()
         indices, assigned = np.array(list(arms)), list(arms.values())
         ids, arrivals = [self.patient_id(i) for i in arms], [self.arrival(i) for i in arms]
-        patients = self._nature.patients(
-            self._streams.normals(Purpose.PARAMETERS, indices, len(self._nature.structure.parameters)),
+        patients = self._true_model.patients(
+            self._streams.normals(Purpose.PARAMETERS, indices, len(self._true_model.structure.parameters)),
             self._streams.uniforms(Purpose.COVARIATES, indices, len(self._scenario.covariates)),
             np.array([self._arrival_s(i) for i in arms]) / 3600,
         )
         self._true_parameters.update(zip(ids, patients.parameters, strict=True))
         on_drug = np.array([arm != CONTROL for arm in assigned])
-        fates = self._fates(indices, on_drug)
-        treatment = self._treat(indices, assigned, patients, fates, on_drug & (fates.first_dose_s < fates.exit_s))
+        latent = self._latent_outcomes(indices, on_drug)
+        treatment = self._treat(indices, assigned, patients, latent, on_drug & (latent.first_dose_s < latent.exit_s))
 
         kept = self._protocol.covariate_names
-        origins = [(ids[row], arrivals[row] + timedelta(0, fates.first_dose_s[row])) for row in treatment.rows]
+        origins = [(ids[row], arrivals[row] + timedelta(0, latent.first_dose_s[row])) for row in treatment.rows]
         return TrialData(
             tuple(
                 Patient(patient_id, arm, arrival, covariates={name: own[name] for name in kept if name in own})
                 for patient_id, arm, arrival, own in zip(ids, assigned, arrivals, patients.covariates, strict=True)
             ),
             _doses(origins, treatment),
-            self._samples(origins, indices, patients, fates, treatment),
-            self._adverse_events(origins, fates, treatment),
-            self._outcomes(ids, arrivals, fates, self._discharge_s(patients, fates, treatment)),
+            self._samples(origins, indices, patients, latent, treatment),
+            self._adverse_events(origins, latent, treatment),
+            self._outcomes(ids, arrivals, latent, self._discharge_s(patients, latent, treatment)),
         )
 
     def _arrival_s(self, index: int) -> int:
@@ -134,17 +139,17 @@ class Cohort:
             self._arrivals_s.append(gap_s + (self._arrivals_s[-1] if self._arrivals_s else 0))
         return self._arrivals_s[index]
 
-    def _fates(self, indices: Indices, on_drug: Mask) -> _Fates:
+    def _latent_outcomes(self, indices: Indices, on_drug: Mask) -> _LatentOutcomes:
         deaths, conduct = self._scenario.deaths, self._scenario.conduct
         delay, death, drug_death, withdrawal, toxicity, discharge, kind = self._streams.uniforms(
-            Purpose.FATE, indices, 7
+            Purpose.OUTCOMES, indices, 7
         ).T
         first_dose_s = np.floor(3600 * conduct.first_dose_within_h * delay) * on_drug
         drug_death_s = np.where(on_drug, first_dose_s + _next_second(deaths.treated.time_h(drug_death)), np.inf)
         death_s = np.minimum(_next_second(deaths.everyone.time_h(death)), drug_death_s)
         withdrawal_s = _next_second(conduct.withdrawals.time_h(withdrawal))
         end_s = first_dose_s + self._follow_up_s
-        return _Fates(
+        return _LatentOutcomes(
             first_dose_s,
             np.where(death_s <= np.minimum(withdrawal_s, end_s), death_s, np.inf),
             np.where(withdrawal_s < np.minimum(death_s, end_s), withdrawal_s, np.inf),
@@ -154,16 +159,16 @@ class Cohort:
         )
 
     def _treat(
-        self, indices: Indices, arms: Sequence[str], patients: Patients, fates: _Fates, dosed: Mask
+        self, indices: Indices, arms: Sequence[str], patients: SimulatedPatients, latent: _LatentOutcomes, dosed: Mask
     ) -> _Treatment:
         """Doses go on until a toxicity, a death or a withdrawal. Discharge does not stop them."""
         rows = np.flatnonzero(dosed)
         if not len(rows):
             return _Treatment(rows, [], np.empty(0))
         intended = self._intended_doses(indices[rows], [arms[row] for row in rows.tolist()])
-        hazard = self._nature.toxicity_hazard(patients.parameters[rows], intended)
-        onset_s = _next_second(onset_h(self._nature.edges_h, hazard, fates.toxicity_threshold[rows]))
-        exit_s = (fates.exit_s - fates.first_dose_s)[rows]
+        hazard = self._true_model.toxicity_hazard(patients.parameters[rows], intended)
+        onset_s = _next_second(onset_h(self._true_model.edges_h, hazard, latent.toxicity_threshold[rows]))
+        exit_s = (latent.exit_s - latent.first_dose_s)[rows]
         dosings = []
         for dosing, stop_s in zip(intended, np.minimum(onset_s, exit_s).tolist(), strict=True):
             dosings.append(dosing if math.isinf(stop_s) else _only(dosing, dosing.time_h < stop_s / 3600))
@@ -195,37 +200,39 @@ class Cohort:
             dosings.append(_only(Dosing(time_h, plan.amount_mg, plan.duration_h), taken[row, :count]))
         return dosings
 
-    def _discharge_s(self, patients: Patients, fates: _Fates, treatment: _Treatment) -> Array:
-        nature, rows = self._nature, treatment.rows
-        z = np.zeros((len(patients.prognosis), len(nature.grid.nodes_h)))
+    def _discharge_s(self, patients: SimulatedPatients, latent: _LatentOutcomes, treatment: _Treatment) -> Array:
+        true_model, rows = self._true_model, treatment.rows
+        z = np.zeros((len(patients.prognosis), len(true_model.grid.nodes_h)))
         if len(rows):
-            since_dose_h = nature.grid.nodes_h - fates.first_dose_s[rows, None] / 3600
-            z[rows] = nature.efficacy_covariate(patients.parameters[rows], treatment.dosings, since_dose_h)
-        hazard = nature.discharge_hazard(z, patients.prognosis)
-        time_h = event_h(nature.grid.edges_h, hazard, fates.discharge_threshold, shape=self._scenario.efficacy.shape)
+            since_dose_h = true_model.grid.nodes_h - latent.first_dose_s[rows, None] / 3600
+            z[rows] = true_model.efficacy_covariate(patients.parameters[rows], treatment.dosings, since_dose_h)
+        hazard = true_model.discharge_hazard(z, patients.prognosis)
+        time_h = event_h(
+            true_model.grid.edges_h, hazard, latent.discharge_threshold, shape=self._scenario.efficacy.shape
+        )
         discharge_s = _next_second(time_h)
-        return np.where(discharge_s < fates.exit_s, discharge_s, np.inf)
+        return np.where(discharge_s < latent.exit_s, discharge_s, np.inf)
 
     def _samples(
         self,
         origins: Sequence[tuple[str, datetime]],
         indices: Indices,
-        patients: Patients,
-        fates: _Fates,
+        patients: SimulatedPatients,
+        latent: _LatentOutcomes,
         treatment: _Treatment,
     ) -> tuple[Sample, ...]:
         """After a toxicity, PK sampling stops at the end of that interval, and PD sampling goes on."""
-        rows, nature = treatment.rows, self._nature
+        rows, true_model = treatment.rows, self._true_model
         pk_h, pd_h = (sampling_h(self._protocol, self._scenario, analyte) for analyte in ("pk", "pd"))
         if not len(rows):
             return ()
         time_s, drawn = self._sample_times(indices[rows], np.array([*pk_h, *pd_h]))
-        drawn &= time_s < (fates.exit_s - fates.first_dose_s)[rows, None]
-        ends_s = np.append(nature.edges_h * 3600, np.inf)
+        drawn &= time_s < (latent.exit_s - latent.first_dose_s)[rows, None]
+        ends_s = np.append(true_model.edges_h * 3600, np.inf)
         pk, pd = slice(len(pk_h)), slice(len(pk_h), None)
         drawn[:, pk] &= time_s[:, pk] <= ends_s[np.searchsorted(ends_s, treatment.onset_s), None]
 
-        profiles = predict(nature.structure, patients.parameters[rows], treatment.dosings, time_s / 3600)
+        profiles = predict(true_model.structure, patients.parameters[rows], treatment.dosings, time_s / 3600)
         errors = self._streams.normals(Purpose.ASSAYS, indices[rows], time_s.shape[1])
         measured: list[tuple[Analyte, slice, Array | None]] = [
             ("pk", pk, profiles.concentration),
@@ -262,24 +269,24 @@ class Cohort:
         return np.round(time_h * 3600).astype(np.int64), drawn
 
     def _adverse_events(
-        self, origins: Sequence[tuple[str, datetime]], fates: _Fates, treatment: _Treatment
+        self, origins: Sequence[tuple[str, datetime]], latent: _LatentOutcomes, treatment: _Treatment
     ) -> tuple[AdverseEvent, ...]:
         """Each is related, and severe enough for the protocol to count it. Its term means nothing."""
         least_grade = self._protocol.toxicity.counts.minimum_grade
         events = []
         for row in np.flatnonzero(np.isfinite(treatment.onset_s)).tolist():
             patient_id, origin = origins[row]
-            extra_grades, term = divmod(int(fates.event_kind[treatment.rows[row]] * 3 * len(_TERMS)), len(_TERMS))
+            extra_grades, term = divmod(int(latent.event_kind[treatment.rows[row]] * 3 * len(_TERMS)), len(_TERMS))
             grade = max(least_grade, min(least_grade + extra_grades, _SERIOUS_FROM_GRADE))
             onset_at = origin + timedelta(0, treatment.onset_s[row])
             events.append(AdverseEvent(patient_id, onset_at, _TERMS[term], grade, grade >= _SERIOUS_FROM_GRADE, True))
         return tuple(events)
 
     def _outcomes(
-        self, ids: Sequence[str], arrivals: Sequence[datetime], fates: _Fates, discharge_s: Array
+        self, ids: Sequence[str], arrivals: Sequence[datetime], latent: _LatentOutcomes, discharge_s: Array
     ) -> tuple[Outcome, ...]:
-        last_seen_s = np.minimum(fates.exit_s, fates.first_dose_s + self._follow_up_s)
-        times_s = np.column_stack([discharge_s, fates.death_s, fates.withdrawal_s, last_seen_s]).tolist()
+        last_seen_s = np.minimum(latent.exit_s, latent.first_dose_s + self._follow_up_s)
+        times_s = np.column_stack([discharge_s, latent.death_s, latent.withdrawal_s, last_seen_s]).tolist()
         outcomes = []
         for patient_id, arrival, row in zip(ids, arrivals, times_s, strict=True):
             discharged, died, withdrawn, seen = (None if math.isinf(s) else arrival + timedelta(0, s) for s in row)

@@ -1,4 +1,4 @@
-"""The comparator designs' estimators. They hand the protocol's own rules the evidence of dose-based models."""
+"""The comparator designs estimate toxicity and efficacy from dose alone, and then apply the protocol's own rules."""
 
 from collections.abc import Sequence
 from functools import partial

@@ -1,4 +1,4 @@
-"""Whether a scenario can be played out under a protocol, and what a reader must know where the two differ."""
+"""These checks say whether a scenario can be simulated under a protocol, and note where the two differ."""
 
 from collections.abc import Iterator
 

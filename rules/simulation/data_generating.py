@@ -1,4 +1,4 @@
-"""A scenario's true models, laid over a protocol's regimens, intervals and follow-up."""
+"""The data-generating model applies a scenario's true parameters to a protocol's regimens, intervals and follow-up."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -20,16 +20,19 @@ HOURS_PER_YEAR = 24 * 365.25
 
 
 @dataclass(frozen=True)
-class Patients:
-    """`parameters` is [patients, parameters]. `prognosis` is a log hazard ratio of discharge, whatever the arm."""
+class SimulatedPatients:
+    """The baseline covariates and true parameters of a batch of patients.
+
+    `parameters` is [patients, parameters]. `prognosis` is a log hazard ratio of discharge, whatever the arm.
+    """
 
     covariates: Sequence[Mapping[str, float]]
     parameters: Array
     prognosis: Array
 
 
-class Nature:
-    """Simulated patients and the true probabilities both come from here, so that they cannot differ."""
+class DataGeneratingModel:
+    """The true PK/PD, toxicity and efficacy models, shared by simulated patients and the true probabilities."""
 
     def __init__(self, protocol: Protocol, scenario: Scenario) -> None:
         self.scenario = scenario
@@ -37,10 +40,10 @@ class Nature:
         self.structure = self.population.model.structure
         self.edges_h = np.array(protocol.toxicity_edges_h, dtype=float)
         self.grid = time_grid(protocol.efficacy.follow_up_h, Effort.FULL)
-        self._exposure = Exposure.of(_as_nature_sees(protocol, scenario), self.population, Effort.FULL)
+        self._exposure = Exposure.of(_with_true_reference(protocol, scenario), self.population, Effort.FULL)
 
-    def patients(self, normals: Array, covariate_levels: Array, randomised_h: Array) -> Patients:
-        """From standard normals [patients, parameters] and uniforms [patients, covariates]."""
+    def patients(self, normals: Array, covariate_levels: Array, randomised_h: Array) -> SimulatedPatients:
+        """Make patients from standard normals [patients, parameters] and uniforms [patients, covariates]."""
         columns = {
             name: as_reported(distribution.quantiles(levels)).tolist()
             for (name, distribution), levels in zip(
@@ -57,10 +60,10 @@ class Nature:
             for name, per_sd in efficacy.prognosis.items():
                 effect = effects[:, self.structure.parameters.index(name)]
                 prognosis = prognosis + per_sd * effect / self.scenario.pkpd.values[f"omega_{name}"]
-        return Patients(covariates, parameters, prognosis)
+        return SimulatedPatients(covariates, parameters, prognosis)
 
     def toxicity_hazard(self, parameters: Array, dosing: Dosing | Sequence[Dosing]) -> Array:
-        """Per day, as [patients, intervals]."""
+        """Return the true hazard of toxicity per day, as [patients, intervals]."""
         true, auc = self.scenario.toxicity, self._exposure.interval_auc(parameters, dosing)
         return hazard_per_day(true.alpha0, true.alpha1, true.alpha2, auc, self._exposure.reference_auc)
 
@@ -83,8 +86,10 @@ def as_reported(values: Array) -> Array:
     return np.where(decimals >= 0, np.round(values * scale) / scale, np.round(values / scale) * scale)
 
 
-def _as_nature_sees(protocol: Protocol, scenario: Scenario) -> Protocol:
-    """The drug is the same whichever reference regimen and good direction the protocol assumes."""
+def _with_true_reference(protocol: Protocol, scenario: Scenario) -> Protocol:
+    """Give the protocol the scenario's reference regimen and biomarker, so that the truth does not depend
+    on its own.
+    """
     reference = scenario.reference_regimen or protocol.regimens[protocol.reference_regimen]
     return protocol.model_copy(
         update={

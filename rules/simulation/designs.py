@@ -1,4 +1,4 @@
-"""The paper's five designs: PROP, and the dose-based designs that it is compared with."""
+"""The paper compares five designs: PROP with adaptive or fixed allocation, and three that are based on dose."""
 
 from enum import StrEnum
 

@@ -1,4 +1,7 @@
-"""Operating characteristics, each with its Monte Carlo error. Rates and probabilities are in percent."""
+"""This module computes a design's operating characteristics, each with its Monte Carlo error.
+
+Rates and probabilities are in percent. Under a scenario where no regimen works, `any_graduation` is the type I error.
+"""
 
 import math
 from collections import Counter, defaultdict
@@ -54,7 +57,9 @@ class Mean:
 def summarise(
     results: Iterable[TrialResult], protocol: Protocol, scenario: Scenario, truth: Truth, targets: Targets
 ) -> dict[str, Any]:
-    """One pass, in constant memory. Failed trials are counted and listed; the rates are among the others."""
+    """Summarise simulated trials in one pass. Failed trials are counted and listed, and the rates are
+    among the others.
+    """
     means: defaultdict[_Path, Mean] = defaultdict(Mean)
     spreads: defaultdict[_Path, Counter[float]] = defaultdict(Counter)
     cpu, failed, failures = Mean(), 0, []

@@ -1,4 +1,4 @@
-"""A scenario: what is true of the drug, the patients and the trial's conduct."""
+"""A scenario states what is true of the drug, the patients and the trial's conduct in a simulation."""
 
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal
@@ -148,7 +148,7 @@ class TrueEfficacy(Section):
 
 
 class Hazard(Section):
-    """Something that befalls a share of patients, at a time uniform over the first `within_h` hours."""
+    """An event that happens to a share of patients, at a time uniform over the first `within_h` hours."""
 
     probability: Probability
     within_h: Hours = Field(gt=0)
@@ -158,6 +158,7 @@ class Hazard(Section):
         return np.where(levels < self.probability, self.within_h * levels / (self.probability or 1), np.inf)
 
     def spared(self, time_h: Array) -> Array:
+        """The survival function: the probability of no event by `time_h`."""
         return 1 - self.probability * np.minimum(time_h / self.within_h, 1)
 
 

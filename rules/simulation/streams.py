@@ -1,4 +1,4 @@
-"""Random numbers that depend on the seed, the trial, their purpose and the patient's index, and on nothing else."""
+"""Each random number depends only on the seed, the trial, its purpose and the patient's index."""
 
 from enum import IntEnum
 
@@ -17,7 +17,7 @@ class Purpose(IntEnum):
     RANDOMISATION = 1
     COVARIATES = 2
     PARAMETERS = 3
-    FATE = 4
+    OUTCOMES = 4
     MISSED_DOSES = 5
     DOSE_TIMES = 6
     MISSED_SAMPLES = 7

@@ -1,4 +1,4 @@
-"""One whole trial, from the first patient to the final analysis, under the same rules as a live one."""
+"""This module simulates one trial, from the first patient to the final analysis, under the same rules as a live one."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -35,7 +35,7 @@ class SimulatedTrial:
 
 
 class FailedAnalysisError(Exception):
-    """An analysis raised the error that caused this one. `so_far` is the trial up to it."""
+    """An analysis in a simulated trial failed. `so_far` is the trial up to that analysis."""
 
     def __init__(self, message: str, so_far: SimulatedTrial, kind: Kind, cut: datetime, seed: int) -> None:
         super().__init__(message)
@@ -68,7 +68,7 @@ def simulate_trial(
 
 
 def estimator_for(design: Design, cohort: Cohort, skip_saem: bool) -> Estimator | None:
-    """None leaves `analyse` to fit the PROP models, as it does in a live trial."""
+    """Return the design's estimator, or None where `analyse` should fit the PROP models as in a live trial."""
     if not design.fits_pkpd:
         return comparator(design)
     return estimate_with(cohort.population, cohort.true_parameters) if skip_saem else None

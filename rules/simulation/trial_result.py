@@ -1,4 +1,4 @@
-"""What is kept of one simulated trial. These models are a stored format: only add fields, each with a default."""
+"""These models are the stored summary of one simulated trial. Only add fields to them, each with a default."""
 
 from pydantic import BaseModel, ConfigDict
 
@@ -12,11 +12,11 @@ from rules.simulation.trial import SimulatedTrial
 QUANTITIES = ("acute_toxicity", "cumulative_toxicity", "efficacy")
 
 
-class Stored(BaseModel):
+class SavedModel(BaseModel):
     model_config = ConfigDict(frozen=True)
 
 
-class TrialEntry(Stored):
+class TrialEntry(SavedModel):
     """`trial` counts from 0. A failed trial has only its `error`."""
 
     trial: int
@@ -24,7 +24,7 @@ class TrialEntry(Stored):
     error: str | None = None
 
 
-class ArmOutcome(Stored):
+class ArmOutcome(SavedModel):
     """An arm at the final analysis. `decided_at` is the number, from 1, of the analysis that gave its last decision.
 
     `warned` says whether the randomised comparison failed to support its graduation, if that was checked.

@@ -1,4 +1,4 @@
-"""Each regimen's true toxicity and efficacy, by numerical integration over the population, and the right decisions."""
+"""This module integrates over the population to find each regimen's true toxicity, efficacy and correct decision."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from models.arrays import Array
 from rules.follow_up import regimen_dosing
 from rules.protocol import CONTROL, Protocol
-from rules.simulation.data_generating import Nature
+from rules.simulation.data_generating import DataGeneratingModel
 from rules.simulation.scenario import Hazard, Scenario, Targets
 
 _NODES = 8192
@@ -34,10 +34,10 @@ class Truth:
 def true_values(protocol: Protocol, scenario: Scenario) -> Truth:
     from scipy.stats import qmc  # slow to import, and a worker never needs it
 
-    nature = Nature(protocol, scenario)
-    width = len(nature.structure.parameters)
+    true_model = DataGeneratingModel(protocol, scenario)
+    width = len(true_model.structure.parameters)
     sobol = qmc.Sobol(width + len(scenario.covariates) + 1, rng=np.random.default_rng(0))
-    batches = [_means(protocol, nature, sobol.random(_NODES_AT_ONCE)) for _ in range(_NODES // _NODES_AT_ONCE)]
+    batches = [_means(protocol, true_model, sobol.random(_NODES_AT_ONCE)) for _ in range(_NODES // _NODES_AT_ONCE)]
     found = {
         arm: {quantity: float(np.mean([batch[arm][quantity] for batch in batches])) for quantity in quantities}
         for arm, quantities in batches[0].items()
@@ -81,22 +81,22 @@ def target_notes(targets: Targets, truth: Truth) -> list[str]:
     return [f"The scenario's targets disagree with its truth: {'; '.join(wrong)}."] if wrong else []
 
 
-def _means(protocol: Protocol, nature: Nature, levels: Array) -> dict[str, dict[str, float]]:
-    width, deaths = len(nature.structure.parameters), nature.scenario.deaths
+def _means(protocol: Protocol, true_model: DataGeneratingModel, levels: Array) -> dict[str, dict[str, float]]:
+    width, deaths = len(true_model.structure.parameters), true_model.scenario.deaths
     levels = np.clip(levels, 1e-12, 1 - 1e-12)
-    enrolment_h = protocol.enrolment.maximum / nature.scenario.arrivals_per_hour
-    patients = nature.patients(ndtri(levels[:, :width]), levels[:, width:-1], levels[:, -1] * enrolment_h)
-    nodes_h = nature.grid.nodes_h
+    enrolment_h = protocol.enrolment.maximum / true_model.scenario.arrivals_per_hour
+    patients = true_model.patients(ndtri(levels[:, :width]), levels[:, width:-1], levels[:, -1] * enrolment_h)
+    nodes_h = true_model.grid.nodes_h
 
     def efficacy(z: Array, *causes_of_death: Hazard) -> float:
-        in_icu = np.exp(-nature.discharge_hazard(z, patients.prognosis)).mean(axis=0)
+        in_icu = np.exp(-true_model.discharge_hazard(z, patients.prognosis)).mean(axis=0)
         return float(-np.diff(in_icu) @ np.prod([cause.spared(nodes_h) for cause in causes_of_death], axis=0))
 
     found = {CONTROL: {"efficacy": efficacy(np.zeros((len(levels), len(nodes_h))), deaths.everyone)}}
     for name, regimen in protocol.regimens.items():
         dosing = regimen_dosing(regimen)
-        by_interval = nature.toxicity_hazard(patients.parameters, dosing) * np.diff(nature.edges_h) / 24
-        z = nature.efficacy_covariate(patients.parameters, dosing, nodes_h)
+        by_interval = true_model.toxicity_hazard(patients.parameters, dosing) * np.diff(true_model.edges_h) / 24
+        z = true_model.efficacy_covariate(patients.parameters, dosing, nodes_h)
         found[name] = {
             "acute_toxicity": float(-np.expm1(-by_interval[:, 0]).mean()),
             "cumulative_toxicity": float(-np.expm1(-by_interval.sum(axis=1)).mean()),

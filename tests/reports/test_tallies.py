@@ -1,6 +1,7 @@
 from datetime import UTC, datetime, timedelta
 
 from reports import tallies
+from rules.analysis.data_gaps import find_gaps
 from rules.cut import at_cut
 from rules.follow_up import courses
 from rules.records import AdverseEvent, Dose, Outcome, Patient, Sample, TrialData
@@ -76,3 +77,12 @@ def test_accrual_is_set_against_the_planned_rate():
     patients = tuple(Patient(str(n), "control", at(24 * n)) for n in range(12))
     quarter = tallies.accrual(protocol, at_cut(TrialData(patients), at(24 * 365.25 / 4)), maximum=80)
     assert (quarter.per_month, quarter.planned) == (4, 30)
+
+
+def test_patients_who_are_behind_by_different_hours_have_one_kind_of_gap():
+    outcomes = (Outcome("a", last_seen_at=at(10)), Outcome("b", last_seen_at=at(50)))
+    protocol, patients = followed("abc", arm="control", outcomes=outcomes)
+    assert tallies.gaps_by_kind(find_gaps(protocol, patients, at(400))) == {
+        "Follow-up is behind": ["a", "b"],
+        "No outcome row, so nothing is known of discharge": ["c"],
+    }

@@ -1,6 +1,6 @@
 import pytest
 
-from rules.analysis.alerts import data_gaps
+from rules.analysis.data_gaps import data_gaps
 from rules.follow_up import AtRisk
 from tests.rules.builders import at, course_of, event, outcome, protocol_with
 

@@ -12,12 +12,10 @@ from app.intake.tables.rows import Batch, RecordsByKey, SourceRow
 from app.intake.values.times import in_words
 from app.problems import Problem
 from rules.arms import ArmHistory
-from rules.follow_up import counts_as_toxicity
+from rules.follow_up import ENTRY_GRACE_H, counts_as_toxicity, follow_up_owed
 from rules.protocol import CONTROL, MAX_REGIMENS, Protocol
 from rules.records import Analyte, Dose, Sample, hours_between
 
-# How long a site has to enter a record before its absence is queried.
-_GRACE = timedelta(hours=24)
 _LONGEST_SCREENING = timedelta(days=30)
 # Hospital systems end a stay at a death, and two clerks seldom write down the same minute.
 _CLERICAL_GAP = timedelta(hours=1)
@@ -32,7 +30,7 @@ class Doubts:
     def __init__(
         self, protocol: Protocol, now: datetime, history: ArmHistory | None, batch: Batch, stored: RecordsByKey
     ) -> None:
-        self._protocol, self._due = protocol, now - _GRACE
+        self._protocol, self._now, self._due = protocol, now, now - timedelta(hours=ENTRY_GRACE_H)
         self._arms = {arm.arm: arm for arm in history.arms} if history else None
         records = chain(stored.get("samples", {}).values(), (row.record for row in batch.rows.get("samples", ())))
         samples = [record for record in islice(records, _SAMPLES_FOR_TYPICAL) if isinstance(record, Sample)]
@@ -197,20 +195,21 @@ class Doubts:
             yield _gap(book, "doses", f"has no dose near {_hours(missing)} after the first")
 
     def _overdue(self, book: Casebook, first_dose: Dose | None) -> Iterator[Problem]:
-        protocol, outcome = self._protocol, book.outcome
-        end = book.patient.randomised_at + timedelta(hours=protocol.efficacy.follow_up_h)
+        outcome, dosed_at = book.outcome, first_dose.dosed_at if first_dose else None
         if outcome and (outcome.died_at or outcome.withdrawn_at):
             return
-        if outcome and outcome.discharged_at:
-            # Discharge ends follow-up for efficacy, but not for toxicity.
-            events = (event for _, event in book.pairs("adverse_events") if counts_as_toxicity(event, protocol))
-            if not first_dose or any(event.onset_at >= first_dose.dosed_at for event in events):
-                return
-            end = first_dose.dosed_at + timedelta(hours=protocol.toxicity.follow_up_h)
+        onsets = (e.onset_at for _, e in book.pairs("adverse_events") if counts_as_toxicity(e, self._protocol))
+        window = follow_up_owed(
+            self._protocol,
+            book.patient.randomised_at,
+            dosed_at,
+            discharged=bool(outcome and outcome.discharged_at),
+            had_toxicity=dosed_at is not None and any(onset >= dosed_at for onset in onsets),
+        )
         seen = max(filter(None, (outcome.last_seen_at, outcome.discharged_at)), default=None) if outcome else None
-        if end < self._due and (seen is None or seen < end):
+        if window and window.is_overdue(seen, self._now):
             state = f"was last seen {in_words(seen)}" if seen else "has no outcome"
-            yield _gap(book, "outcomes", f"{state}, and follow-up to {in_words(end)} is overdue")
+            yield _gap(book, "outcomes", f"{state}, and follow-up to {in_words(window.end)} is overdue")
 
 
 def _gap(book: Casebook, table: str, cause: str) -> Problem:

@@ -1,15 +1,15 @@
-"""How far to trust an analysis. These inform the board, and never change a decision."""
+"""These checks tell the board how far to trust an analysis. They never change a decision."""
 
 from rules.analysis.result import Trust
 from rules.analysis.trust import randomised
 from rules.analysis.trust.predictive_probability import forecast
-from rules.analysis.trust.review import Review
+from rules.analysis.trust.review import TrustInputs
 from rules.analysis.trust.sensitivity import sensitivity
 
-__all__ = ["Review", "assess_trust"]
+__all__ = ["TrustInputs", "assess_trust"]
 
 
-def assess_trust(review: Review, with_forecast: bool) -> Trust:
+def assess_trust(review: TrustInputs, with_forecast: bool) -> Trust:
     arms = list(review.advice.arms)
     by_arm = {arm: comparison for arm in arms if (comparison := randomised.randomised_comparison(review, arm))}
     pooled = randomised.randomised_comparison(review, *arms)

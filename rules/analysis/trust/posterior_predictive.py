@@ -1,4 +1,4 @@
-"""What would happen to patients if one draw from the posterior were the truth."""
+"""Posterior predictive simulation completes each patient's follow-up, taking one posterior draw as the truth."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ import numpy as np
 from models.arrays import Array
 from models.efficacy import cumulative_hazard
 from models.toxicity import hazard_per_day
-from rules.analysis.model_inputs import Individual, Setting
+from rules.analysis.model_inputs import IndividualParameters, ModelInputs
 from rules.follow_up import AtRisk, Course
 from rules.outcome_draws import event_h, onset_h
 from rules.protocol import CONTROL, Protocol
@@ -22,21 +22,28 @@ def new_course(patient: Patient) -> Course:
 
 
 @dataclass(frozen=True)
-class World:
-    """`alpha` is (α0, α1, α2), and `weibull` is (scale_h, shape, β) of the efficacy model named."""
+class PosteriorDraw:
+    """One draw of the toxicity and efficacy parameters, under which outcomes are simulated.
 
-    setting: Setting
+    `alpha` is (α0, α1, α2), and `weibull` is (scale_h, shape, β) of the efficacy model named.
+    """
+
+    inputs: ModelInputs
     alpha: Array
     model: str
     weibull: Array
     rng: np.random.Generator
 
-    def follow_to_the_end(self, courses: Sequence[Course], individual: Individual, now: datetime) -> list[Course]:
+    def complete_follow_up(
+        self, courses: Sequence[Course], individual: IndividualParameters, now: datetime
+    ) -> list[Course]:
         """Finish each course, given what is known of it: doses go on until a toxicity, and nobody else drops out."""
         return self._with_discharges(self._with_toxicities(courses, individual, now), individual)
 
-    def _with_toxicities(self, courses: Sequence[Course], individual: Individual, now: datetime) -> list[Course]:
-        protocol, exposure = self.setting.protocol, self.setting.exposure
+    def _with_toxicities(
+        self, courses: Sequence[Course], individual: IndividualParameters, now: datetime
+    ) -> list[Course]:
+        protocol, exposure = self.inputs.protocol, self.inputs.exposure
         result = list(courses)
         intended = {
             row: _with_remaining_doses(protocol, course, now)
@@ -58,14 +65,14 @@ class World:
             result[row] = replace(course, doses=taken, toxicity=_ended(time_h, protocol.toxicity.follow_up_h))
         return result
 
-    def _with_discharges(self, courses: list[Course], individual: Individual) -> list[Course]:
-        grid, end_h = self.setting.grid, self.setting.protocol.efficacy.follow_up_h
+    def _with_discharges(self, courses: list[Course], individual: IndividualParameters) -> list[Course]:
+        grid, end_h = self.inputs.grid, self.inputs.protocol.efficacy.follow_up_h
         waiting = {row: course for row, course in enumerate(courses) if _awaits_discharge(course, end_h)}
         if not waiting:
             return courses
         scale_h, shape, beta = self.weibull
         time_h = np.broadcast_to(grid.nodes_h, (len(waiting), len(grid.nodes_h)))
-        z = self.setting.patient_covariates(list(waiting.values()), individual, time_h)[self.model]
+        z = self.inputs.patient_covariates(list(waiting.values()), individual, time_h)[self.model]
         discharges_h = event_h(
             grid.edges_h,
             cumulative_hazard(grid, z, scale_h, shape, beta),

@@ -1,4 +1,4 @@
-"""The chance of each final decision, by simulating the rest of the trial from the posterior.
+"""The forecast is the predictive probability of each final decision, found by simulating the rest of the trial.
 
 The PK/PD estimates are held fixed, and each later analysis sees its patients' whole follow-up.
 """
@@ -12,12 +12,12 @@ import numpy as np
 from models.effort import Effort
 from rules.allocation import allocate, pick_arm
 from rules.analysis.decisions import recommend
-from rules.analysis.model_inputs import Setting
+from rules.analysis.model_inputs import ModelInputs
 from rules.analysis.result import Forecast
 from rules.analysis.tally import tally
-from rules.analysis.trust.posterior_predictive import World, new_course
-from rules.analysis.trust.review import Review
-from rules.analysis.two_stage import step_two
+from rules.analysis.trust.posterior_predictive import PosteriorDraw, new_course
+from rules.analysis.trust.review import TrustInputs
+from rules.analysis.two_stage import fit_outcome_models
 from rules.arms import ArmHistory, Decision
 from rules.follow_up import Course
 from rules.records import Patient
@@ -29,18 +29,18 @@ _LEAST_CONTINUATIONS = 40
 _FINAL_DECISIONS = (Decision.GRADUATE, Decision.STOP_SAFETY, Decision.STOP_FUTILITY, Decision.INCONCLUSIVE)
 
 
-def forecast(review: Review) -> Forecast | None:
-    """For the arms that this analysis leaves open, one just added included."""
+def forecast(review: TrustInputs) -> Forecast | None:
+    """Estimate the predictive probabilities for each arm that this analysis leaves open or adds."""
     arms = review.advice.history.open_arms
     if review.kind is Kind.FINAL or not arms:
         return None
     protocol, fitted = review.protocol, review.fitted
-    setting = Setting.of(protocol, fitted.pkpd.population, review.courses, Effort.QUICK)
+    inputs = ModelInputs.of(protocol, fitted.pkpd.population, review.courses, Effort.QUICK)
     count = _continuations(review)
     rng = np.random.default_rng([review.seed, 1])
     models = list(protocol.prior_model_weights)
     endings = [
-        _finish(review, World(setting, alpha, models[model], weibull, rng))
+        _simulate_continuation(review, PosteriorDraw(inputs, alpha, models[model], weibull, rng))
         for alpha, model, weibull in zip(
             fitted.toxicity.draw(count, rng), *fitted.efficacy.draw(count, rng), strict=True
         )
@@ -51,41 +51,43 @@ def forecast(review: Review) -> Forecast | None:
     )
 
 
-def _continuations(review: Review) -> int:
+def _continuations(review: TrustInputs) -> int:
     maximum = maximum_enrolment(review.protocol, review.advice.history)
     analyses = 1 + max(maximum - review.tally.enrolled - 1, 0) // review.protocol.enrolment.interim_every
     work = analyses * max(maximum / 100, 1)
-    return max(int(_ANALYSES[review.fitted.setting.exposure.effort] / work), _LEAST_CONTINUATIONS)
+    return max(int(_ANALYSES[review.fitted.inputs.exposure.effort] / work), _LEAST_CONTINUATIONS)
 
 
-def _finish(review: Review, world: World) -> Mapping[str, Decision]:
-    """One continuation's final decisions."""
+def _simulate_continuation(review: TrustInputs, draw: PosteriorDraw) -> Mapping[str, Decision]:
+    """Simulate the rest of the trial under one posterior draw, and return its final decisions."""
     protocol, history, now = review.protocol, review.advice.history, review.cut
     individual = dict(review.fitted.individual)
-    courses = world.follow_to_the_end(review.courses, individual, now)
+    courses = draw.complete_follow_up(review.courses, individual, now)
     while True:
         kind = Kind.FINAL
         if not enrolment_has_ended(protocol, history, len(courses)):
             threshold = next_interim(protocol, history, len(courses))
             kind = Kind.INTERIM if threshold else Kind.FINAL
-            arrivals = _enrol(review, world, history, courses, threshold or maximum_enrolment(protocol, history))
+            arrivals = _enrol(review, draw, history, courses, threshold or maximum_enrolment(protocol, history))
             patients = [course.patient for course in arrivals]
-            drawn = world.setting.exposure.population.draw([patient.covariates for patient in patients], world.rng)
+            drawn = draw.inputs.exposure.population.draw([patient.covariates for patient in patients], draw.rng)
             individual.update(zip((patient.patient_id for patient in patients), drawn, strict=True))
-            courses += world.follow_to_the_end(arrivals, individual, now)
-        evidence = step_two(world.setting, courses, individual)
+            courses += draw.complete_follow_up(arrivals, individual, now)
+        evidence = fit_outcome_models(draw.inputs, courses, individual)
         advice = recommend(protocol, evidence, tally(protocol, courses), history, kind, now)
         if kind is Kind.FINAL:
             return advice.decisions
         history = advice.history
 
 
-def _enrol(review: Review, world: World, history: ArmHistory, courses: list[Course], until: int) -> list[Course]:
+def _enrol(
+    review: TrustInputs, draw: PosteriorDraw, history: ArmHistory, courses: list[Course], until: int
+) -> list[Course]:
     """New patients have the covariates of enrolled ones, picked at random."""
     enrolled_by_arm = Counter(course.patient.arm for course in courses)
     shares, added = allocate(review.protocol, history, enrolled_by_arm), history.added_arms(review.protocol)
     arrivals = []
-    for index, (level, like) in enumerate(world.rng.random((until - len(courses), 2)).tolist(), start=len(courses)):
+    for index, (level, like) in enumerate(draw.rng.random((until - len(courses), 2)).tolist(), start=len(courses)):
         arm = pick_arm(shares, level)
         enrolled_by_arm[arm] += 1
         if arm in added:  # Between interims, only the end of a catch-up changes the shares.

@@ -1,4 +1,4 @@
-"""What the outcomes show by themselves, with no exposure in the model."""
+"""The randomised comparison sets discharges against concurrent controls', with no exposure in the model."""
 
 from collections.abc import Mapping, Sequence
 
@@ -7,7 +7,7 @@ import numpy as np
 from models.incidence import cumulative_incidence
 from models.proportions import Beta, difference, event_probability
 from rules.analysis.result import DischargeCurves, RandomisedComparison
-from rules.analysis.trust.review import Groups, Review
+from rules.analysis.trust.review import Groups, TrustInputs
 from rules.arms import Decision
 from rules.follow_up import Course
 from rules.protocol import CONTROL
@@ -24,7 +24,7 @@ _CURVE_POINTS = 25
 _CENSORED, _DISCHARGED, _DIED = range(3)
 
 
-def discharge_curves(review: Review) -> dict[str, DischargeCurves]:
+def discharge_curves(review: TrustInputs) -> dict[str, DischargeCurves]:
     time_h = np.linspace(0, review.protocol.efficacy.follow_up_h, _CURVE_POINTS)
     modelled = dict(zip((CONTROL, *review.protocol.regimens), review.fitted.efficacy.curves(time_h), strict=True))
     curves = {}
@@ -45,7 +45,9 @@ def discharge_curves(review: Review) -> dict[str, DischargeCurves]:
 
 
 def _exit(course: Course) -> tuple[float, int]:
-    """Here death competes with discharge, where the efficacy model keeps the dead at risk."""
+    """Return the time and cause of leaving the ICU. Death competes with discharge here, unlike in the
+    efficacy model.
+    """
     if course.died_in_icu and course.died_h is not None:
         return course.died_h, _DIED
     assert course.efficacy

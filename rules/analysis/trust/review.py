@@ -1,4 +1,4 @@
-"""An analysis whose rules have been applied, as the checks on it need it."""
+"""These classes hold what the trust checks read: the patients by arm, the fitted models and the recommendations."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 from rules.analysis.decisions import Recommendation
 from rules.analysis.tally import Tally
-from rules.analysis.two_stage import Fitted
+from rules.analysis.two_stage import FittedModels
 from rules.arms import Arm, ArmHistory
 from rules.follow_up import Course
 from rules.protocol import CONTROL, Protocol
@@ -38,8 +38,8 @@ class Groups:
 
 
 @dataclass(frozen=True)
-class Review(Groups):
-    fitted: Fitted
+class TrustInputs(Groups):
+    fitted: FittedModels
     tally: Tally
     advice: Recommendation
     kind: Kind
@@ -48,4 +48,4 @@ class Review(Groups):
 
     @property
     def protocol(self) -> Protocol:
-        return self.fitted.setting.protocol
+        return self.fitted.inputs.protocol

@@ -1,4 +1,4 @@
-"""Whether each decision holds when one assumption changes."""
+"""Sensitivity analyses show whether each decision holds when one assumption changes."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -9,17 +9,17 @@ from models.distributions import Normal
 from models.efficacy import EfficacyProblem, efficacy_by_quadrature
 from models.effort import Effort
 from rules.analysis.decisions import ArmEvidence, arm_evidence, decide
-from rules.analysis.model_inputs import Setting
+from rules.analysis.model_inputs import ModelInputs
 from rules.analysis.result import Sensitivity
-from rules.analysis.trust.review import Review
-from rules.analysis.two_stage import step_two
+from rules.analysis.trust.review import TrustInputs
+from rules.analysis.two_stage import fit_outcome_models
 from rules.protocol import CONTROL
 
 _PKPD_DRAWS = {Effort.FULL: 32, Effort.QUICK: 8}
 _MODEL_NAMES = {"pd": "biomarker", "exposure": "exposure"}
 
 
-def sensitivity(review: Review) -> list[Sensitivity]:
+def sensitivity(review: TrustInputs) -> list[Sensitivity]:
     """One row per assumption, over the arms that this analysis decides on."""
     if not _reviewed(review):
         return []
@@ -39,12 +39,12 @@ def sensitivity(review: Review) -> list[Sensitivity]:
     return rows
 
 
-def _reviewed(review: Review) -> dict[str, ArmEvidence]:
+def _reviewed(review: TrustInputs) -> dict[str, ArmEvidence]:
     return {name: arm for name, arm in review.advice.arms.items() if arm.under_review}
 
 
-def _alternatives(review: Review) -> Iterator[tuple[str, str, Mapping[str, ArmEvidence]]]:
-    problem = review.fitted.setting.efficacy_problem(review.courses, review.fitted.individual)
+def _alternatives(review: TrustInputs) -> Iterator[tuple[str, str, Mapping[str, ArmEvidence]]]:
+    problem = review.fitted.inputs.efficacy_problem(review.courses, review.fitted.individual)
     sd = review.protocol.efficacy.sceptical_beta_sd
     sceptical = tuple(replace(model, priors=replace(model.priors, beta=Normal(0.0, sd))) for model in problem.models)
     yield (
@@ -61,33 +61,33 @@ def _alternatives(review: Review) -> Iterator[tuple[str, str, Mapping[str, ArmEv
     yield "concurrent_controls", "Only controls enrolled while the arm was open", _with_concurrent_controls(review)
 
 
-def _with_efficacy(review: Review, problem: EfficacyProblem) -> dict[str, ArmEvidence]:
-    posterior = efficacy_by_quadrature(problem, review.fitted.setting.exposure.effort)
+def _with_efficacy(review: TrustInputs, problem: EfficacyProblem) -> dict[str, ArmEvidence]:
+    posterior = efficacy_by_quadrature(problem, review.fitted.inputs.exposure.effort)
     regimens = dict(zip(review.protocol.regimens, posterior.regimens, strict=True))
     return {name: replace(arm, p_superior=regimens[name].p_superior) for name, arm in _reviewed(review).items()}
 
 
-def _with_concurrent_controls(review: Review) -> dict[str, ArmEvidence]:
+def _with_concurrent_controls(review: TrustInputs) -> dict[str, ArmEvidence]:
     arms = _reviewed(review)
     for name in arms:
         controls = review.concurrent_controls(name)
         if len(controls) < review.tally.counts[CONTROL].n:
             courses = [*review.on(*review.protocol.regimens), *controls]
-            problem = review.fitted.setting.efficacy_problem(courses, review.fitted.individual)
+            problem = review.fitted.inputs.efficacy_problem(courses, review.fitted.individual)
             arms[name] = _with_efficacy(review, problem)[name]
     return arms
 
 
-def _with_pkpd_uncertainty(review: Review) -> dict[str, ArmEvidence]:
-    """Average step two's posterior over draws of step one's estimates, with no feedback from the outcomes."""
+def _with_pkpd_uncertainty(review: TrustInputs) -> dict[str, ArmEvidence]:
+    """Average the outcome models' posteriors over draws of the PK/PD estimates, with no feedback from the outcomes."""
     fitted, protocol = review.fitted, review.protocol
     draws = [
-        step_two(
-            Setting.of(protocol, population, review.courses, Effort.QUICK),
+        fit_outcome_models(
+            ModelInputs.of(protocol, population, review.courses, Effort.QUICK),
             review.courses,
             dict(zip(fitted.patient_ids, individual, strict=True)),
         ).regimens
-        for population, individual in fitted.pkpd.perturbed(_PKPD_DRAWS[fitted.setting.exposure.effort], review.seed)
+        for population, individual in fitted.pkpd.perturbed(_PKPD_DRAWS[fitted.inputs.exposure.effort], review.seed)
     ]
     averaged = {
         name: estimates.model_copy(

@@ -11,8 +11,7 @@ from app.simulation import SimulationRequest, jobs, read_results, read_trials, r
 from app.simulation.export import export_trial
 from app.simulation.run import read_request
 from rules.simulation import simulate_trial
-from tests.rules.simulation.examples import PAPER, protocol, scenario
-from tests.rules.simulation.test_trial import scripted
+from tests.rules.simulation.examples import PAPER, protocol, scenario, scripted
 
 REQUEST = SimulationRequest(scenario="4", trials=4, seed=1, skip_saem=True)
 FORMAT_1 = Path(__file__).parent / "format-1"

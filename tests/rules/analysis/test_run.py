@@ -132,7 +132,6 @@ def on(data, *arms):
 
 
 THIN = {
-    "no adverse events": (lambda d: replace(d, adverse_events=()), ""),
     "no discharges": (
         lambda d: replace(d, outcomes=tuple(replace(o, discharged_at=None) for o in d.outcomes)),
         "Nobody has been discharged",
@@ -154,6 +153,15 @@ def test_thin_data_gives_an_analysis_that_says_what_is_missing(case, example):
     json.dumps(analysis.model_dump(), allow_nan=False, default=str)
     assert warning in " ".join(analysis.warnings)
     assert sum(analysis.allocation.values()) == pytest.approx(1 if analysis.allocation else 0)
+
+
+def test_with_no_adverse_events_no_arm_stops_for_safety_and_nothing_is_reported_missing(example):
+    folder, cut, _ = example()
+    analysis = run(folder, cut, replace(folder.data, adverse_events=()), options=THOROUGH)
+    json.dumps(analysis.model_dump(), allow_nan=False, default=str)
+    assert [arm.toxicities for arm in analysis.arms.values()] == [0, 0, 0, 0]
+    assert Decision.STOP_SAFETY not in analysis.decisions.values()
+    assert not [warning for warning in analysis.warnings if warning.startswith("No")]
 
 
 def test_with_no_samples_the_first_warning_says_that_nothing_was_measured(example):

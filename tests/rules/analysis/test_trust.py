@@ -6,16 +6,20 @@ import pytest
 from scipy import stats
 
 from models.effort import Effort
+from models.pkpd.fit import Fit
+from models.pkpd.population import Population
 from rules.analysis.evidence import Options
-from rules.analysis.model_inputs import Setting
+from rules.analysis.model_inputs import ModelInputs
 from rules.analysis.run import analyse
-from rules.analysis.trust.posterior_predictive import World
+from rules.analysis.trust import predictive_probability
+from rules.analysis.trust.posterior_predictive import PosteriorDraw
 from rules.arms import Arm, ArmHistory
 from rules.cut import at_cut
-from rules.records import Outcome
+from rules.records import Outcome, TrialData
 from rules.schedule import Kind
-from tests.rules.analysis.test_problems import INDIVIDUAL, POPULATION, PROTOCOL, oral_auc
-from tests.rules.builders import at, course_of, event, outcome
+from tests.rules.analysis.examples import INDIVIDUAL, POPULATION, PROTOCOL, oral_auc
+from tests.rules.builders import at, course_of, event, outcome, protocol_with
+from tests.rules.simulation.examples import scripted
 
 OPTIONS = Options(Effort.QUICK, cross_check=False, details=False, forecast=False)
 
@@ -94,10 +98,57 @@ def test_the_forecast_covers_the_arms_left_open_and_is_repeatable(example):
     assert {arm: sum(chances.values()) for arm, chances in first.arms.items()} == pytest.approx({"r2": 1, "r3": 1})
 
 
+def test_the_forecast_matches_a_binomial_mixed_over_the_prior(monkeypatch):
+    """Ten patients are to come, and the final analysis is replaced by a count of discharges on the one arm."""
+
+    def by_count(inputs, courses, individual):
+        discharges = sum(course.efficacy.event for course in courses if course.patient.arm == "r2")
+        p_superior = 1 if discharges >= 4 else 0 if discharges <= 1 else 0.5
+        return scripted({"r2": (0, p_superior)}).estimator(inputs.protocol, courses, 0, Effort.QUICK)
+
+    monkeypatch.setattr(predictive_probability, "fit_outcome_models", by_count)
+    monkeypatch.setitem(predictive_probability._ANALYSES, Effort.QUICK, 1000)
+    inert = {"mean": 0, "sd": 0.001}
+    priors = {"log_scale_h": {"mean": 5.25, "sd": 1}, "shape": {"mean": 1.3, "sd": 0.001}}
+    protocol = protocol_with(
+        starting_regimens=["r2"],
+        enrolment={"maximum": 10, "minimum_per_arm": 1},
+        efficacy={"priors": priors | {"beta_pd": inert, "beta_exposure": inert}},
+    )
+    nobody, history = at_cut(TrialData(), at(0)), ArmHistory.at_start(protocol)
+    forecast = analyse(protocol, nobody, history, Kind.SAFETY, 1, replace(OPTIONS, forecast=True)).trust.forecast
+
+    scale_h = np.exp(stats.norm(5.25, 1).ppf((np.arange(2000) + 0.5) / 2000))
+    discharges = stats.binom(10, stats.weibull_min.cdf(144, 1.3, scale=scale_h) / 2)
+    graduate, futile = discharges.sf(3).mean(), discharges.cdf(1).mean()
+    expected = {"graduate": graduate, "stop_futility": futile, "inconclusive": 1 - graduate - futile, "stop_safety": 0}
+    assert forecast.arms["r2"] == pytest.approx(expected, abs=3 * np.sqrt(0.25 / 1000))
+
+
+def test_pkpd_uncertainty_averages_the_posterior_over_draws_of_the_fit(example, monkeypatch):
+    """A drug that does not move the biomarker gains nothing, so one such draw in four takes a quarter off."""
+    folder, cut, _ = example("saturable")
+    efficacy = folder.protocol.efficacy.model_dump() | {"model_weights": {"pd": 1, "exposure": 0}}
+    protocol = folder.protocol.model_validate(folder.protocol.model_dump() | {"efficacy": efficacy})
+
+    def ratio():
+        analysis = trust_of(folder, cut, protocol=protocol)
+        (row,) = (row for row in analysis.trust.sensitivity if row.name == "pkpd_uncertainty")
+        return row.p_superior["r8"] / analysis.arms["r8"].p_superior
+
+    def one_inert_in_four(fit, n, seed):
+        inert = Population(fit.population.model, {**fit.population.values, "ic50": 1e9})
+        return [(population, fit.individual) for population in (inert, *[fit.population] * 3)]
+
+    assert ratio() != pytest.approx(1, abs=1e-6)
+    monkeypatch.setattr(Fit, "perturbed", one_inert_in_four)
+    assert ratio() == pytest.approx(0.75, abs=1e-6)
+
+
 def finish(course, count=4000, alpha=(-2.25, 1, -3.11), weibull=(190.9, 1.3, 0.0), now_h=48):
-    setting = Setting.of(PROTOCOL, POPULATION, [course], Effort.QUICK)
-    world = World(setting, np.array(alpha), "pd", np.array(weibull), np.random.default_rng(1))
-    return world.follow_to_the_end([course] * count, INDIVIDUAL, at(now_h))
+    inputs = ModelInputs.of(PROTOCOL, POPULATION, [course], Effort.QUICK)
+    draw = PosteriorDraw(inputs, np.array(alpha), "pd", np.array(weibull), np.random.default_rng(1))
+    return draw.complete_follow_up([course] * count, INDIVIDUAL, at(now_h))
 
 
 def test_a_course_is_finished_given_that_nothing_has_happened_yet():

@@ -1,5 +1,9 @@
 """Scenarios and protocols that several test modules vary."""
 
+from models.distributions import Summary
+from rules.analysis.evidence import Evidence, Options
+from rules.analysis.result import RegimenEstimates
+from rules.arms import Ranking
 from rules.protocol import Protocol
 from rules.simulation import Scenario, builtin_scenario, default_protocol
 from rules.simulation.catalogue import changed
@@ -47,3 +51,28 @@ def infusion():
         "efficacy": {"model": "exposure", "scale_h": 190, "shape": 1.3, "beta": 0.9},
     }
     return Protocol.model_validate(document), Scenario.model_validate(true)
+
+
+def scripted(*analyses, seen=None):
+    """Each analysis gives some regimens a (p_overdose, p_superior). Only r9 is worth adding; the last arm is best."""
+    script = iter(analyses)
+
+    def estimate(protocol, courses, seed, effort):
+        if seen is not None:
+            seen.append(courses)
+        given, low = next(script, {}), Summary(0.1, 0, 0.2)
+        regimens = {
+            name: RegimenEstimates(
+                acute_toxicity=low,
+                cumulative_toxicity=low,
+                p_acute_overdose=given.get(name, (0, 0.5))[0],
+                p_cumulative_overdose=0,
+                efficacy=low,
+                gain=Summary(0.3 if name == "r9" else 0, 0, 1),
+                p_superior=given.get(name, (0, 0.5))[1],
+            )
+            for name in protocol.regimens
+        }
+        return Evidence(regimens, low, lambda arms: (Ranking(tuple(reversed(arms)), 1.0),))
+
+    return Options.bare(estimator=estimate)

@@ -3,42 +3,14 @@ from datetime import timedelta
 
 import pytest
 
-from models.distributions import Summary
-from rules.analysis.evidence import Evidence, Options
-from rules.analysis.result import RegimenEstimates
-from rules.arms import Decision, Ranking
+from rules.arms import Decision
 from rules.simulation import Cohort, Design, simulate_trial
 from rules.simulation.trial import FailedAnalysisError
 from rules.simulation.trial_result import TrialResult
-from tests.rules.simulation.examples import PAPER, infusion, protocol, scenario
+from tests.rules.simulation.examples import PAPER, infusion, protocol, scenario, scripted
 
 ADDING = protocol(enrolment={"max_added_arms": 1})
 SLOW_BOARD = scenario(conduct={"deliberation_h": 1500})
-
-
-def scripted(*analyses, seen=None):
-    """Each analysis gives some regimens a (p_overdose, p_superior). Only r9 is worth adding; the last arm is best."""
-    script = iter(analyses)
-
-    def estimate(protocol, courses, seed, effort):
-        if seen is not None:
-            seen.append(courses)
-        given, low = next(script, {}), Summary(0.1, 0, 0.2)
-        regimens = {
-            name: RegimenEstimates(
-                acute_toxicity=low,
-                cumulative_toxicity=low,
-                p_acute_overdose=given.get(name, (0, 0.5))[0],
-                p_cumulative_overdose=0,
-                efficacy=low,
-                gain=Summary(0.3 if name == "r9" else 0, 0, 1),
-                p_superior=given.get(name, (0, 0.5))[1],
-            )
-            for name in protocol.regimens
-        }
-        return Evidence(regimens, low, lambda arms: (Ranking(tuple(reversed(arms)), 1.0),))
-
-    return Options.bare(estimator=estimate)
 
 
 def arms_between(trial, start, end=None):

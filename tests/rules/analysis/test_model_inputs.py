@@ -2,22 +2,12 @@ import numpy as np
 import pytest
 
 from models.effort import Effort
-from models.pkpd.population import Population
 from rules.analysis.exposure import Exposure
-from rules.analysis.model_inputs import Setting, toxicity_outcomes
+from rules.analysis.model_inputs import ModelInputs, toxicity_outcomes
 from rules.analysis.subjects import subjects
 from rules.records import Sample
+from tests.rules.analysis.examples import INDIVIDUAL, POPULATION, PROTOCOL, oral_auc
 from tests.rules.builders import at, course_of, event, outcome, protocol_with
-
-PROTOCOL = protocol_with()
-POPULATION = Population(PROTOCOL.pkpd.model, {"ka": 2, "cl": 5, "v": 100, "kin": 2, "kout": 0.2, "ic50": 1.3})
-INDIVIDUAL = {"p": POPULATION.typical()}
-
-
-def oral_auc(dose_mg, hours):
-    """The closed form, for ka 2, CL 5 and V 100."""
-    t = np.maximum(hours, 0)
-    return dose_mg / 5 * (1 - (2 * np.exp(-0.05 * t) - 0.05 * np.exp(-2 * t)) / 1.95)
 
 
 def test_the_reference_exposures_are_the_exact_integrals():
@@ -44,15 +34,15 @@ def test_toxicity_intervals_are_open_at_the_start_and_closed_at_the_end(argument
 
 def test_an_intervals_exposure_is_whole_even_when_the_cut_falls_inside_it():
     courses = [course_of(doses=(0, 24), outcome=outcome(seen=6), cut=6)]
-    problem = Setting.of(PROTOCOL, POPULATION, courses, Effort.QUICK).toxicity_problem(courses, INDIVIDUAL)
+    problem = ModelInputs.of(PROTOCOL, POPULATION, courses, Effort.QUICK).toxicity_problem(courses, INDIVIDUAL)
     assert problem.data.auc[0] == pytest.approx(np.diff(oral_auc(100, np.arange(0, 145, 24))))
 
 
 def test_efficacy_runs_from_randomisation_with_no_exposure_until_the_first_dose():
     courses = [course_of(doses=(10,), outcome=outcome(discharged=50))]
-    setting = Setting.of(PROTOCOL, POPULATION, courses, Effort.QUICK)
-    models = {model.name: model.data for model in setting.efficacy_problem(courses, INDIVIDUAL).models}
-    nodes_h, reference = setting.grid.nodes_h, setting.exposure.reference_total_auc
+    inputs = ModelInputs.of(PROTOCOL, POPULATION, courses, Effort.QUICK)
+    models = {model.name: model.data for model in inputs.efficacy_problem(courses, INDIVIDUAL).models}
+    nodes_h, reference = inputs.grid.nodes_h, inputs.exposure.reference_total_auc
     assert models["exposure"].z[0] == pytest.approx(np.log1p(oral_auc(100, nodes_h - 10) / reference))
     assert models["exposure"].z_at_exit == pytest.approx(np.log1p(oral_auc(100, 40) / reference))
     assert np.array_equal(models["pd"].z[0] > 1e-9, nodes_h > 10)

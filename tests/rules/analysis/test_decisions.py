@@ -3,13 +3,13 @@ import pytest
 from models.distributions import Summary
 from rules.analysis.decisions import ArmEvidence, best_candidate, decide, is_borderline, may_add_arm
 from rules.analysis.result import RegimenEstimates
-from rules.analysis.tally import Deaths
+from rules.analysis.tally import DeathComparison
 from rules.arms import Arm, ArmHistory, Decision
 from rules.schedule import Kind
 from rules.wording import percent
 from tests.rules.builders import protocol_with
 
-NO_DEATHS = Deaths(0, 10, 0.5)
+NO_DEATHS = DeathComparison(0, 10, 0.5)
 PROTOCOL = protocol_with()
 
 
@@ -40,7 +40,7 @@ def test_the_first_rule_that_holds_decides(evidence, kind, expected):
 
 
 def test_deaths_stop_an_arm_only_where_the_protocol_says_so():
-    stopping, many = protocol_with(deaths={"stop_probability": 0.95}), Deaths(5, 10, 0.96)
+    stopping, many = protocol_with(deaths={"stop_probability": 0.95}), DeathComparison(5, 10, 0.96)
     assert decide(arm(deaths=many), PROTOCOL, Kind.INTERIM) is Decision.CONTINUE
     assert decide(arm(deaths=many), stopping, Kind.INTERIM) is Decision.STOP_SAFETY
     assert decide(arm(pooled=many), stopping, Kind.INTERIM) is Decision.STOP_SAFETY
@@ -48,7 +48,7 @@ def test_deaths_stop_an_arm_only_where_the_protocol_says_so():
 
 def test_an_arm_with_no_deaths_is_not_stopped_for_them():
     stopping = protocol_with(deaths={"stop_probability": 0.95})
-    assert decide(arm(deaths=Deaths(0, 0, 21 / 22)), stopping, Kind.INTERIM) is Decision.CONTINUE
+    assert decide(arm(deaths=DeathComparison(0, 0, 21 / 22)), stopping, Kind.INTERIM) is Decision.CONTINUE
 
 
 @pytest.mark.parametrize(
