@@ -4,7 +4,8 @@ from benchmarks.simulations import published
 from benchmarks.tables import conclude, print_table
 from rules.simulation import builtin_scenario, default_protocol, true_values
 
-TOLERANCE_POINTS = 0.3
+# The paper prints rounded inputs. Its rounding of the toxicity reference x* alone moves one value by 0.5 points.
+TOLERANCE_POINTS = 0.4
 
 
 def main() -> None:
