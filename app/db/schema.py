@@ -7,7 +7,7 @@ from alembic import command
 from alembic.config import Config
 from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
-from sqlalchemy import Connection, MetaData, Table, create_engine, inspect
+from sqlalchemy import Connection, MetaData, Table, create_engine, inspect, text
 
 from app.db.database import Database
 from app.problems import InvalidInputError, Problem
@@ -84,6 +84,22 @@ def tables_at(connection: Connection, revision: str) -> list[Table]:
     found = MetaData()
     found.reflect(connection, only=list(columns_at(revision)))
     return [found.tables[name] for name in columns_at(revision)]
+
+
+def drop_schema(connection: Connection, revision: str) -> None:
+    """Remove all that the migrations made. The caller must have checked that the tables are empty."""
+    tables, functions = tables_at(connection, revision), set[str]()
+    if connection.dialect.name == "postgresql":
+        # Dropping a table drops its triggers, but not the functions that they call.
+        called = text(
+            "SELECT CAST(CAST(tgfoid AS regprocedure) AS text) FROM pg_trigger "
+            "WHERE NOT tgisinternal AND tgrelid = CAST(:name AS regclass)"
+        )
+        functions = {name for table in tables for name in connection.scalars(called, {"name": table.name})}
+    tables[0].metadata.drop_all(connection, tables)
+    for function in functions:
+        connection.exec_driver_sql(f"DROP FUNCTION {function}")
+    connection.exec_driver_sql(f"DROP TABLE {_VERSION_TABLE}")
 
 
 def unfit(cause: str) -> InvalidInputError:

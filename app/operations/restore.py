@@ -15,7 +15,7 @@ from sqlalchemy.exc import DataError, IntegrityError
 from sqlmodel import Session
 
 from app.db.database import Database
-from app.db.schema import columns_at, is_known, migration_config, own_revision, tables_at
+from app.db.schema import columns_at, drop_schema, is_known, migration_config, own_revision, tables_at
 from app.operations import archive
 from app.operations.archive import Manifest
 from app.operations.schemas import database_of
@@ -53,7 +53,7 @@ def restore(settings: Settings, path: Path, *, accept_broken_audit: bool = False
                 database.writing("#schema") as session,
             ):
                 staged = settings.model_copy(update={"data_dir": Path(staging), "signing_key_file": None})
-                _require_empty(session.connection(), manifest)
+                _prepare_empty(session.connection(), manifest)
                 _unpack(path, file, manifest, session.connection(), staged.data_dir)
                 service = _Uncommitted(staged)
                 service.database = _Transaction(session.connection())
@@ -92,14 +92,20 @@ class _Transaction(Database):
         return self.reading()
 
 
-def _require_empty(connection: Connection, manifest: Manifest) -> None:
-    """Tables without rows will do, as `prop migrate` leaves them. A worker's heartbeat is no content."""
+def _prepare_empty(connection: Connection, manifest: Manifest) -> None:
+    """Refuse a database that holds any row, other than a worker's heartbeat.
+
+    Empty tables will do, as `prop migrate` leaves them. Those of another revision than the backup's are dropped, since
+    the rows must be loaded into their own schema.
+    """
     if revision := own_revision(connection):
         tables = (table for table in tables_at(connection, revision) if table.name != "workers")
         used = any(connection.scalar(select(literal(1)).select_from(table).limit(1)) for table in tables)
-        if used or revision != manifest.schema_revision:
+        if used:
             cause = "The database is not empty, and a restore replaces nothing."
             raise InvalidInputError([Problem(f"{cause} Name a new one in PROP_DATA_DIR or PROP_DATABASE_URL.")])
+        if revision != manifest.schema_revision:
+            drop_schema(connection, revision)
 
 
 def _unpack(path: Path, file: zipfile.ZipFile, manifest: Manifest, connection: Connection, folder: Path) -> None:
