@@ -5,6 +5,7 @@ import pytest
 from hypothesis import settings
 
 from app.reference import TRIAL_FOLDERS
+from tests.support.command import prop as prop
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

@@ -4,6 +4,8 @@ import io
 import os
 import sys
 from dataclasses import asdict
+from importlib.metadata import version
+from typing import Annotated
 
 import typer
 
@@ -21,6 +23,21 @@ cli = typer.Typer(
 )
 for module in (demo, folders, analyse, fit, simulate, service, verify, operate):
     cli.add_typer(module.commands)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"prop-trial {version('prop-trial')}")
+        raise typer.Exit
+
+
+@cli.callback()
+def _global_options(
+    _version: Annotated[
+        bool, typer.Option("--version", help="Print the version and exit.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

@@ -27,7 +27,7 @@ from rules.analysis.evidence import Options
 
 
 @dataclass(frozen=True)
-class Login:
+class DemoUser:
     name: str
     password: str
     token: str
@@ -37,7 +37,7 @@ class Login:
 class Installation:
     url: str
     settings: Settings
-    logins: Mapping[Role, Login]
+    logins: Mapping[Role, DemoUser]
 
 
 @contextmanager
@@ -73,8 +73,8 @@ def _settings_inside(host: Settings) -> Settings:
     return Settings.model_construct(data_dir=folder)
 
 
-def _add_user(service: Service, role: Role) -> Login:
+def _add_user(service: Service, role: Role) -> DemoUser:
     operator, password = Actor.operator(), secrets.token_urlsafe(15)
     full_name = f"Demo {role.replace('_', ' ').replace('dsmb', 'DSMB')}"
     create_user(service, operator, role.value, full_name, None, password, [(role, None)])
-    return Login(role.value, password, issue_token(service, operator, role.value, days=LONGEST_TOKEN_DAYS).token)
+    return DemoUser(role.value, password, issue_token(service, operator, role.value, days=LONGEST_TOKEN_DAYS).token)

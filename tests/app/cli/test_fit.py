@@ -1,10 +1,9 @@
 import json
-import sys
+from functools import partial
 
 import numpy as np
 import pytest
 
-from app.cli.main import main
 from models.pkpd.population import Population
 from models.pkpd.specification import PopulationModel, Structure, Turnover
 from tests.support.pkpd_cohorts import daily, paper_population, simulate_subjects
@@ -13,14 +12,8 @@ INFUSED = ("--route", "infusion", "--pk-error", "proportional", "--effort", "qui
 
 
 @pytest.fixture
-def fit(monkeypatch, capsys):
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["prop", "fit", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return run
+def fit(prop):
+    return partial(prop, "fit")
 
 
 @pytest.fixture(scope="module")

@@ -3,24 +3,10 @@ import shutil
 import subprocess
 import sys
 
-import pytest
-
-from app.cli.main import main
 from app.intake.folders import load_folder
 from tests.support.intake.exports import REDCAP_MAPPING, redcap_export
 from tests.support.intake.forms import parse, write
 from tests.support.intake.uploads import HEADERS, NOW, TOXIC_ARMS
-
-
-@pytest.fixture
-def prop(monkeypatch, capsys):
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["prop", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return run
 
 
 def test_init_writes_a_valid_commented_folder_and_never_overwrites(prop, tmp_path):

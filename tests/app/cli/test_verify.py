@@ -1,7 +1,5 @@
 import json
-import os
 import stat
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from threading import Barrier
 
@@ -9,7 +7,6 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric import ed25519, rsa
 from cryptography.hazmat.primitives.serialization import BestAvailableEncryption, Encoding, NoEncryption, pkcs12
 
-from app.cli.main import main
 from app.keys import signing_key
 from app.problems import InvalidInputError
 from app.settings import Settings
@@ -19,24 +16,18 @@ from tests.reports.signed import AT, issued, unsigned
 
 
 @pytest.fixture(autouse=True)
-def data_dir(tmp_path, monkeypatch):
-    for name in [name for name in os.environ if name.startswith("PROP_")]:
-        monkeypatch.delenv(name)
-    monkeypatch.setenv("PROP_DATA_DIR", str(tmp_path / "data"))
+def data_dir(prop, tmp_path):
     return tmp_path / "data"
 
 
 @pytest.fixture
-def prop_verify(tmp_path, monkeypatch, capsys):
+def prop_verify(prop, tmp_path):
     """Runs the command on a file with this content, and gives its exit status, output and errors."""
 
     def run(content, *options):
         if content is not None:
             (tmp_path / "report.pdf").write_bytes(content)
-        monkeypatch.setattr(sys, "argv", ["prop", "verify", str(tmp_path / "report.pdf"), *map(str, options)])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        return stopped.value.code, *capsys.readouterr()
+        return prop("verify", tmp_path / "report.pdf", *options)
 
     return run
 

@@ -1,10 +1,7 @@
 import json
-import shlex
-import sys
 
 import pytest
 
-from app.cli.main import main
 from app.intake.protocols import protocol_yaml, read_protocol
 from app.simulation import read_trials
 from tests.rules.simulation.examples import PAPER, infusion, protocol
@@ -13,25 +10,15 @@ QUICKLY = "--trials 2 --seed 1 --workers 1"
 SMALL_SEARCH = "--null-trials 10 --alternative-trials 3 --confirm-trials 4 --skip-saem --workers 1 --out c --json"
 
 
-@pytest.fixture
-def prop(tmp_path, monkeypatch, capsys):
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-    def run(command, status=(0,)):
-        monkeypatch.setattr(sys, "argv", ["prop", *shlex.split(command)])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        out, err = capsys.readouterr()
-        assert (ended.value.code or 0) in status, err
-        return json.loads(out) if "--json" in command else out + err
-
-    return run
 
 
 def test_an_exported_trial_analysed_from_its_folder_gives_the_simulations_result(prop, tmp_path):
-    prop(f"simulate --scenario 5 {QUICKLY} --out run --no-report")
-    lines = prop("simulation export run 1 trial").splitlines()
-    *interims, final = (prop(f"{line.strip()[5:]} --json") for line in lines if "prop analyse" in line)
+    prop.line(f"simulate --scenario 5 {QUICKLY} --out run --no-report")
+    lines = prop.line("simulation export run 1 trial").splitlines()
+    *interims, final = (prop.line(f"{line.strip()[5:]} --json") for line in lines if "prop analyse" in line)
     saved = list(read_trials(tmp_path / "run"))[1]
     assert final["pkpd"]["parameters"]["cl"]["estimate"] == saved.pkpd["cl"].estimate
     for name, arm in saved.arms.items():
@@ -39,12 +26,12 @@ def test_an_exported_trial_analysed_from_its_folder_gives_the_simulations_result
         assert final["arms"][name]["efficacy"]["mean"] == pytest.approx(arm.estimates["efficacy"].mean, abs=1e-12)
     noted = json.loads((tmp_path / "trial/simulated.json").read_text())["analyses"]
     assert [analysis["add_arm"] for analysis in (*interims, final)] == [analysis["add_arm"] for analysis in noted]
-    assert "already exists" in prop("simulation export run 1 trial", status=(2,))
-    assert "are 0 to 1" in prop("simulation export run 2 other", status=(2,))
+    assert "already exists" in prop.line("simulation export run 1 trial", status=(2,))
+    assert "are 0 to 1" in prop.line("simulation export run 2 other", status=(2,))
 
 
 def test_the_null_scenario_gives_the_documented_json(prop):
-    results = prop(f"simulate --scenario null {QUICKLY} --trust --json")
+    results = prop.line(f"simulate --scenario null {QUICKLY} --trust --json")
     assert (results["scenario"], results["trials"], results["failed_trials"]) == ("null", 2, 0)
     assert results["targets"]["stop_futility"] == ["r2", "r6", "r8"]
     assert results["mcse"]["decisions"]["stop_futility"].keys() == results["decisions"]["stop_futility"].keys()
@@ -52,27 +39,27 @@ def test_the_null_scenario_gives_the_documented_json(prop):
 
 
 def test_a_copied_scenario_runs_as_the_built_in_one_does(prop):
-    assert "confounded" in prop("scenario list")
-    prop("scenario copy 3 mine.yaml")
+    assert "confounded" in prop.line("scenario list")
+    prop.line("scenario copy 3 mine.yaml")
     copied, built_in = (
-        prop(f"simulate --scenario {s} --design dice-magile {QUICKLY} --json") for s in ("mine.yaml", 3)
+        prop.line(f"simulate --scenario {s} --design dice-magile {QUICKLY} --json") for s in ("mine.yaml", 3)
     )
     assert (copied["scenario"], copied["estimates"]) == ("mine", built_in["estimates"])
-    assert "cannot be created" in prop("scenario copy 1 mine.yaml", status=(2,))
+    assert "cannot be created" in prop.line("scenario copy 1 mine.yaml", status=(2,))
 
 
 def test_a_built_in_scenario_is_refused_for_another_drug_until_it_is_rewritten(prop, tmp_path):
     (tmp_path / "iv.yaml").write_text(protocol_yaml(infusion()[0]))
-    refusal = prop(f"simulate --scenario null --protocol iv.yaml {QUICKLY} --out run", status=(2,))
+    refusal = prop.line(f"simulate --scenario null --protocol iv.yaml {QUICKLY} --out run", status=(2,))
     assert "pkpd.route: is oral, but the protocol's route is infusion" in refusal and "prop scenario copy" in refusal
     assert not (tmp_path / "run").exists()
-    prop("scenario copy confounded mine.yaml --protocol iv.yaml")
-    assert "high" in prop(f"simulate --scenario mine.yaml --protocol iv.yaml {QUICKLY} --skip-saem")
+    prop.line("scenario copy confounded mine.yaml --protocol iv.yaml")
+    assert "high" in prop.line(f"simulate --scenario mine.yaml --protocol iv.yaml {QUICKLY} --skip-saem")
 
 
 def test_the_protocols_allocation_is_the_default_design(prop, tmp_path):
     (tmp_path / "p.yaml").write_text(protocol_yaml(protocol(enrolment={"allocation": "fixed"})))
-    assert prop(f"simulate --scenario 1 --protocol p.yaml {QUICKLY} --skip-saem --json")["design"] == "prop-fixed"
+    assert prop.line(f"simulate --scenario 1 --protocol p.yaml {QUICKLY} --skip-saem --json")["design"] == "prop-fixed"
 
 
 @pytest.mark.parametrize(
@@ -91,22 +78,22 @@ def test_the_protocols_allocation_is_the_default_design(prop, tmp_path):
     ],
 )
 def test_bad_input_is_refused_before_any_work(prop, tmp_path, command, message):
-    assert message in prop(command, status=(2,))
+    assert message in prop.line(command, status=(2,))
     assert not list(tmp_path.iterdir())
 
 
 def test_calibration_writes_the_chosen_protocol_and_resumes(prop, tmp_path):
-    results = prop(f"calibrate --false-graduation 0.1 {SMALL_SEARCH}", status=(0, 1))
+    results = prop.line(f"calibrate --false-graduation 0.1 {SMALL_SEARCH}", status=(0, 1))
     assert all(row["false_graduation"]["null"]["percent"] <= 10 for row in results["search"])
     assert results["confirmation"]["seed"] != results["seed"]
     thresholds = {key: value for key, value in results["chosen"].items() if key != "maximum"}
     assert thresholds["graduate_probability"] != PAPER.efficacy.graduate_probability
     assert read_protocol((tmp_path / "c/protocol.yaml").read_text()) == protocol(efficacy=thresholds)
-    assert prop(f"calibrate --false-graduation 0.1 {SMALL_SEARCH}", status=(0, 1)) == results
+    assert prop.line(f"calibrate --false-graduation 0.1 {SMALL_SEARCH}", status=(0, 1)) == results
 
 
 def test_calibration_writes_no_protocol_when_no_sample_size_is_enough(prop, tmp_path):
     goal = "--false-graduation 0.5 --vary sample-size --sample-sizes 8,12 --power 0.99"
-    results = prop(f"calibrate {goal} {SMALL_SEARCH}", status=(1,))
+    results = prop.line(f"calibrate {goal} {SMALL_SEARCH}", status=(1,))
     assert [(row["maximum"], row["graduate_probability"]) for row in results["search"]] == [(8, 0.8), (12, 0.8)]
     assert results["chosen"] is None and not (tmp_path / "c/protocol.yaml").exists()

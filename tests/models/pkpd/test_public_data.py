@@ -1,9 +1,9 @@
 import pytest
 
-from benchmarks.validation.pkpd_references import allowances, value_of
 from models.effort import Effort
 from models.pkpd.fit import fit
 from tests.support import pkpd_public as public
+from tests.support.pkpd_public import allowances, value_of
 
 pytestmark = pytest.mark.usefixtures("shared")
 
