@@ -1,1 +1,1 @@
-"""The outside world: command line, HTTP API, web pages, file intake, database and worker."""
+"""The application around the engine: command line, HTTP API, web pages, file intake, database and worker."""

@@ -14,7 +14,7 @@ from reports.signing import SigningError, SigningKey, read_certificates
 
 
 def signing_key(settings: Settings) -> SigningKey:
-    """The configured PKCS#12 key, or else the installation's own, which is made on first use.
+    """Return the configured PKCS#12 key, or else the installation's own, which is made on first use.
 
     Its certificate is kept for good, so that its reports still verify once another key has replaced it.
     """
@@ -68,7 +68,7 @@ def _read(path: Path) -> bytes:
 
 
 def _write_once(path: Path, content: bytes) -> None:
-    """The file appears whole and private, or not at all. Of two processes that race, the first one's content stays."""
+    """Write a private file atomically. If two processes race, the first one's content stays."""
     try:
         for folder in reversed(path.parents[:3]):
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)

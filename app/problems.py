@@ -1,4 +1,4 @@
-"""Bad input, said so that its author can mend it: where, what and why."""
+"""Errors and warnings about input, each with its place, its value and its cause."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Literal
 
 @dataclass(frozen=True, slots=True)
 class Problem:
-    """An error blocks the input, and a warning does not. `column` is also a protocol's dotted key."""
+    """One error or warning about input. Only an error blocks the input. For a protocol, `column` is the dotted key."""
 
     message: str
     file: str | None = None

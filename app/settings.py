@@ -12,7 +12,10 @@ from app.problems import InvalidInputError, Problem
 
 
 class Settings(BaseSettings):
-    """The clock, the source of randomness and the numerical effort are deliberately not here."""
+    """The operator's settings.
+
+    The clock, the source of randomness and the numerical effort deliberately cannot be set.
+    """
 
     model_config = SettingsConfigDict(env_prefix="PROP_", env_ignore_empty=True, frozen=True)
 
@@ -47,7 +50,10 @@ class Settings(BaseSettings):
     @field_validator("trusted_proxies")
     @classmethod
     def _are_networks(cls, value: str) -> str:
-        """The server would take a misspelt address for a name, and silently trust nobody."""
+        """Refuse a trusted proxy that is no IP address or network.
+
+        The server would take it for a name, and trust nobody.
+        """
         for network in value.split(","):
             ip_network(network.strip())
         return value

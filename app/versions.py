@@ -1,4 +1,4 @@
-"""The software that a result depends on."""
+"""The versions of the software that a result depends on."""
 
 import platform
 from importlib.metadata import version

@@ -1,4 +1,4 @@
-"""The yardstick for speed: what nutpie needs just to sample the three models, on this machine and in this run."""
+"""The baseline for speed: the time that nutpie needs to sample the three models, on this machine and in this run."""
 
 import time
 from functools import cache

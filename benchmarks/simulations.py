@@ -29,7 +29,7 @@ def simulated(scenario: str, design: str = "prop-rar", trials: int = TRIALS, **s
 
 
 def published(table: str) -> list[dict[str, str]]:
-    """One of the paper's result tables. Without them a study that needs one is skipped."""
+    """Read one of the paper's result tables, or skip the study if it is absent."""
     path = SHARED / "data" / "published" / f"{table}.csv"
     if not path.exists():
         skip("the paper's tables in ../shared/data/published")

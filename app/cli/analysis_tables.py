@@ -1,4 +1,4 @@
-"""An analysis, as tables for a terminal."""
+"""The tables that `prop analyse` prints on a terminal."""
 
 from rich.table import Table
 

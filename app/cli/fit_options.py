@@ -1,4 +1,4 @@
-"""The text of `prop fit`'s options, as numbers and names."""
+"""Parse the options of `prop fit` into numbers and names."""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ _COVARIATE_KEYS = ("reference", "coefficient", "form")
 
 @dataclass(frozen=True)
 class CovariateOption:
-    """An effect whose reference, if None, is still to be taken from the data."""
+    """A covariate effect from the command line. A reference value of None is later taken from the data."""
 
     effect: CovariateEffect
     reference: float | None

@@ -1,4 +1,4 @@
-"""A fit as a JSON document, a table on the terminal, and files."""
+"""Present a population fit as JSON, as a table on the terminal, and as files."""
 
 import json
 from dataclasses import asdict

@@ -27,7 +27,7 @@ class FitJob:
     warnings: list[str]
 
     def run(self, seed: int, effort: Effort, diagnostics: bool) -> tuple[Fit, float]:
-        """The fit, and the seconds that it took once the compiled code was loaded."""
+        """Fit the model. Return the fit, and the seconds that it took once the compiled code was loaded."""
         sampled = [subject for subject in self.subjects if len(subject.pk.value) or len(subject.pd.value)]
         fit(self.model, sampled[:1], self.initial, seed, Effort.QUICK, standard_errors=False)
         started = time.perf_counter()
@@ -56,7 +56,10 @@ def read_job(
     mapping: Mapping[str, str],
     lloq: float | None,
 ) -> FitJob:
-    """Raises InvalidInputError, with every problem of the options, or else of the file."""
+    """Read the options and the data file.
+
+    Raises InvalidInputError with every problem of the options, or else of the file.
+    """
     effects = tuple(option.resolved(()) for option in covariates)
     model = PopulationModel(structure, *errors, effects, fixed, no_variability, correlated)
     problems = [*options.problems, *(Problem(cause, column=_option(key)) for key, cause in model.problems(initial))]

@@ -1,4 +1,4 @@
-"""The installation that the environment names, as the operator's commands use it."""
+"""Open the installation that the PROP_ settings name, for the operator's commands."""
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 @contextmanager
 def plain_failures() -> Iterator[None]:
-    """A refusal becomes bad input, which exits 2. A database that does not answer exits 1."""
+    """Report a refusal by the service as bad input (exit 2), and an unavailable database as a failure (exit 1)."""
     from app.db.database import DatabaseUnavailableError
     from app.service.errors import RefusedError
 

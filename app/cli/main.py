@@ -1,4 +1,4 @@
-"""Gathers the commands, and turns bad input into exit status 2."""
+"""The entry point of `prop`, which gathers the commands and turns bad input into exit status 2."""
 
 import io
 import os

@@ -238,7 +238,7 @@ def _refuse_both(workers: int | None, scheduler: str | None) -> None:
 
 @contextmanager
 def _progress(out_dir: Path | None) -> Iterator[Callable[[str, int, int], None]]:
-    """A bar for each stage. A log file gets a line at each tenth instead."""
+    """Show a progress bar for each stage. A log file gets a line at each tenth instead."""
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeRemainingColumn
 
     from app.simulation.pool import ClusterError

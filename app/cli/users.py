@@ -1,4 +1,4 @@
-"""`prop user`: the operator's way to users, roles, passwords and tokens."""
+"""`prop user`: the operator's commands for users, roles, passwords and tokens."""
 
 import sys
 from typing import TYPE_CHECKING, Annotated

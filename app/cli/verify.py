@@ -1,4 +1,4 @@
-"""`prop verify`: is a report unchanged, and who signed it?"""
+"""`prop verify`: check that a report is unchanged, and say who signed it."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -85,5 +85,5 @@ def _describe(signature: "SignatureCheck") -> list[str]:
 
 
 def _printable(line: str) -> str:
-    """Names come from the file under suspicion, and must not be able to forge or erase a line of the verdict."""
+    """Make a name from the PDF safe to print, so that it cannot forge or erase a line of the verdict."""
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in line)

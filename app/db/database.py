@@ -53,23 +53,26 @@ class Database:
 
     @property
     def is_missing(self) -> bool:
-        """Connecting to a SQLite file that is not there would create it."""
+        """Whether the SQLite file is absent. Ask before connecting, since connecting would create it."""
         return self.file is not None and not self.file.is_file()
 
     def create_file(self) -> None:
-        """SQLite would let anyone read it. One that exists is not opened, since closing it would drop our locks."""
+        """Create the SQLite file so that only its owner can read it, which SQLite itself would not do.
+
+        An existing file is not opened, since closing it would drop this process's locks.
+        """
         if self.file:
             self.file.touch(mode=0o600, exist_ok=False)
 
     @contextmanager
     def connect(self) -> Iterator[Connection]:
-        """A bare connection, for single statements."""
+        """Open a connection for single statements."""
         with _plain_errors(), self.engine.connect() as connection:
             yield connection
 
     @contextmanager
     def reading(self) -> Iterator[Session]:
-        """A view of the database at one instant. It blocks no writer."""
+        """Open a read-only transaction, which sees the database at one instant and blocks no writer."""
         with self.connect() as connection:
             if self.is_sqlite:
                 connection.exec_driver_sql("BEGIN")
@@ -80,7 +83,7 @@ class Database:
 
     @contextmanager
     def writing(self, scope: str) -> Iterator[Session]:
-        """A transaction that no other with the same `scope` overlaps. It commits unless the block raises."""
+        """Open a transaction that no other with the same `scope` overlaps. It commits unless the block raises."""
         key = zlib.crc32(scope.encode()) >> 1
         with self._turns[key % len(self._turns)], self.connect() as connection:
             if self.is_sqlite:

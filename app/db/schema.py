@@ -1,4 +1,4 @@
-"""Holding a database against the schema that it claims to have, and bringing it to this version's."""
+"""Check that a database has the schema revision that it claims, and migrate it to the latest one."""
 
 from functools import cache
 from pathlib import Path
@@ -39,7 +39,10 @@ def claimed_revision(database: Database) -> str | None:
 
 
 def own_revision(connection: Connection) -> str | None:
-    """The schema's revision, or None for an empty database. Raises InvalidInputError for any but one of ours."""
+    """Return the schema revision, or None for an empty database.
+
+    Raises InvalidInputError if the database is another program's, a later version's, or has altered tables.
+    """
     if connection.dialect.name == "postgresql":
         encoding = connection.exec_driver_sql("SHOW server_encoding").scalar()
         if encoding not in _FULL_ENCODINGS:
@@ -70,7 +73,7 @@ def migrate(database: Database) -> None:
 
 @cache
 def columns_at(revision: str) -> dict[str, set[str]]:
-    """By table, the columns that the migrations give. A table follows those that it refers to."""
+    """Return each table's columns at a revision. A table comes after those that its foreign keys refer to."""
     engine, found = create_engine("sqlite://"), MetaData()
     with engine.begin() as connection:
         command.upgrade(migration_config(connection), revision)
@@ -80,7 +83,7 @@ def columns_at(revision: str) -> dict[str, set[str]]:
 
 
 def tables_at(connection: Connection, revision: str) -> list[Table]:
-    """As this database declares them, so that an earlier version's can be read and written too."""
+    """Reflect the tables from the database itself, so that an earlier revision's can be read and written too."""
     found = MetaData()
     found.reflect(connection, only=list(columns_at(revision)))
     return [found.tables[name] for name in columns_at(revision)]

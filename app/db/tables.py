@@ -1,4 +1,4 @@
-"""The schema. Everything that a trial consists of is here, so that any write is one transaction.
+"""The database's tables. They hold all of a trial, so that any write is one transaction.
 
 The migrations add triggers, which refuse to delete any of it. Of users, grants, tokens, trials, analyses and runs a
 row may change. Password attempts, simulations, emails and workers are no part of the record, and have no trigger.
@@ -41,7 +41,7 @@ def _trial(**options: Any) -> Any:
 
 
 class UserRow(Row, table=True):
-    """A password is temporary while someone other than its owner knows it."""
+    """A user's account. Its password is temporary while someone other than its owner knows it."""
 
     __tablename__ = "users"
     id: int = _serial()
@@ -55,7 +55,10 @@ class UserRow(Row, table=True):
 
 
 class GrantRow(Row, table=True):
-    """A role in one trial, which need not be registered yet, or in all. Revoked grants stay, for the firewall."""
+    """A user's role in one trial, which need not be registered yet, or in all trials.
+
+    Revoked grants are kept, because a user who was once unblinded may never take a blinded role.
+    """
 
     __tablename__ = "grants"
     id: int = _serial()
@@ -82,7 +85,10 @@ class TokenRow(Row, table=True):
 
 
 class PasswordAttemptRow(Row, table=True):
-    """Wrong passwords in a row. The name is hashed, since people type passwords into that field."""
+    """The count of consecutive wrong passwords for a name.
+
+    The name is hashed, since people type passwords into that field.
+    """
 
     __tablename__ = "password_attempts"
     name_digest: str = Field(primary_key=True)
@@ -145,7 +151,10 @@ class AllocationRow(Row, table=True):
 
 
 class DrawRow(Row, table=True):
-    """`uniform` is the random number behind a draw of the service's own, and None for an outside system's."""
+    """One patient's randomisation.
+
+    `uniform` is the random number behind it, or None if an outside system drew the arm.
+    """
 
     __tablename__ = "draws"
     trial_id: str = _trial(primary_key=True)
@@ -160,7 +169,10 @@ class DrawRow(Row, table=True):
 
 
 class AnalysisRow(Row, table=True):
-    """`run_id` is the run of record, if there is one now. `refit_after` is when a provisional run falls due."""
+    """An analysis of a trial.
+
+    `run_id` is its run of record, if any, and `refit_after` is when a provisional run is due.
+    """
 
     __tablename__ = "analyses"
     __table_args__ = (UniqueConstraint("trial_id", "threshold"),)
@@ -190,7 +202,10 @@ class SnapshotRow(Row, table=True):
 
 
 class QueuedRow(Row):
-    """Work under a lease. Each claim raises `attempt`, and only the latest attempt may write."""
+    """A queued job, which a worker holds under a lease.
+
+    Each claim raises `attempt`, and only the latest attempt may write.
+    """
 
     id: int = _serial()
     status: str = Field(default="queued", index=True)
@@ -202,7 +217,7 @@ class QueuedRow(Row):
 
 
 class RunRow(QueuedRow, table=True):
-    """All that a run needs, and so all that is needed to recompute it."""
+    """One computation of an analysis, with every input that is needed to recompute it."""
 
     __tablename__ = "runs"
     trial_id: str = _trial(index=True)
@@ -220,7 +235,7 @@ class RunRow(QueuedRow, table=True):
 
 
 class ResultRow(Row, table=True):
-    """How a run ended: with `content`, or with `failure`. The key lets it end once."""
+    """The outcome of a run, in `content` or in `failure`. The primary key allows one outcome for each run."""
 
     __tablename__ = "results"
     run_id: int = Field(primary_key=True, foreign_key="runs.id")
@@ -257,7 +272,7 @@ class SignatureRow(Row, table=True):
 
 
 class AdoptionRow(Row, table=True):
-    """`chair` is None when the protocol adopts automatically."""
+    """The adoption of an analysis. `chair` is None when the protocol adopts automatically."""
 
     __tablename__ = "adoptions"
     run_id: int = Field(primary_key=True, foreign_key="runs.id")
@@ -268,7 +283,10 @@ class AdoptionRow(Row, table=True):
 
 
 class AuditRow(Row, table=True):
-    """One link of a chain: a trial's, or the installation's. `data` and `closed` are hashed apart, with a salt."""
+    """One entry in the hash chain of a trial's audit trail, or of the installation's.
+
+    `data` and `closed` are salted and hashed separately, so the chain can be verified without them.
+    """
 
     __tablename__ = "audit_entries"
     chain: str = Field(primary_key=True)
@@ -297,7 +315,7 @@ class SimulationRow(QueuedRow, table=True):
 
 
 class EmailRow(Row, table=True):
-    """Written in the transaction that it tells of, and deleted once it is sent."""
+    """A queued email. It is written in the same transaction as the event that it reports, and deleted once sent."""
 
     __tablename__ = "emails"
     id: int = _serial()

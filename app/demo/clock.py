@@ -1,4 +1,4 @@
-"""The demo's time, in which months of enrolment pass in seconds."""
+"""The demo's clock, on which months of enrolment pass in seconds."""
 
 from datetime import UTC, datetime, timedelta
 

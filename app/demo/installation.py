@@ -1,4 +1,4 @@
-"""A service of the demo's own, with a user for every role."""
+"""A temporary installation for the demo, with a user for every role."""
 
 import secrets
 import shutil
@@ -42,7 +42,7 @@ class Installation:
 
 @contextmanager
 def demo_installation(host: Settings, options: Options, port: int, clock: Clock) -> Iterator[Installation]:
-    """Serves on loopback, from a new folder inside the host's data folder. The host's database is never opened."""
+    """Serve the demo on loopback, from a new folder inside the real data folder. The real database is never opened."""
     if host.environment == "production" or host.signing_key_file:
         cause = "the demo must not sign with a real key; run it without PROP_SIGNING_KEY_FILE and PROP_ENVIRONMENT"
         raise InvalidInputError([Problem(cause)])
@@ -66,7 +66,10 @@ def demo_installation(host: Settings, options: Options, port: int, clock: Clock)
 
 
 def _settings_inside(host: Settings) -> Settings:
-    """It shares the host's self-signed key, so that `prop verify` knows the reports as this installation's."""
+    """Make the demo's settings.
+
+    They share the installation's self-signed key, so that `prop verify` trusts the reports.
+    """
     signing_key(host)
     folder = Path(tempfile.mkdtemp(prefix=f"demo-{datetime.now(UTC):%Y%m%d}-", dir=host.data_dir)).resolve()
     shutil.copytree(host.data_dir / "keys", folder / "keys")

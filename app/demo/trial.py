@@ -1,4 +1,4 @@
-"""Each role's part in the trial, played over HTTP."""
+"""Conduct the demo's trial over HTTP, acting as each role in turn."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -27,7 +27,7 @@ class DemoError(Exception):
 
 
 def demo_protocol() -> Protocol:
-    """The paper's, with the interim late enough to be the only one even if an arm is added."""
+    """Return the paper's protocol, with the interim late enough to be the only one even if an arm is added."""
     document = default_protocol(_SCENARIO).model_dump()
     document["enrolment"] |= {"interim_every": 50, "planned_per_month": 10}
     return Protocol.model_validate(
@@ -36,7 +36,10 @@ def demo_protocol() -> Protocol:
 
 
 class DemoTrial:
-    """Its service must run on `clock`, so that each patient, cut and ruling comes in its turn."""
+    """A simulated trial that is entered into the service.
+
+    The service must run on `clock`, so that events come in order.
+    """
 
     def __init__(self, seed: int, say: Callable[[str], None]) -> None:
         self.protocol = demo_protocol()
@@ -64,7 +67,7 @@ class DemoTrial:
                 raise DemoError(f"Enrolment is {trial['enrolment']}, but no analysis has opened.")
 
     def _enrol(self, index: int) -> None:
-        """An outside system draws, so that the seed decides each arm."""
+        """Enrol patients as an outside randomisation system would, so that the seed decides each arm."""
         self.clock.skip_to(arrival := self._cohort.arrival(index))
         allocation = self._call(Role.RANDOMISER, "GET", self._path("allocation"))
         self._arms[index] = self._cohort.draw_arm(index, allocation["probabilities"])
@@ -80,7 +83,7 @@ class DemoTrial:
             self._say(f"{index + 1} patients are randomised, and their data so far entered.")
 
     def _upload(self, until: datetime) -> None:
-        """Every table again, as sites export them."""
+        """Upload every table in full, as sites export them."""
         data = at_cut(self._cohort.records_of(self._arms), until).data
         files = {
             table: (f"{table}.csv", table_csv(table, records, self.protocol))
@@ -138,7 +141,7 @@ class DemoTrial:
 
 
 def _cohort_in_the_past(protocol: Protocol, seed: int) -> Cohort:
-    """The last patient who could be enrolled finished follow-up weeks ago."""
+    """Make a cohort whose last possible patient finished follow-up weeks ago."""
     now, enrolment = datetime.now(UTC), protocol.enrolment
     most = enrolment.maximum + enrolment.max_added_arms * enrolment.extra_per_added_arm
     enrolling = Cohort(protocol, _SCENARIO, seed, now).arrival(most) - now

@@ -1,4 +1,4 @@
-"""An analysis of a trial folder."""
+"""Read a trial folder and analyse it at a cut."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The files that an analysis of a folder leaves: its result, and its sealed reports."""
+"""Write the result and the sealed reports of a folder's analysis."""
 
 import json
 import os
@@ -20,7 +20,10 @@ from rules.analysis.result import Analysis
 
 
 class ReportWriter:
-    """Making one checks the folder, the key and the PDF libraries, so that none fails after a long analysis."""
+    """Writes an analysis's files.
+
+    It checks the folder, the key and the PDF libraries first, so none fails after a long fit.
+    """
 
     def __init__(self, folder: Path) -> None:
         require_libraries()

@@ -1,1 +1,1 @@
-"""Running an installation: monitoring, backups, and its check of itself."""
+"""Operating an installation: start-up checks, status, logs, backups and qualification."""

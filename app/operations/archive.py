@@ -43,7 +43,10 @@ class StoredTable(BaseModel):
 
 
 class Manifest(BaseModel):
-    """`audit_heads` gives the last entry of each chain: `#installation`, and every trial's by its id."""
+    """The list of a backup's contents.
+
+    `audit_heads` gives the last audit entry of `#installation` and of each trial.
+    """
 
     format: Literal["prop-trial backup"] = "prop-trial backup"
     format_version: int = FORMAT_VERSION
@@ -65,7 +68,7 @@ def is_key_file(name: str) -> bool:
 
 
 def to_json(value: datetime | bytes) -> str:
-    """SQLite's times come without a zone, and are in UTC."""
+    """Encode a cell that JSON has no type for. SQLite's times come without a zone, and are in UTC."""
     if isinstance(value, datetime):
         return (value.astimezone(UTC) if value.tzinfo else value.replace(tzinfo=UTC)).isoformat()
     return base64.b64encode(value).decode()
@@ -79,7 +82,7 @@ def from_json(column: Column[Any]) -> Callable[[Any], Any]:
 
 @contextmanager
 def creating(path: Path) -> Iterator[zipfile.ZipFile]:
-    """The file appears whole, on the disk and private, or not at all."""
+    """Create a private backup file atomically, and flush it to the disk."""
     descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.", suffix=".partial")
     try:
         with os.fdopen(descriptor, "w+b") as file:
@@ -97,7 +100,7 @@ def creating(path: Path) -> Iterator[zipfile.ZipFile]:
 
 @contextmanager
 def opening(path: Path) -> Iterator[tuple[zipfile.ZipFile, Manifest]]:
-    """A backup that is whole, of a known format, and holds only what its manifest lists."""
+    """Open a backup, and check that it is complete, has a known format, and holds only what its manifest lists."""
     try:
         file = path.open("rb")
     except OSError as error:
@@ -136,7 +139,7 @@ def sync(path: Path) -> None:
 
 
 def _manifest(path: Path, content: bytes) -> Manifest:
-    """The version is read first, since a later format may have other keys."""
+    """Read the manifest. Its version is read first, since a later format may have other keys."""
     document = json.loads(content)
     version = document.get("format_version") if isinstance(document, dict) else None
     if isinstance(version, int) and version > FORMAT_VERSION:
@@ -148,7 +151,7 @@ def _manifest(path: Path, content: bytes) -> Manifest:
 
 
 def _digest(file: IO[bytes]) -> bytes:
-    """Of all but the file's last bytes. It leaves the position at those."""
+    """Hash the file up to the checksum at its end, and leave the file's position at that checksum."""
     left, digest = file.seek(-_DIGEST_BYTES, os.SEEK_END), hashlib.sha256()
     file.seek(0)
     while chunk := file.read(min(left, _CHUNK_BYTES)):

@@ -1,4 +1,4 @@
-"""Copying an installation at one instant, while it runs. Nothing in it is changed."""
+"""Back up an installation as it is at one instant, while it runs and without changing it."""
 
 import json
 import zipfile
@@ -22,7 +22,10 @@ _ROWS_AT_ONCE = {"records": 5000, "draws": 5000, "allocations": 5000}
 
 
 def back_up(settings: Settings, path: Path) -> Manifest:
-    """The reports and the simulations are in the database, so one transaction covers all but the keys."""
+    """Write a backup.
+
+    Reports and simulations are in the database, so one transaction covers everything but the keys.
+    """
     if path.is_dir() or (path.exists() and (path.stat().st_size or not path.is_file())):
         raise archive.refusal(path, "exists already, and a backup replaces nothing. Choose a new name")
     revision = require_installation(settings)
@@ -57,7 +60,7 @@ def _copy_table(connection: Connection, table: Table, file: zipfile.ZipFile) -> 
 
 
 def _copy_keys(settings: Settings, file: zipfile.ZipFile) -> list[str]:
-    """A configured key is copied as it is: its password stays out of the backup."""
+    """Copy the keys and certificates. A configured key is copied as it is, and its password stays out of the backup."""
     folder = settings.data_dir
     if not folder.is_dir():
         raise InvalidInputError(
@@ -77,7 +80,7 @@ def _copy_keys(settings: Settings, file: zipfile.ZipFile) -> list[str]:
 
 
 def _files_in(folder: Path) -> list[Path]:
-    """Unlike a glob, this does not pass over a folder that it may not read."""
+    """List a folder's files. Unlike a glob, this raises on a folder that it may not read."""
     paths = folder.iterdir() if folder.exists() else ()
     return [file for path in paths for file in (_files_in(path) if path.is_dir() else [path])]
 

@@ -1,4 +1,4 @@
-"""The log: one JSON object a line. Blind people read it, so it holds no patient's data and no result."""
+"""The log, with one JSON object a line. Blinded staff read it, so it holds no patient's data and no result."""
 
 import json
 import logging
@@ -14,7 +14,7 @@ REQUEST_LOG = "app.requests"
 
 
 class JsonFormatter(logging.Formatter):
-    """A record's `fields` become keys. Only our own messages are known to be free of data.
+    """Formats a log record as JSON, with its `fields` as keys. Only our own messages are known to be free of data.
 
     Of a library's message it keeps the place that wrote it, and of any exception the type and the places.
     """
@@ -39,7 +39,7 @@ class JsonFormatter(logging.Formatter):
 
 
 def log_to_standard_error(*, requests: bool) -> None:
-    """Warnings and threads' uncaught exceptions take the same way, since they too can quote data."""
+    """Send the log to standard error, with warnings and threads' uncaught exceptions, since they too can quote data."""
     handler = logging.StreamHandler()
     handler.setFormatter(JsonFormatter())
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)

@@ -1,4 +1,4 @@
-"""Filling an empty installation from a backup. It is one transaction, which commits once the audit trail verifies."""
+"""Restore a backup into an empty installation, in one transaction that commits once the audit trail verifies."""
 
 import json
 import tempfile
@@ -32,14 +32,14 @@ _MOST_FINDINGS_SHOWN = 20
 
 @dataclass(frozen=True)
 class Restored:
-    """`findings` is empty unless a broken audit trail was accepted."""
+    """The outcome of a restore. `findings` is empty unless a broken audit trail was accepted."""
 
     manifest: Manifest
     findings: list[str]
 
 
 def restore(settings: Settings, path: Path, *, accept_broken_audit: bool = False) -> Restored:
-    """Raises InvalidInputError, leaving the target as it was."""
+    """Restore the backup at `path`. On failure it raises InvalidInputError, and leaves the target as it was."""
     with archive.opening(path) as (file, manifest), database_of(settings) as database, ExitStack() as undo:
         if not is_known(manifest.schema_revision):
             cause = f"has schema {manifest.schema_revision}, from prop-trial {manifest.software_version}"
@@ -109,7 +109,7 @@ def _prepare_empty(connection: Connection, manifest: Manifest) -> None:
 
 
 def _unpack(path: Path, file: zipfile.ZipFile, manifest: Manifest, connection: Connection, folder: Path) -> None:
-    """The rows go into the schema that they came from, and are then migrated like any others."""
+    """Load the rows into the schema revision that they came from, migrate them, and write the backup's files."""
     if {name: set(table.columns) for name, table in manifest.tables.items()} != columns_at(manifest.schema_revision):
         raise archive.refusal(path, f"is damaged: its tables are not those of schema {manifest.schema_revision}")
     command.upgrade(migration_config(connection), manifest.schema_revision)
@@ -128,7 +128,7 @@ def _unpack(path: Path, file: zipfile.ZipFile, manifest: Manifest, connection: C
 
 @contextmanager
 def _unpacking(path: Path, member: str) -> Iterator[None]:
-    """The cause's own words are left out, since they may quote a row."""
+    """Report a failure to load as a damaged backup. The error's message is left out, since it may quote a row."""
     try:
         yield
     except (ValueError, TypeError, OverflowError, DataError, IntegrityError, zipfile.BadZipFile, zlib.error) as error:
@@ -169,7 +169,10 @@ def _broken_audit(path: Path, findings: list[str]) -> InvalidInputError:
 
 
 def _move_files(staging: Path, folder: Path, undo: ExitStack) -> None:
-    """A file may be there already if it is the same, as when a trial moves to PostgreSQL and keeps its data folder."""
+    """Move the restored files into the data folder.
+
+    An identical file may be there already, as when a trial moves to PostgreSQL and keeps its data folder.
+    """
     for source in sorted(path for path in staging.rglob("*") if path.is_file()):
         target = folder / source.relative_to(staging)
         if not target.exists():

@@ -1,4 +1,4 @@
-"""The installation's database as the operator's commands find it. Only `upgrade` changes it."""
+"""Check the database's schema revision for the operator's commands. Only `upgrade` changes it."""
 
 from contextlib import closing
 
@@ -12,7 +12,7 @@ from app.settings import Settings
 
 
 def database_of(settings: Settings) -> "closing[Database]":
-    """The database as it stands. Unlike a `Service`, this migrates nothing."""
+    """Open the database as it stands. Unlike a `Service`, this migrates nothing."""
     return closing(open_database(settings))
 
 
@@ -27,7 +27,7 @@ def stored_revision(database: Database) -> str | None:
 
 
 def require_installation(settings: Settings) -> str:
-    """For commands that only read, lest a misspelt setting give them a new, empty one. Returns its revision."""
+    """Return the schema revision, or refuse an empty database, which a misspelt setting would otherwise create."""
     with database_of(settings) as database:
         if revision := stored_revision(database):
             return revision
@@ -36,7 +36,10 @@ def require_installation(settings: Settings) -> str:
 
 
 def require_own_schema(settings: Settings) -> None:
-    """In production it must also be this version's: only `prop migrate` changes it there, after a backup."""
+    """Refuse another program's database.
+
+    In production, also refuse an older schema, which only `prop migrate` upgrades.
+    """
     with database_of(settings) as database:
         revision = stored_revision(database)
     if settings.environment != "production":

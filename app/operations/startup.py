@@ -1,4 +1,4 @@
-"""What must hold before the service or a worker starts."""
+"""The checks that run before the service or a worker starts."""
 
 from app.keys import signing_key
 from app.problems import InvalidInputError, Problem
@@ -16,7 +16,7 @@ _DEMO_KEY = Problem(
 
 
 def require_means_to_report(settings: Settings) -> None:
-    """A missing library or a bad key should stop the start, and not the first interim."""
+    """Check the PDF libraries and the signing key, so that a fault stops the start and not the first interim."""
     require_libraries()
     if settings.environment == "production" and (
         not settings.signing_key_file or common_name(signing_key(settings).certificate).startswith(_DEMO_NAME)

@@ -1,4 +1,4 @@
-"""What an operator may know of an installation's state. None of it depends on a result."""
+"""Readiness and metrics for the operator. None of them depends on a trial's results."""
 
 import shutil
 from collections.abc import Iterator
@@ -21,7 +21,10 @@ _latest_revision = cache(latest_revision)
 
 
 def why_not_ready(service: Service) -> str | None:
-    """Workers do not count: patients must still be randomised while there is none."""
+    """Say why the service cannot take requests, if so.
+
+    It needs no worker, since randomisation must go on without one.
+    """
     try:
         if claimed_revision(service.database) != _latest_revision():
             return "The database has another version's schema."
@@ -31,7 +34,7 @@ def why_not_ready(service: Service) -> str | None:
 
 
 def gauges(service: Service) -> Iterator[GaugeMetricFamily]:
-    """Read afresh at each scrape, so they cover the workers on every machine."""
+    """Read the gauges from the database at each scrape, so that they cover the workers on every machine."""
     free_bytes = shutil.disk_usage(service.settings.data_dir).free
     yield GaugeMetricFamily("prop_data_dir_free_bytes", "Free space on the data folder's disk.", free_bytes)
     try:

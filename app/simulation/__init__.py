@@ -1,4 +1,4 @@
-"""Many simulated trials: where they run, how a run resumes, and the files that it leaves."""
+"""Run many simulated trials for a design's operating characteristics: the workers, resuming, and the result files."""
 
 from app.simulation.request import SimulationRequest
 from app.simulation.run import read_results, read_trials, run_simulation

@@ -1,4 +1,4 @@
-"""Calibration as a run: search under the null scenarios, compare power under the others, confirm on fresh seeds."""
+"""Calibrate a design's type I error: search under the null scenarios, compare power, and confirm on fresh seeds."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -43,7 +43,7 @@ class _Stage:
         return SimulationRequest(**shared, scenario=scenario, trials=trials, seed=self.seed, skip_saem=self.skip_saem)
 
     def run(self, role: str, trials: int, candidates: Sequence[Candidate]) -> dict[Candidate, dict[str, Rates]]:
-        """By candidate, then by scenario."""
+        """Simulate each candidate under each scenario. The results are keyed by candidate, then by scenario."""
         found: dict[Candidate, dict[str, Rates]] = {candidate: {} for candidate in candidates}
         for number, scenario in enumerate(getattr(self.request, role), 1):
             show = partial(self.on_progress, f"{self.name}, scenario {scenario.name}") if self.on_progress else None
@@ -110,10 +110,10 @@ def run_calibration(
                 "calibrated": _row(chosen, null[chosen], others[chosen]),
                 "uncalibrated": _row(given, null[given], others[given]),
             }
-            doubts = list(_doubts(request, null[chosen], others[chosen]))
-            results["confirmed"] = not doubts
-            notes += doubts
-            write_file(out_dir / PROTOCOL, _protocol_text(request, chosen, _worst(null[chosen]), doubts))
+            misses = list(_missed_targets(request, null[chosen], others[chosen]))
+            results["confirmed"] = not misses
+            notes += misses
+            write_file(out_dir / PROTOCOL, _protocol_text(request, chosen, _worst(null[chosen]), misses))
         failed = sum(result.failed_trials for stage in stages for result in stage.get(given, {}).values())
         if failed:
             notes.insert(0, f"{failed} trials failed. Every rate is among the others; the logs hold the errors.")
@@ -123,7 +123,11 @@ def run_calibration(
 
 
 def _should_graduate(request: CalibrationRequest) -> dict[str, tuple[str, ...]]:
-    """By scenario. A null scenario needs a regimen that could graduate falsely, and any other one that should."""
+    """Return the arms that should graduate in each scenario.
+
+    A null scenario needs a regimen that could graduate falsely, and any other scenario needs one that should
+    graduate.
+    """
     protocol, found, problems = request.protocol, {}, []
     for role in ("null", "alternative"):
         for scenario in getattr(request, role):
@@ -151,8 +155,10 @@ def _mcse(rate: float, trials: int) -> float:
     return math.sqrt(rate * (1 - rate) / trials)
 
 
-def _doubts(request: CalibrationRequest, null: dict[str, Rates], others: dict[str, Rates]) -> Iterator[str]:
-    """Where fresh trials miss a target by more than two standard errors, the search's and their own combined."""
+def _missed_targets(request: CalibrationRequest, null: dict[str, Rates], others: dict[str, Rates]) -> Iterator[str]:
+    """Describe each target that the fresh trials miss by more than two standard errors, the search's and theirs
+    combined.
+    """
     worst, target = _worst(null), request.false_graduation
     error = 2 * math.hypot(_mcse(target, worst.trials), _mcse(target, request.search_trials))
     if worst.false > target + error:
@@ -178,13 +184,13 @@ def _row(candidate: Candidate, null: dict[str, Rates], others: dict[str, Rates])
     }
 
 
-def _protocol_text(request: CalibrationRequest, chosen: Candidate, worst: Rates, doubts: list[str]) -> str:
+def _protocol_text(request: CalibrationRequest, chosen: Candidate, worst: Rates, misses: list[str]) -> str:
     design, protocol = request.chosen_design, request.protocol
     as_run = design.applied_to(protocol).model_copy(update={"engine": protocol.engine})
     lines = [
         f"Calibrated for {design} to {request.false_graduation:.2%} false graduation. See {RESULTS}.",
         f"On {worst.trials} fresh null trials it was {worst.false:.2%}.",
-        *(f"NOT CONFIRMED: {doubt}" for doubt in doubts),
+        *(f"NOT CONFIRMED: {miss}" for miss in misses),
     ]
     if not design.fits_pkpd:
         lines.append("A live trial runs the PROP models, for which these thresholds do not hold.")

@@ -1,4 +1,4 @@
-"""What to calibrate, and the candidates that are searched."""
+"""The settings of a calibration, and the candidate designs that it searches."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -20,7 +20,7 @@ _FUTILITY_FACTORS = (0.5, 1, 1.5)
 
 
 class CalibrationRequest(Section):
-    """Rates run from 0 to 1. `skip_saem` speeds up the search only: the confirmation always uses the real engine."""
+    """What to calibrate. Rates run from 0 to 1. `skip_saem` speeds up the search only, and never the confirmation."""
 
     protocol: Protocol
     null: tuple[Scenario, ...] = Field(min_length=1, max_length=20)

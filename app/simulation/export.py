@@ -40,7 +40,10 @@ def export_trial(simulation: Path, index: int, folder: Path) -> dict[str, Any]:
         raise refusal(simulation, cause)
 
     def reproducible(number: int, kind: Kind, cut: datetime) -> bool:
-        """A folder holds every assay however late it came, and only each arm's last decision."""
+        """Whether the folder can reproduce an analysis.
+
+        It holds every assay however late, and only each arm's last decision.
+        """
         live_engine = request.chosen_design.fits_pkpd and not request.skip_saem
         same_samples = kind is Kind.FINAL or not request.scenario.conduct.assay_delay_h
         same_arms = trial.histories[-1].before(cut, trial.protocol).arms == trial.histories[number].arms
@@ -78,7 +81,7 @@ def export_trial(simulation: Path, index: int, folder: Path) -> dict[str, Any]:
 
 
 def _course(result: TrialResult) -> tuple:
-    """All but the estimates, whose last digits can differ between processors."""
+    """Return a trial's result without its estimates, whose last digits can differ between processors."""
     return result.added, {
         name: (arm.n, arm.discharges, arm.toxicities, arm.decision) for name, arm in result.arms.items()
     }

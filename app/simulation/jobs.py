@@ -56,7 +56,10 @@ Job = TrialJob | SweepJob
 
 
 def attempt(job: Job, index: int) -> str:
-    """One trial's entry, as a line of JSON. Its CPU time is the thread's, since a worker may have several."""
+    """Simulate one trial, and return its log entry as JSON.
+
+    CPU time is the thread's, since a worker may have several.
+    """
     started = time.thread_time()
     try:
         entry: TrialEntry = job(index)

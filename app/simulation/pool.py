@@ -51,7 +51,10 @@ def available_cores() -> int:
 
 
 class Pool:
-    """One worker means this process, with no Dask. Processes start only when there is work for them."""
+    """Runs simulated trials.
+
+    With one worker they run in this process. Other processes start only when there is work.
+    """
 
     def __init__(self, workers: int | None = None, scheduler: str | None = None) -> None:
         if workers is not None and workers < 1:
@@ -67,7 +70,7 @@ class Pool:
         self._resources.close()
 
     def run(self, job: Job, indices: Sequence[int]) -> Iterator[list[str]]:
-        """The trials' entries as they finish, in any order."""
+        """Run the trials, and yield their log entries in the order in which they finish."""
         if self._scheduler is None and (self._workers == 1 or len(indices) < 2):
             with threadpool_limits(1):
                 _warm_up(job, indices)
@@ -126,7 +129,7 @@ class Pool:
 
 
 def _distribute(client: "Client", job: Job, indices: Sequence[int]) -> Iterator[list[str]]:
-    """Only a few tasks are out at a time, so the scheduler's memory does not grow with the run."""
+    """Send trials to Dask a few at a time, so that the scheduler's memory does not grow with the run."""
     from distributed import KilledWorker, as_completed
 
     def submit(batch: Sequence[int]) -> "Future":
@@ -176,7 +179,7 @@ def _run_batch(job: Job, indices: Sequence[int], expected: Sequence[tuple[str, s
 
 
 def _warm_up(job: Job, indices: Sequence[int]) -> None:
-    """A process's first trial loads or compiles the kernels. That is no part of a trial's cost, so it goes untimed."""
+    """Load or compile the kernels before any trial is timed."""
     if indices and not _warm.is_set():
         attempt(job, indices[0])
         _warm.set()
@@ -193,5 +196,5 @@ def _require_software(expected: Mapping[str, str]) -> None:
 
 @cache
 def _use_one_blas_thread() -> None:
-    """Threads would contend with the other workers, and change the order of sums."""
+    """Limit BLAS to one thread, since more would contend with the other workers and change the order of sums."""
     threadpool_limits(1)

@@ -16,7 +16,7 @@ Seed = Annotated[int, Field(strict=True, ge=0, lt=2**62)]
 
 
 class SimulationRequest(Section):
-    """`scenario` is a whole scenario, or the name of a built-in one.
+    """The settings of a simulation. `scenario` is a whole scenario, or the name of a built-in one.
 
     Without `protocol` it is the paper's, and without `design` it is PROP with the protocol's allocation. `skip_saem`
     gives every analysis the true PK/PD parameters. `trust` also runs the randomised comparison, to count how many
@@ -46,7 +46,9 @@ class SimulationRequest(Section):
         return self.design or Design.of(self.chosen_protocol)
 
     def pinned(self) -> Self:
-        """With the defaults written out, so that a later version's defaults cannot change its meaning."""
+        """Return the request with its defaults written out, so that a later version's defaults cannot change its
+        meaning.
+        """
         return self.model_copy(update={"protocol": self.chosen_protocol, "design": self.chosen_design})
 
     def _conflicts(self) -> Iterator[Conflict]:
@@ -65,7 +67,7 @@ class SimulationRequest(Section):
 
 
 def named_scenario(value: Any, protocol: Protocol | None) -> Any:
-    """A built-in scenario for its name, and anything else as it is.
+    """Replace the name of a built-in scenario with the scenario. Any other value is returned unchanged.
 
     The paper's targets belong to its regimens and limits. Under others they are dropped, and follow from the truth.
     """

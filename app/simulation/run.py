@@ -60,7 +60,7 @@ def run_simulation(
 
 
 def request_notes(request: SimulationRequest) -> list[str]:
-    """What a reader of the results must know, and can be told before any trial runs."""
+    """Return the caveats about a simulation that are known before any trial runs."""
     protocol = request.chosen_protocol
     return [*request.chosen_design.notes(protocol), *pairing_notes(protocol, request.scenario)]
 
@@ -100,7 +100,7 @@ def results_document(request: SimulationRequest, trials: Iterable[TrialResult]) 
 
 
 def write_comparison(results: list[dict[str, Any]], out_dir: Path) -> None:
-    """One design report on several simulations. It never replaces the report of another simulation."""
+    """Write one design report on several simulations. It never replaces the report of another simulation."""
     if (out_dir / RESULTS).exists() and results != [read_results(out_dir)]:
         raise refusal(out_dir, "holds a simulation with its own report; choose another folder")
     try:
@@ -117,7 +117,7 @@ def _write_report(results: list[dict[str, Any]], out_dir: Path) -> None:
 
 
 def read_results(source: Path | str) -> dict[str, Any]:
-    """From a simulation's folder, or from a file that holds its JSON."""
+    """Read a simulation's results from its folder, or from a file that holds its JSON."""
     source = Path(source)
     path = source / RESULTS if source.is_dir() else source
     results = read_json(path, "simulation")

@@ -1,4 +1,4 @@
-"""Which software computed a trial. Trials from different software must never be mixed in one result."""
+"""Identify the software that computed a trial, so that one result never mixes trials from different software."""
 
 import hashlib
 from functools import cache
@@ -11,7 +11,10 @@ import rules
 
 @cache
 def software() -> dict[str, str]:
-    """`engine` is a digest of the source of the models and the rules, which can change while a version does not."""
+    """Identify this software.
+
+    `engine` is a digest of the models' and rules' source, which can change within a version.
+    """
     digest = hashlib.sha256()
     for package in (models, rules):
         folder = Path(package.__path__[0])

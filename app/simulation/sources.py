@@ -1,4 +1,4 @@
-"""Requests from the command line's files and names, and scenario files to start from."""
+"""Build simulation requests from the command line's files and names, and write scenario files to start from."""
 
 import json
 import re
@@ -37,7 +37,10 @@ def load_protocol(path: Path | None) -> Protocol | None:
 
 
 def load_scenario(name_or_file: str) -> Scenario | str:
-    """A built-in name stays a name. A file called like one is reached as ./NAME."""
+    """Read a scenario file, or pass a built-in scenario's name through.
+
+    A file with such a name is reached as ./NAME.
+    """
     if name_or_file in BUILTIN_SCENARIOS:
         return name_or_file
     if not Path(name_or_file).exists():
@@ -54,7 +57,7 @@ def protocol_of(scenario: Scenario | str) -> Protocol:
 
 
 def make_request(schema: type[Request], values: Mapping[str, Any], scenario_source: str = "") -> Request:
-    """Faults are named by their option, or by their key in the scenario."""
+    """Build and check a request. Each error names its option, or its key in the scenario."""
     try:
         return schema.model_validate({key: value for key, value in values.items() if value is not None})
     except ValidationError as invalid:
@@ -95,7 +98,7 @@ def copy_scenario(name: str, path: Path, protocol: Protocol | None = None) -> No
 
 
 def _adapted(scenario: Scenario, protocol: Protocol) -> dict[str, Any]:
-    """The scenario's effects and conduct, on the protocol's drug and time scale."""
+    """Carry the scenario's effects and conduct over to the protocol's drug and time scale."""
     pkpd, model = protocol.pkpd, protocol.pkpd.model
     tree = scenario.model_dump(
         mode="json", exclude_unset=True, exclude={"reference_regimen", "targets", "default_protocol"}
@@ -132,7 +135,7 @@ def _adapted(scenario: Scenario, protocol: Protocol) -> dict[str, Any]:
 
 
 def _content(path: Path) -> bytes:
-    """Reading stops well past the limit that `read_document` enforces, so an endless file is refused too."""
+    """Read a file, but stop well past the limit of `read_document`, so that an endless file is refused too."""
     try:
         with path.open("rb") as file:
             return file.read(_MOST_BYTES)

@@ -28,7 +28,7 @@ def refusal(path: Path, cause: str, row: int | None = None) -> InvalidInputError
 
 
 def write_file(path: Path, content: str | bytes | Iterable[str]) -> None:
-    """Whole or not at all."""
+    """Write a file atomically."""
     partial = path.with_name(f".{path.name}.partial")
     with partial.open("wb") as file:
         for piece in [content] if isinstance(content, str | bytes) else content:
@@ -43,7 +43,7 @@ def write_json(path: Path, document: Mapping[str, Any]) -> None:
 
 
 def read_json(path: Path, kind: str) -> dict[str, Any]:
-    """A stored document of that `kind`: simulation or calibration."""
+    """Read a stored document of the given `kind`: simulation or calibration."""
     try:
         document = json.loads(path.read_bytes())
     except OSError as error:
@@ -63,7 +63,10 @@ def read_json(path: Path, kind: str) -> dict[str, Any]:
 
 @contextmanager
 def claim(folder: Path, kind: str, request: Mapping[str, Any], outputs: tuple[str, ...]) -> Iterator[None]:
-    """Hold `folder` for one run: a new one, or the same one resumed. Only its number of `trials` may have grown."""
+    """Lock `folder` for a new run, or to resume the same run.
+
+    Of its settings, only the number of `trials` may have grown.
+    """
     try:
         folder.mkdir(parents=True, exist_ok=True)
         handle = os.open(folder, os.O_RDONLY)
@@ -117,7 +120,10 @@ def _differences(before: Any, now: Any, path: tuple[str, ...] = ()) -> Iterator[
 
 
 class TrialLog:
-    """JSON lines, appended as trials finish. A last line with no line end was cut short, and its trial runs again."""
+    """A log with a line of JSON for each finished trial.
+
+    A last line that was cut short is dropped, and its trial runs again.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -151,7 +157,7 @@ class TrialLog:
             os.fsync(file.fileno())
 
     def entries(self, schema: type[Entry], indices: range | None = None) -> Iterator[Entry]:
-        """In the order of the trials, whatever order they finished in."""
+        """Return the log's entries in the order of the trials, whatever order they finished in."""
         if not self._offsets:
             return
         with self._path.open("rb") as file:

@@ -1,4 +1,4 @@
-"""Simulations and calibrations as tables on standard output."""
+"""Print simulations and calibrations as tables on standard output."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -60,7 +60,10 @@ def _candidates(rows: Sequence[tuple[str, Mapping[str, Any]]]) -> Table:
 
 
 def _print(title: str, table: Table, text_columns: int = 1) -> None:
-    """A narrow terminal wraps the lines. Rich would cut the numbers short instead."""
+    """Print a table at its full width.
+
+    A narrow terminal then wraps the lines, where Rich would cut the numbers short.
+    """
     if not table.rows:
         return
     shown = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)

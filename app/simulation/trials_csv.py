@@ -1,4 +1,4 @@
-"""The table with a row per trial. Probabilities run from 0 to 1."""
+"""Write `trials.csv`, which has a row for each simulated trial. Probabilities run from 0 to 1."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
@@ -17,7 +17,7 @@ _ROWS_AT_ONCE = 500
 
 
 def write_trials_csv(path: Path, protocol: Protocol, parameters: Sequence[str], trials: Iterable[TrialResult]) -> None:
-    """CPU time is left out, so the same settings always give the same bytes."""
+    """Write the table. CPU time is left out, so the same settings always give the same bytes."""
     arms = (CONTROL, *possible_arms(protocol))
     header = [name for name, _ in _cells(TrialResult(trial=0), arms, parameters)]
     rows = ([value for _, value in _cells(trial, arms, parameters)] for trial in trials)

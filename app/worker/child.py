@@ -1,4 +1,4 @@
-"""A long-lived process that computes for a worker, at low priority, and dies with it.
+"""The long-lived child process that computes for a worker. It runs at low priority, and ends with the worker.
 
 Run as a module, it is that process. It lives on between calls because PyMC compiles once per process.
 """
@@ -23,7 +23,7 @@ Watch = Callable[[Any], None]
 
 
 class CallFailedError(Exception):
-    """The message may quote results. `for_log` never does."""
+    """A call in the child process failed. The message may quote results, but `for_log` never does."""
 
     def __init__(self, message: str, for_log: str | None = None) -> None:
         super().__init__(message)
@@ -40,7 +40,7 @@ class ChildDiedError(CallFailedError):
 
 
 def report_progress(progress: Any) -> None:
-    """From within a call, tell its `watch` how far it is."""
+    """Send a call's progress from the child process to the `watch` function of its caller."""
     if _parent:
         _parent[0].send(("progress", progress))
 
@@ -49,14 +49,17 @@ _parent: list[Connection] = []
 
 
 class Child:
-    """Use it from one thread: on Linux the process is killed when the thread that started it ends."""
+    """A child process that runs calls. Use it from one thread: Linux kills it when the thread that started it ends."""
 
     def __init__(self, niceness: int) -> None:
         self._niceness = niceness
         self._running: tuple[subprocess.Popen[bytes], Connection] | None = None
 
     def call(self, function: Callable[..., Any], arguments: tuple[Any, ...], timeout_s: float, watch: Watch) -> Any:
-        """`watch` is called several times a second with the latest progress. If it raises, the process is killed."""
+        """Run a function in the child.
+
+        `watch` gets its progress several times a second, and kills the child by raising.
+        """
         if self._running and self._running[0].poll() is not None:
             self.stop()
         process, pipe = self._running = self._running or self._start()
@@ -91,7 +94,10 @@ class Child:
             pipe.close()
 
     def _start(self) -> tuple[subprocess.Popen[bytes], Connection]:
-        """Its output is discarded, because a library's warning could print a result into the log."""
+        """Start the child process.
+
+        Its output is discarded, because a library's warning could print a result into the log.
+        """
         ours, theirs = Pipe()
         search_path = os.pathsep.join(filter(None, sys.path))
         with theirs:
@@ -126,7 +132,10 @@ def _send(pipe: Connection, message: object) -> None:
 
 
 def _die_with_parent() -> None:
-    """The kernel's signal reaches even a hung fit. Elsewhere, standard input ends when the parent does."""
+    """End this process when its parent ends.
+
+    On Linux the kernel's signal reaches even a hung fit. Elsewhere, standard input ends when the parent does.
+    """
 
     def wait() -> None:
         os.read(0, 1)

@@ -1,4 +1,4 @@
-"""The worker's three chores, each in a thread of its own so that none waits for another."""
+"""The worker's loops for analyses, simulations and housekeeping. Each has a thread, so that none waits for another."""
 
 import json
 import logging
@@ -36,11 +36,14 @@ _MOST_CRASHES = 3
 
 
 class _AbandonedError(Exception):
-    """The work is no longer this worker's to do."""
+    """This worker no longer holds the lease on its job."""
 
 
 class Worker:
-    """As a context manager it works in the background. A test can instead call its steps, with `in_process`."""
+    """Works through the queues, in the background when used as a context manager.
+
+    With `in_process`, a test steps it.
+    """
 
     def __init__(self, service: Service, *, in_process: bool = False) -> None:
         self.service = service
@@ -55,7 +58,7 @@ class Worker:
         chores = (
             (self.run_one, _IDLE_S, self._analyst.stop),
             (self.simulate_one, 1, self._simulator.stop),
-            (self.keep_house, HEARTBEAT_S, self._sign_off),
+            (self.do_housekeeping, HEARTBEAT_S, self._sign_off),
         )
         self._threads = [threading.Thread(target=self._repeat, args=chore, daemon=True) for chore in chores]
         for thread in self._threads:
@@ -71,10 +74,10 @@ class Worker:
         """Do everything that is due by the service's clock."""
         while self.run_one() or self.simulate_one():
             pass
-        self.keep_house()
+        self.do_housekeeping()
 
     def run_one(self) -> bool:
-        """Take a run to its end. Returns whether there was one."""
+        """Claim a queued run and compute it. Return whether there was one."""
         claim = runs.claim(self.service, self.name)
         if claim is None:
             return False
@@ -114,8 +117,8 @@ class Worker:
             shutil.rmtree(folder, ignore_errors=True)
         return True
 
-    def keep_house(self) -> bool:
-        """Say that this worker lives, and send reminders and other emails."""
+    def do_housekeeping(self) -> bool:
+        """Record this worker's heartbeat, and send reminders and other emails."""
         now = self.service.now()
         with self.service.database.writing("#workers") as session:
             session.merge(WorkerRow(name=self.name, started_at=self._started_at, seen_at=now))
@@ -180,7 +183,7 @@ class Worker:
 
 
 def _simulate(request: str, folder: Path) -> tuple[str, bytes]:
-    """In the child, on one core."""
+    """Run a queued simulation on one core. This is called in the child process."""
     from app.simulation import SimulationRequest, run_simulation
     from app.simulation.run import REPORT_PDF
 

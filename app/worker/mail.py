@@ -1,4 +1,4 @@
-"""Sending the queued emails. One may be sent twice if a worker dies, but none is lost."""
+"""Send the queued emails. One may be sent twice if a worker dies, but none is lost."""
 
 import logging
 import smtplib
@@ -20,7 +20,10 @@ _LONGEST_DELAY_MIN = 360
 
 
 def send_due(service: Service) -> int:
-    """Returns how many were sent. One that fails is tried again, after a delay that doubles."""
+    """Send the emails that are due, and return how many were sent.
+
+    A failed one is retried after a delay that doubles.
+    """
     sent = 0
     while service.settings.smtp_host and (email := _take_next(service)):
         try:
@@ -35,7 +38,7 @@ def send_due(service: Service) -> int:
 
 
 def _take_next(service: Service) -> EmailRow | None:
-    """Its next attempt is booked before this one is made, which also keeps other workers off it."""
+    """Take the next email that is due, and schedule its retry before sending, which also keeps other workers off it."""
     due = select(EmailRow).where(EmailRow.send_after <= service.now()).order_by(col(EmailRow.id)).limit(1)
     with service.database.reading() as session:
         if session.exec(due).first() is None:

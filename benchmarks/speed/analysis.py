@@ -26,7 +26,7 @@ WITH_FORECAST = replace(WITH_TRUST, forecast=True)
 
 
 def trial(patients: int, maximum: int) -> tuple[Protocol, DataAtCut]:
-    """Scenario 4, whose weak effect keeps arms going, with patients dealt to the arms in turn."""
+    """Simulate a trial of scenario 4, whose weak effect keeps arms open, with patients assigned to the arms in turn."""
     scenario = builtin_scenario("4")
     protocol = default_protocol(scenario)
     protocol = protocol.model_copy(update={"enrolment": protocol.enrolment.model_copy(update={"maximum": maximum})})
@@ -42,7 +42,7 @@ def analysis_of(patients: int, options: Options, maximum: int | None = None) -> 
 
 
 def seconds(work: Callable[[], Any], repeats: int = 3) -> float:
-    """The least of a few runs, so that loading compiled code is left out."""
+    """Return the shortest time of a few runs, so that loading compiled code is left out."""
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
@@ -70,7 +70,9 @@ def peak_gb(options: Options) -> float:
 
 
 def additions_and_report_seconds() -> float:
-    """At the interim of 40 patients, where the forecast has the rest of the trial to simulate."""
+    """Time the additional checks and the report at 40 patients, where the forecast has the rest of the trial to
+    simulate.
+    """
     from reports.closed import closed_report
     from reports.context import ReportContext
 

@@ -24,7 +24,7 @@ MOST_SLOWDOWN = 2
 
 
 def files(patients: int) -> list[SourceFile]:
-    """Each patient has two doses and two samples."""
+    """Make an upload in which each patient has two doses and two samples."""
     tables = {
         "patients": ("patient_id,arm,randomised_at", {0: "{id},r2,{at}"}),
         "doses": ("patient_id,dosed_at,amount_mg", dict.fromkeys((1, 25), "{id},{at},100")),

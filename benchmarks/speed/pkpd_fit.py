@@ -39,7 +39,7 @@ cat(median(seconds), clearance)
 
 
 def cpu_seconds(work: Callable[[], object], repeats: int = REPEATS) -> float:
-    """The median, once warm."""
+    """Return the median CPU time of a fit, once the compiled code is loaded."""
     seconds = []
     for _ in range(repeats + 1):
         started = time.process_time()

@@ -23,7 +23,7 @@ def job(scenario: str) -> TrialJob:
 
 
 def cpu_seconds_per_trial(scenario: str) -> tuple[float, float]:
-    """The whole trial, and making 80 patients alone."""
+    """Return the CPU time of a whole trial, and that of generating 80 patients."""
     trial = job(scenario)
     trial(TIMED_TRIALS)
     started = time.process_time()

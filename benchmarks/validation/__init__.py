@@ -1,0 +1,1 @@
+"""Validation studies that take too long for the tests."""

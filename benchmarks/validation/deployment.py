@@ -53,7 +53,7 @@ def validators(folder: Path) -> Checks:
 
 
 def make_keys(folder: Path) -> None:
-    """As docs/operations.md makes a signing key. It also serves for TLS here."""
+    """Make a signing key as docs/operations.md describes. It also serves for TLS here."""
     subject = ["-subj", "/CN=Example Trials Unit", "-addext", "subjectAltName=DNS:localhost"]
     usage = ["-addext", "keyUsage=critical,digitalSignature,nonRepudiation"]
     key = ["-newkey", "rsa:3072", "-nodes", "-keyout", "key.pem", "-out", "certificate.pem", "-days", "3650"]

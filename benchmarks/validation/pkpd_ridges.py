@@ -65,7 +65,7 @@ def plain_saem(model: PopulationModel, subjects: list[Subject], rng: np.random.G
 
 
 def one_trial(elimination: Elimination, seed: int) -> dict[str, list[list[float]]]:
-    """By method: the log estimates, their standard errors, and -2 log-likelihood."""
+    """Fit one trial by each method, and return the log estimates, their standard errors and -2 log-likelihood."""
     population, rng = paper_population(elimination), np.random.default_rng([7, seed])
     model, names = population.model, population.model.structure.parameters
     subjects = simulate_subjects(population, PATIENTS, rng)

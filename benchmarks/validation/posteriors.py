@@ -114,7 +114,10 @@ def against_prior_sampling() -> Iterator[str]:
 
 
 def cross_checked_trial(index: int) -> Analysis:
-    """Patients are allocated equally. Trials of under 80 are cut as the last one arrives, in partial follow-up."""
+    """Analyse a trial with equal allocation.
+
+    One of under 80 patients is cut as the last arrives, in partial follow-up.
+    """
     saved = study_folder("posteriors") / f"{index}.json"
     if saved.exists():
         return Analysis.model_validate_json(saved.read_text())

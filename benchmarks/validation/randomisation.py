@@ -40,7 +40,7 @@ FOLDER = TRIAL_FOLDERS / "saturable"
 
 
 def prepare(service: Service, trial_id: str, draws: int) -> list[int]:
-    """Returns the thresholds that the draws will cross."""
+    """Set up the trial, and return the thresholds that the draws will cross."""
     protocol = yaml.safe_load((FOLDER / "protocol.yaml").read_bytes()) | {"id": trial_id, "adoption": "automatic"}
     protocol["enrolment"] |= {"maximum": 40 + draws, "max_added_arms": 0, "least_share": 0.03}
     protocol["efficacy"] |= {"graduate_probability": 1, "futility_probability": 0}
@@ -53,7 +53,7 @@ def prepare(service: Service, trial_id: str, draws: int) -> list[int]:
 
 
 def enrol(ports: list[int], token: str, trial_id: str, draws: int) -> tuple[dict[str, list[Any]], Counter[str]]:
-    """Every tenth patient is sent by two clients at once, to different processes."""
+    """Randomise the patients. Every tenth is sent by two clients at once, to different processes."""
     answers: dict[str, list[Any]] = defaultdict(list)
     refusals: list[str] = []
 

@@ -1,4 +1,4 @@
-"""Error rates under the five scenarios that the paper did not test, with scenario 1 for comparison."""
+"""Type I error and other error rates under five scenarios that the paper did not test, and under scenario 1."""
 
 from benchmarks.simulations import failures, simulated
 from benchmarks.tables import conclude, print_table

@@ -52,7 +52,7 @@ def print_estimates(design: Design, runs: dict[str, dict[str, Any]]) -> None:
 
 
 def compare(design: Design, runs: dict[str, dict[str, Any]]) -> list[str]:
-    """What the agreed comparison tool finds outside its tolerances."""
+    """Return the results that the comparison tool finds outside its tolerances."""
     rows, misses = [], []
     for name, results in runs.items():
         command = [sys.executable, SHARED / "tools" / "compare.py", "simulation", name, design]

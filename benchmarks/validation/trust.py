@@ -1,4 +1,4 @@
-"""How often a graduation carries the warning, and whether the forecast's chances come true."""
+"""How often a graduation is flagged as unsupported, and whether the predictive probabilities are calibrated."""
 
 import json
 from collections.abc import Callable
@@ -32,7 +32,7 @@ STANDARD_ERRORS = stats.norm.isf(0.025 / BINS)
 
 
 def per_trial(name: str, study: Callable[[int], list], trials: int) -> list[list]:
-    """Each trial's result is kept as it comes, so that the study resumes."""
+    """Compute a result for each trial, and save it at once so that the study can resume."""
     path = study_folder("trust") / f"{name}.jsonl"
     path.parent.mkdir(parents=True, exist_ok=True)
     lines = path.read_text().split("\n")[:-1] if path.exists() else []

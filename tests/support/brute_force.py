@@ -41,7 +41,7 @@ def efficacy_figures(posterior: EfficacyPosterior) -> Figures:
 
 
 def largest_errors(found: Figures, expected: Figures) -> dict[str, float]:
-    """By kind."""
+    """Return the largest error against brute force, for each kind of quantity."""
     errors: dict[str, float] = {}
     for key, value in expected.items():
         errors[key[0]] = float(np.maximum(errors.get(key[0], 0.0), abs(found[key] - value)))
@@ -166,7 +166,7 @@ def _zoom(
 
 
 def _summary(values: Sequence[Array], weights: Sequence[Array]) -> Summary:
-    """Of values from -1 to 1, to the nearest 0.00005."""
+    """Summarise weighted values that lie between -1 and 1, to the nearest 0.00005."""
     pairs = [(v.ravel(), w.ravel()) for v, w in zip(values, weights, strict=True)]
     counts = sum(np.bincount(((v + 1) * 10_000 + 0.5).astype(int), w, 20_001) for v, w in pairs)
     lower, upper = np.searchsorted(np.cumsum(counts), [0.025, 0.975]) / 10_000 - 1

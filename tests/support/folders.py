@@ -10,5 +10,5 @@ KEPT = ROOT / "build" / "validation"
 
 
 def study_folder(name: str) -> Path:
-    """A change to the engine starts a new folder, since its results cannot be mixed with earlier ones."""
+    """Return a study's folder. A change to the engine starts a new one, so that results are never mixed."""
     return KEPT / "simulations" / "-".join(software().values()) / name

@@ -164,7 +164,7 @@ class _Stage:
         return {"Authorization": f"Bearer {token}"} if token else {}
 
     def prepare(self, method: str, path: str) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Real values for the path, and the rest of a request that should succeed."""
+        """Return real values for an operation's path, and the rest of a request that should succeed."""
         unit, last, self.count = self.unit, path.rpartition("/")[2], self.count + 1
         ids: dict[str, Any] = {"trial_id": "REAL", "number": 1, "run_id": self.real_run, "version": 1, "arm": "r5"}
         unit.trial_id, body = "REAL", None

@@ -1,4 +1,5 @@
-"""A trial unit in a box: a service on either database, a client for each role, a worker to step, and a clock to set.
+"""The service's test harness: a service on either database, a client for each role, a worker to step and a clock to
+set.
 
 In a conftest.py: `from tests.support.harness import database_url, make_unit, unit`.
 """
@@ -77,7 +78,7 @@ def scratch_postgresql():
 
 @pytest.fixture(params=["sqlite", "postgresql"])
 def database_url(request):
-    """None for SQLite, which is the default."""
+    """Give each database's address in turn. It is None for SQLite, which is the default."""
     if request.param == "sqlite":
         yield None
     else:
@@ -150,7 +151,7 @@ class Unit:
         self.trial_id = ok(self.sponsor.post("/trials", protocol_document(**changes)))["id"]
 
     def register_small(self, **changes):
-        """An interim every 4 patients, up to 12, and 4 more with an added arm."""
+        """Register a trial with an interim every 4 patients, up to 12, and 4 more with an added arm."""
         small = {"maximum": 12, "interim_every": 4, "minimum_per_arm": 1, "extra_per_added_arm": 4}
         self.register(**changes | {"enrolment": small | changes.get("enrolment", {})})
 
@@ -198,7 +199,7 @@ class Unit:
         return self.dsmb_chair.post(f"analyses/{number}/adoption", body)
 
     def decide(self, number, **overruling):
-        """From the lock to the adoption."""
+        """Take an analysis from its lock to its adoption."""
         self.run(number)
         ok(self.sign(number))
         return ok(self.adopt(number, **overruling))
@@ -211,13 +212,13 @@ def _key_file():
 
 @cache
 def _shared_app():
-    """Building the routes costs more than most tests do. The application keeps no state but its service."""
+    """Build the application once, since that costs more than most tests do. It keeps no state but its service."""
     return create_app(None)
 
 
 @pytest.fixture
 def make_unit(tmp_path, database_url, monkeypatch):
-    """By default the models are a `Script` and the reports are blank. Pass `options` and `toolkit` for real ones."""
+    """Make a `Unit`. Its models are a `Script` and its reports are blank, unless `options` and `toolkit` are passed."""
     weak = PasswordHash((Argon2Hasher(time_cost=1, memory_cost=8, parallelism=1),))
     monkeypatch.setattr(credentials, "_hasher", lambda: weak)
     (tmp_path / "data" / "keys").mkdir(parents=True)

@@ -28,7 +28,7 @@ STARTING_REGIMENS = (daily(100, 4), daily(200, 6), daily(300, 4))
 
 
 def paper_population(elimination: Elimination = "linear") -> Population:
-    """That of scenario 1, or with Michaelis-Menten elimination, of scenario 2."""
+    """Return the population of scenario 1, or with Michaelis-Menten elimination, that of scenario 2."""
     model = PopulationModel(Structure("oral", elimination, turnover=Turnover()), "proportional", "proportional")
     omegas = {f"omega_{name}": 0.4 for name in TYPICAL} | {"omega_ka": 0.2, "omega_kout": 0.3}
     values = TYPICAL | omegas | dict.fromkeys(model.error_terms, 0.2)
@@ -49,7 +49,7 @@ def simulate_subjects(
     covariates: Sequence[Mapping[str, float]] = (),
     pk_lloq: float = -np.inf,
 ) -> list[Subject]:
-    """Patients take the regimens in turn, and miss no dose or sample."""
+    """Simulate patients who take the regimens in turn, and miss no dose or sample."""
     covariates = covariates or [{}] * n
     parameters, dosings = population.draw(covariates, rng), [regimens[i % len(regimens)] for i in range(n)]
 

@@ -21,7 +21,7 @@ _OUR_NAMES = {"v1": "v", "a": "pk_additive", "b": "pk_proportional", "a_pd": "pd
 
 @dataclass(frozen=True)
 class PublicFit:
-    """`index` picks among the file's fits in references.json."""
+    """A published fit of a public data set. `index` picks among the file's fits in references.json."""
 
     file: str
     model: PopulationModel

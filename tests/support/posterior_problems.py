@@ -66,7 +66,7 @@ AWKWARD: dict[str, tuple[int, Truth, float | None]] = {
 def simulate_problems(
     patients: int, seed: int, truth: Truth | None = None, effort: Effort = Effort.QUICK, members: int = 128
 ) -> tuple[ToxicityProblem, EfficacyProblem]:
-    """A quarter of the patients are controls, and a tenth are censored early."""
+    """Simulate the outcome models' inputs. A quarter of the patients are controls, and a tenth are censored early."""
     truth, rng = truth or Truth(), np.random.default_rng(seed)
     grid = time_grid(FOLLOW_UP_H, effort)
     arm = np.arange(patients) % 4 - 1

@@ -28,7 +28,7 @@ OPERATOR = Actor.operator()
 
 
 def databases() -> list[str]:
-    """PostgreSQL too, if PROP_TEST_POSTGRES_URL names a server."""
+    """Give the databases to measure: SQLite, and PostgreSQL if PROP_TEST_POSTGRES_URL names a server."""
     return ["SQLite", *(["PostgreSQL"] if os.environ.get("PROP_TEST_POSTGRES_URL") else [])]
 
 
@@ -63,7 +63,7 @@ def serving(settings: Settings, *options: str) -> Iterator[int]:
 
 
 class Client:
-    """One connection, kept open. The standard library's client adds least to the times that are measured."""
+    """An HTTP client with one open connection. It uses the standard library, which adds least to the measured times."""
 
     def __init__(self, port: int, token: str) -> None:
         self._connection = http.client.HTTPConnection("127.0.0.1", port, timeout=300)

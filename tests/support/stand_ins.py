@@ -57,13 +57,13 @@ def _about(value):
 
 
 def _rank(arms):
-    """The k-th arm is best with a probability in proportion to k."""
+    """Rank the arms so that the k-th is best with a probability in proportion to k."""
     arms, total = list(arms), len(arms) * (len(arms) + 1) / 2
     return tuple(Ranking((*arms[k:], *arms[:k]), (k + 1) / total) for k in range(len(arms)))
 
 
 def blank_pdf(context, roles, digest=None, **said):
-    """An empty page that can be sealed and signed. What it was told is in its title."""
+    """Make an empty page that can be sealed and signed. Its title records the arguments that it was given."""
     document = pydyf.PDF()
     page = {"Type": "/Page", "Parent": document.pages.reference, "MediaBox": pydyf.Array([0, 0, 200, 200])}
     document.add_page(pydyf.Dictionary(page))

@@ -16,7 +16,7 @@ from models.effort import Effort
 
 @dataclass(frozen=True)
 class WeibullFit:
-    """As R's survreg reports it: the intercept is log λ, and sigma is 1/ν."""
+    """A Weibull fit as R's survreg reports it: the intercept is log λ, and sigma is 1/ν."""
 
     intercept: float
     sigma: float

@@ -1,4 +1,4 @@
-"""An installed copy's check of itself against the reference cases that ship with it."""
+"""Installation qualification: an installed copy checks itself against the reference cases that ship with it."""
 
 from app.operations.qualification.run import qualify
 

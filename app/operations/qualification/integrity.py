@@ -1,4 +1,4 @@
-"""The installed files, and signatures."""
+"""Reference cases that check the installed files and the signing of reports."""
 
 import base64
 import hashlib

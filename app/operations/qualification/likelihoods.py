@@ -1,4 +1,4 @@
-"""The three models' likelihoods against SciPy's distributions, each written again from its formula."""
+"""Reference cases that compare the three models' likelihoods with their formulas, written again with SciPy."""
 
 from collections.abc import Iterator
 
@@ -47,7 +47,9 @@ def _population() -> Iterator[Check]:
 
 
 def _toxicity() -> Iterator[Check]:
-    """Two intervals of one and two days. Six patients have an event in the first, and five in the second."""
+    """Check the toxicity likelihood on intervals of one and two days, with six events in the first and five in the
+    second.
+    """
     auc, reference = np.linspace(0.3, 1.8, 30)[:, None] * [10.0, 25.0], np.array([10.0, 25.0])
     event = np.full(30, -1)
     event[[9, 17, 22, 25, 28, 29]], event[[4, 13, 19, 24, 27]] = 0, 1

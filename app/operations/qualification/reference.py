@@ -8,14 +8,14 @@ from reports.qualification import Case, Check
 
 @dataclass(frozen=True)
 class Reference:
-    """`source` says where the expected values come from."""
+    """One reference case. `source` says where its expected values come from."""
 
     title: str
     source: str
     checks: Callable[[], Iterable[Check]]
 
     def run(self) -> Case:
-        """A broken installation can raise anything. That is a result, and the other cases still run."""
+        """Run the case. Any exception counts as its failure, so that the other cases still run."""
         case = Case(title=self.title, source=self.source, checks=[])
         try:
             for check in self.checks():

@@ -22,7 +22,7 @@ from reports.signing import seal
 def qualify(
     settings: Settings, folder: Path | None, on_start: Callable[[str], object]
 ) -> tuple[Qualification, list[Path]]:
-    """Returns the result, and the sealed PDF and the JSON that it wrote. They are written for a failure too."""
+    """Run every case. Return the result, and the sealed PDF and the JSON, which are written after a failure too."""
     require_libraries()
     key, folder = signing_key(settings), folder or settings.data_dir / "qualification"
     with _writing_to(folder):

@@ -1,4 +1,4 @@
-"""The compiled PK/PD solver against closed forms and SciPy."""
+"""Reference cases that compare the compiled PK/PD solver with closed forms and SciPy."""
 
 from collections.abc import Callable, Iterator
 

@@ -1,4 +1,4 @@
-"""Whole analyses of the simulated trials that ship with the product, against their known answers."""
+"""Reference cases that analyse the shipped simulated trials, and compare them with their known results."""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -41,7 +41,7 @@ def references() -> Iterator[Reference]:
 
 
 def compared(actual: Mapping[str, Any], expected: Mapping[str, Any]) -> Iterator[Check]:
-    """Hold an analysis's JSON against an expected.json."""
+    """Compare an analysis's JSON with an expected.json."""
     found = dict(_leaves(actual))
     # The likelihood is nearly flat along the ridge of Vmax and Km, so equally good fits differ more.
     probability = 0.06 if "km" in expected["pkpd"]["parameters"] else 0.04

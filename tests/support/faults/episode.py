@@ -34,7 +34,7 @@ _PAST = datetime(2026, 1, 5, tzinfo=UTC)
 
 
 class Episode:
-    """`tally` counts by (activity, outcome). `durations_s` says how long each activity took."""
+    """One episode. `tally` counts by (activity, outcome), and `durations_s` says how long each activity took."""
 
     def __init__(self, rig: Rig, http: httpx.Client, name: str) -> None:
         self.rig, self.http, self.name = rig, http, name
@@ -66,7 +66,7 @@ class Episode:
         self.check()
 
     def check(self) -> None:
-        """It can be asked again after later faults."""
+        """Check what must be true after the episode. This can be repeated after later faults."""
         self._check_uploads()
         assert self._stored_draws() == self._draws, "The stored draws are not those that were answered."
         assert self._check_signing() == "adopted"
@@ -123,7 +123,10 @@ class Episode:
             each.result()
 
     def _send(self, role: str, method: str, path: str, **options: Any) -> httpx.Response | None:
-        """None if there was no answer, or one that says to try again. A relative path starts with a trial's part."""
+        """Send a request. Return None if there was no answer, or one that says to try again.
+
+        A relative path starts with a trial's part.
+        """
         address = f"{self.rig.api.address}/v1{path if path.startswith('/') else f'/trials/{self.name}-{path}'}"
         token = {"Authorization": f"Bearer {self.rig.tokens[role]}"}
         try:
@@ -198,7 +201,7 @@ class Episode:
         return draws
 
     def _retry_draws(self) -> None:
-        """A patient whose answer was lost gets the arm that was stored, if one was."""
+        """Repeat the draws whose answers were lost. Each patient must get the arm that was stored, if one was."""
         stored = self._stored_draws()
         for patient in [patient for patient, arm in self._draws.items() if arm is None]:
             again = self._must("randomiser", "POST", "randomisation/randomisations", json={"patient_id": patient})
@@ -232,7 +235,10 @@ class Episode:
         return False
 
     def _check_signing(self) -> str:
-        """The status, the signatures, both PDFs and the arms must all tell of the same step. Returns the status."""
+        """Check that the status, the signatures, both PDFs and the arms agree on how far signing got.
+
+        Return the status.
+        """
         analysis = self._must("dsmb", "GET", "analysis/analyses/1").json()
         status, order = analysis["status"], list(_SIGNATURES)
         assert order.index(status) >= order.index(self._promised), f"It was {self._promised}, and is {status}."

@@ -1,4 +1,4 @@
-"""What a started process runs. It is a fork of one that has imported this module, so a restart costs little."""
+"""The entry point of the rig's processes. Each is forked after this module is imported, so a restart costs little."""
 
 import functools
 import gc

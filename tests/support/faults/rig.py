@@ -81,12 +81,12 @@ class Postgres:
         return Path(found).resolve().parent if found else None
 
     def start(self) -> None:
-        """Also after a crash, from which it may be recovering by itself."""
+        """Start the server. After a crash it may already be recovering by itself."""
         options = f"-p {self.port} -c listen_addresses=127.0.0.1 -c unix_socket_directories='' -c min_wal_size=2MB"
         wait_for(lambda: self._tool("pg_ctl", "status") or self._tool("pg_ctl", "start", "-o", options), "PostgreSQL")
 
     def crash(self) -> None:
-        """No checkpoint is written, so the next start recovers from the write-ahead log."""
+        """Stop the server with no checkpoint, so that the next start recovers from the write-ahead log."""
         self._tool("pg_ctl", "stop", "--mode=immediate")
 
     def _tool(self, name: str, *arguments: str) -> bool:

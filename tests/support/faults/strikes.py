@@ -15,7 +15,7 @@ _FULL_FOR_S = 5
 
 
 class Faults:
-    """Making one runs a calm episode, to learn how long an analysis and a signing take on this machine."""
+    """The faults to inject. An episode without faults runs first, to time an analysis and a signing on this machine."""
 
     def __init__(self, rig: Rig, http: httpx.Client, postgres: Postgres | None, seed: int) -> None:
         self.rig, self.postgres, self.random = rig, postgres, random.Random(seed)
@@ -32,7 +32,10 @@ class Faults:
         victim.start()
 
     def kill_in_mid_stream(self, activity: str, wait: Wait) -> None:
-        """On a slow machine most kills come before a stream's first commit. These wait until writes are flowing."""
+        """Kill the process once writes are being committed.
+
+        On a slow machine most other kills come before the first one.
+        """
         if activity in _ENDLESS:
             wait(PATIENCE_S, writes=3)
             self.kill(activity, wait)
@@ -45,7 +48,7 @@ class Faults:
         self.postgres.start()
 
     def fill_disk(self, activity: str, wait: Wait) -> None:
-        """It stays full until the activity is refused, or for a few seconds."""
+        """Fill the disk until the activity is refused, or for a few seconds."""
         self._wait_for_a_moment(activity, wait)
         if not self.rig.settings.database_url:  # or else SQLite would write over its old log, and need no room
             with closing(sqlite3.connect(self.rig.settings.data_dir / "prop.sqlite3")) as connection:
@@ -56,7 +59,7 @@ class Faults:
             self.postgres.start()  # it stops itself when it cannot write its log
 
     def _wait_for_a_moment(self, activity: str, wait: Wait) -> None:
-        """The range follows the machine's load. If the activity ends first, the fault comes right after its answer."""
+        """Wait for a random time, scaled to the machine's load, or until the activity ends."""
         started_s = time.monotonic()
         if wait(self.random.uniform(0, self.durations_s[activity])):
             self.durations_s[activity] = time.monotonic() - started_s
