@@ -1,4 +1,4 @@
-"""What the routes' bodies share."""
+"""Helpers for the bodies of requests and responses."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ PDF: dict[Any, Any] = {
 
 
 class Input(BaseModel):
-    """A misspelt key is an error, and never silently the default."""
+    """The base of request bodies. It refuses unknown keys, so that a misspelt key never falls back to a default."""
 
     model_config = ConfigDict(extra="forbid")
 
@@ -22,13 +22,13 @@ class Reason(Input):
 
 
 def yaml_or_json(schema: str) -> dict[str, Any]:
-    """Describes a body that the service reads itself, so that its errors name keys as a file's do."""
+    """Describe for OpenAPI a body that the service parses itself, so that its errors read like a file's."""
     content = {"schema": {"$ref": f"#/components/schemas/Sent{schema}"}}
     return {"required": True, "content": dict.fromkeys(("application/json", "application/yaml"), content)}
 
 
 def attachment(file_name: str, content: bytes, media_type: str = "application/pdf") -> Response:
-    """File names are made of trial ids and numbers, which need no quoting."""
+    """Send a file as a download. Its name is made of trial ids and numbers, which need no quoting."""
     return Response(
         content, media_type=media_type, headers={"Content-Disposition": f'attachment; filename="{file_name}"'}
     )

@@ -1,4 +1,4 @@
-"""Every route is closed unless it is opened by name. The guard runs before any of the body is read."""
+"""Authenticates and authorises each API request before its body is read. Every route must say who may call it."""
 
 import asyncio
 from collections.abc import Callable, Coroutine
@@ -61,11 +61,12 @@ def require_permission(request: Request, actor: Actor, permission: Permission) -
 
 
 async def run_quick_read(read: Callable[..., Answer], *arguments: Any) -> Answer:
+    """Run a short database read on threads that never wait behind a write."""
     return await asyncio.get_running_loop().run_in_executor(_quick_reads, read, *arguments)
 
 
 def with_body_limit(request: Request, max_bytes: int) -> Request:
-    """The same request, refused as soon as its body passes the limit, whatever its header says."""
+    """Wrap a request so that it is refused as soon as its body passes the limit, whatever Content-Length says."""
     refusal = HTTPException(413, f"The body is larger than the limit of {max_bytes // MB} MB.")
     declared, received = request.headers.get("content-length", ""), 0
     if declared.isdecimal() and (len(declared) > 15 or int(declared) > max_bytes):

@@ -1,4 +1,4 @@
-"""Every error as RFC 9457 problem details, and none with a value that the caller should not have."""
+"""Turns every error into RFC 9457 problem details, without any value that the caller should not see."""
 
 import errno
 import json
@@ -26,7 +26,7 @@ _CODES = {400: "malformed", 404: "not_found", 405: "method_not_allowed", 413: "t
 
 
 class ProblemDetails(BaseModel):
-    """`code` is a stable word for programs. `errors` lists every fault of bad input, with its place."""
+    """An error. `code` is a stable word for programs. `errors` lists every fault of bad input, with its place."""
 
     type: str
     title: str
@@ -104,7 +104,7 @@ def install(app: FastAPI) -> None:
 
 
 class _ProblemMiddleware:
-    """Catches whatever is raised, since the server would log its message, and keeps answers out of caches."""
+    """Answers every exception, so that the server never logs its message, and keeps responses out of caches."""
 
     def __init__(self, app: ASGIApp) -> None:
         self.app = app
@@ -131,7 +131,7 @@ class _ProblemMiddleware:
 
 
 def _as_problem(fault: Mapping) -> Problem:
-    """The value is not quoted, since it may be a password."""
+    """Convert one of Pydantic's validation errors. The value is not quoted, since it may be a password."""
     part, *path = fault["loc"]
     if fault["type"] == "json_invalid":
         return Problem(f"is not JSON: {fault['ctx']['error']}, at character {path[0] if path else 0}", part)

@@ -1,4 +1,4 @@
-"""How often one client may ask."""
+"""Limits the rate of each client's requests."""
 
 import math
 from collections import OrderedDict
@@ -25,7 +25,7 @@ class RateLimit:
 
 
 def client_of(host: str) -> str:
-    """An IPv4 address, or the /64 that an IPv6 host can pick any address from. A proxy may pass on any text."""
+    """Identify a client by its IPv4 address or its IPv6 /64 network. Any other text from a proxy is "unknown"."""
     try:
         address = ip_address(host)
     except ValueError:

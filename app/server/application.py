@@ -1,4 +1,4 @@
-"""Puts the application together."""
+"""Builds the FastAPI application from the API's routes, the web pages and the monitoring."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, nullcontext
@@ -18,9 +18,9 @@ _RESOURCES = (sessions, users, trials, conduct, records, randomisation, analyses
 
 
 def create_app(service: Service, *, worker: bool = False) -> FastAPI:
-    """`service` brings the settings, the clock, the randomness and the analysis options; no route changes them.
+    """Build the application. `service` supplies the settings, the clock, the randomness and the analysis options.
 
-    With `worker`, one works in the background for as long as the application runs.
+    With `worker`, a worker runs in the background for as long as the application does.
     """
 
     @asynccontextmanager

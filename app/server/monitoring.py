@@ -1,4 +1,4 @@
-"""What every request passes through, and the routes for those who watch the service: /health, /ready and /metrics."""
+"""Logs, counts and rate-limits every request, and serves /health, /ready and /metrics."""
 
 import logging
 import re
@@ -56,7 +56,7 @@ class _Traffic:
         yield from status.gauges(self.service)
 
     def wait_s(self, scope: Scope, client: str) -> int:
-        """Logins have a limit of their own, since each costs a password hash and an audit entry."""
+        """How long a client must wait. Logins have their own limit, since each costs a hash and an audit entry."""
         now_s = time.monotonic()
         is_login = scope["method"] == "POST" and scope["path"].endswith("/login")
         return self.requests.wait_s(client, now_s) or (self.logins.wait_s(client, now_s) if is_login else 0)
@@ -111,7 +111,7 @@ def _record(traffic: _Traffic, scope: Scope, client: str, code: int, duration_s:
 
 
 def _template(scope: Scope) -> str:
-    """Never the address itself, which can hold a patient's identifier or a reason."""
+    """Return the route's path template for the log. The address itself may hold a patient's identifier or a reason."""
     template = getattr(scope.get("route"), "path", None)
     if template is None:
         return "unmatched"

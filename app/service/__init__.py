@@ -1,7 +1,13 @@
-"""Every use case of the service, as functions of the service and the acting user.
+"""Every use case of the service, as a function of the service and the acting user.
 
-Each checks the user's roles, keeps the firewall and writes the audit trail itself, so that the API and the web pages
-cannot differ. They are in `accounts`, `credentials`, `trials`, `conduct`, `data_entry`, `records`, `randomisation`,
-`analyses`, `signoff`, `audit`, `replay` and `simulations`. The worker uses `runs`, `leases`, `computing` and
-`reminders`. Modules with a leading underscore are their shared machinery.
+Each use case checks the user's roles, keeps results from blinded roles and writes the audit trail itself, so the API
+and the web pages cannot differ.
+
+- `users`: `accounts` and `credentials`.
+- `trial`: `trials` (the protocol), `conduct`, `data_entry`, `records` and `randomisation`.
+- `analysis`: `analyses`, `signoff`, `rulings` and `replay`. The worker calls `runs`, `computing` and `reminders`.
+- `audit`, `restoring` and `simulations`.
+
+They store through `_store`, and share `core`, `access`, `roles`, `states`, `errors`, `chain` (the audit trail's format)
+and `leases`. The trial's own rules, including what a chair may overrule, are in the package `rules`.
 """

@@ -1,4 +1,4 @@
-"""Who may do what. The use cases and the routes both read this one table."""
+"""Role-based access control: one table of permissions, which the use cases and the routes both read."""
 
 import getpass
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from app.service.roles import READS_RESULTS, Role
 
 
 class Permission(Enum):
-    """Each is what it allows, in words that fit after "may", and the roles that hold it."""
+    """An action that needs a role. Each member has its description, which fits after "may", and the roles allowed."""
 
     REGISTER = "register a protocol", Role.SPONSOR, Role.STATISTICIAN
     AMEND = "amend the protocol once a patient is in", Role.SPONSOR
@@ -40,9 +40,9 @@ class Permission(Enum):
 
 @dataclass(frozen=True)
 class Actor:
-    """Whoever is acting. `grants` are (role, trial), with None for all trials.
+    """The user, operator or worker who calls a use case. `grants` are (role, trial), with None for all trials.
 
-    The operator is someone at the server's command line. They hold the database itself, so no role limits them.
+    The operator is someone at the server's command line. They can reach the database itself, so no role limits them.
     """
 
     name: str
@@ -79,7 +79,7 @@ class Actor:
             raise self._refusal(permission, " in all trials" if trial_id is None else " in this trial")
 
     def require_somewhere(self, permission: Permission) -> None:
-        """For what belongs to no one trial."""
+        """Refuse an actor who holds the permission in no trial. It guards actions that concern no single trial."""
         if not self.may_somewhere(permission):
             raise self._refusal(permission, "")
 

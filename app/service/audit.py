@@ -1,4 +1,4 @@
-"""Exporting the audit trail, and holding the database against it."""
+"""Exports the audit trail, and verifies the database against it."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -24,7 +24,7 @@ _KEYED_BY_PATIENT = {"draws", *RECORD_TYPES}
 
 
 class Verdict(BaseModel):
-    """`reports` is the number of sealed reports whose heads the chain was held against."""
+    """The result of verifying an audit chain. `reports` counts the sealed reports that it was checked against."""
 
     chain: str
     intact: bool
@@ -62,9 +62,9 @@ def export_trail(
 def verify_trail(
     service: Service, actor: Actor, trial_id: str | None, reports: Mapping[str, bytes] | None = None
 ) -> Verdict:
-    """Check the chain, every stored row against it, and it against the heads in sealed reports.
+    """Verify the hash chain, every stored row against the chain, and the chain against the heads in sealed reports.
 
-    Whoever can rewrite the chain can also remove the stored reports, so pass `reports` that were kept elsewhere, by
+    Someone who can rewrite the chain can also remove the stored reports, so pass `reports` that were kept elsewhere, by
     name. The findings name rows and entries, never their values.
     """
     actor.require(Permission.READ_AUDIT if trial_id else Permission.MANAGE_USERS, trial_id)
@@ -90,7 +90,7 @@ def verify_trail(
 
 
 def verify_export(export: Export, reports: Mapping[str, bytes] | None = None) -> Verdict:
-    """Check a whole export, redacted or not. A report's seal is checked here, but not whose it is."""
+    """Verify a whole export, redacted or not. A report's seal must be intact, but its certificate is not checked."""
     heads, faults = _stated_heads(None, reports or {})
     hashes = {entry.sequence: entry.hash for entry in export.entries}
     anchors = [("the export's own head", export.head)] if export.head.sequence else []
@@ -113,7 +113,7 @@ def list_chains(service: Service, actor: Actor) -> list[str]:
 
 
 class _ChainReader:
-    """Gathers, while a chain is read once, what it says the database should hold."""
+    """Reads an audit chain once, and collects the rows that its entries say the database should hold."""
 
     def __init__(self) -> None:
         self.hashes: dict[int, str] = {}
@@ -175,6 +175,7 @@ def _row_mismatches(stored: Mapping[str, Any], audited: Mapping[str, Any], *, na
 
 
 def _stated_heads(service: Service | None, reports: Mapping[str, bytes]) -> tuple[list[tuple[str, Head]], list[str]]:
+    """Read the audit head from each sealed report. Also returns a finding for each report that cannot be trusted."""
     heads: list[tuple[str, Head]] = []
     faults: list[str] = []
     if not reports:

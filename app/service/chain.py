@@ -28,12 +28,14 @@ def timestamp(time: datetime) -> str:
 
 
 class Head(BaseModel):
+    """The sequence number and hash of a chain's last entry."""
+
     sequence: int
     hash: str
 
 
 class Entry(BaseModel):
-    """`data` and `closed` are null where the reader may not see them."""
+    """One entry of the audit trail. `data` and `closed` are null where the reader may not see them."""
 
     sequence: int
     at: str
@@ -62,7 +64,7 @@ def entry_hash(chain: str, entry: Entry) -> str:
 
 
 def broken_links(chain: str, entries: Iterable[Entry]) -> Iterator[str]:
-    """What is wrong with a chain that should start at its first entry."""
+    """Describe each missing, misplaced or altered entry of a chain that should start at entry 1."""
     previous = Head(sequence=0, hash=GENESIS)
     for entry in entries:
         if entry.sequence != previous.sequence + 1:
@@ -82,7 +84,7 @@ def broken_links(chain: str, entries: Iterable[Entry]) -> Iterator[str]:
 
 
 def missing_heads(hashes: Mapping[int, str], heads: Iterable[tuple[str, Head]]) -> Iterator[str]:
-    """Hold a chain against the heads that others have kept, each with the name of where it was kept."""
+    """Check that a chain contains each head that was kept elsewhere. Each head comes with the name of its source."""
     for source, head in heads:
         if head.sequence not in hashes:
             yield f"The chain was cut short: {source} carries entry {head.sequence}, which is not in it."

@@ -29,15 +29,17 @@ def system_clock() -> datetime:
 
 
 class Randomness(typing.Protocol):
+    """The source of the service's random numbers, which tests replace."""
+
     def uniform(self) -> float:
         """The number in [0, 1) that decides one patient's arm."""
 
     def analysis_seed(self, trial_id: str, number: int) -> int:
-        """Asked once, when an analysis opens, so that nobody can try seeds until they like the result."""
+        """Draw an analysis's seed. It is drawn once, when the analysis opens, so that nobody can try several."""
 
 
 class SystemRandomness:
-    """The operating system's generator, which has no seed to learn."""
+    """Random numbers from the operating system's generator, which has no seed that could be discovered."""
 
     def uniform(self) -> float:
         return secrets.SystemRandom().random()
@@ -58,7 +60,10 @@ class Imported:
 
 @dataclass(frozen=True)
 class Toolkit:
-    """The slow steps. A replacement must be importable by name, to reach the worker's child process."""
+    """The slow functions that analyse, write reports and sign them, which tests replace.
+
+    A replacement must be importable by name, to reach the worker's child process.
+    """
 
     analyse: Callable[..., Any] = Imported("rules.analysis.run:analyse")
     closed_report: Callable[..., bytes] = Imported("reports.closed:closed_report")
@@ -69,7 +74,7 @@ class Toolkit:
 
 
 def open_database(settings: Settings) -> Database:
-    """It connects when first used."""
+    """Create the database engine that the settings name. It connects when it is first used."""
     try:
         return Database(settings.database)
     except (ArgumentError, ValueError):

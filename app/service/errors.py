@@ -1,8 +1,8 @@
-"""Why a request is refused. No message here may depend on a closed result, unless only unblinded roles can get it."""
+"""The errors that refuse a request. A message may depend on a closed result only if no blinded role can get it."""
 
 
 class RefusedError(Exception):
-    """`code` is a stable word for programs, and the message is for people."""
+    """The service refuses a request. `code` is a stable word for programs, and the message is for people."""
 
     status = 400
     code = "refused"

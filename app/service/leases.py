@@ -16,7 +16,10 @@ LEASE = timedelta(seconds=20)
 
 @dataclass(frozen=True)
 class Lease:
-    """`attempt` is the fence: a worker whose work was taken over, or cancelled, holds an old one."""
+    """A worker's right to one piece of queued work.
+
+    `attempt` is a fencing token: a worker whose work was taken over holds an old one, and can store nothing.
+    """
 
     table: type[QueuedRow]
     id: int
@@ -27,6 +30,7 @@ class Lease:
 
 
 def claimable(table: type[QueuedRow], now: datetime) -> ColumnElement[bool]:
+    """The SQL condition for work that is queued, or whose lease has run out."""
     lapsed = (col(table.status) == WorkStatus.RUNNING) & (col(table.lease_until) < now)
     return (col(table.status) == WorkStatus.QUEUED) | lapsed
 
@@ -38,7 +42,7 @@ def take(row: QueuedRow, worker: str, stage: str, now: datetime) -> Lease:
 
 
 def renew(service: Service, lease: Lease, **progress: Any) -> bool:
-    """Returns whether the work is still this worker's."""
+    """Extend a lease and record progress. Returns whether the work is still this worker's."""
     return _update(service, lease, lease_until=service.now() + LEASE, **progress)
 
 

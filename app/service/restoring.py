@@ -22,6 +22,6 @@ def rewrite_report_copies(service: Service) -> None:
 
 
 def record_restore(service: Service, actor: Actor, details: Mapping[str, Any]) -> None:
-    """Whatever was written after the backup is gone, so the trail must show that this happened."""
+    """Record a restore in the audit trail, since everything that was written after the backup is lost."""
     with audited(service, INSTALLATION, actor) as ledger:
         ledger.audit("backup.restored", details)

@@ -1,4 +1,4 @@
-"""The seven roles, and which side of the firewall each is on."""
+"""The seven roles, and whether each is blinded or unblinded."""
 
 from enum import StrEnum
 

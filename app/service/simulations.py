@@ -1,4 +1,4 @@
-"""Simulations that statisticians queue. Each is its author's alone, since its scenario may come from closed results."""
+"""Queues and reads simulations. Only its author sees one, since its scenario may come from closed results."""
 
 import json
 from collections.abc import Mapping
@@ -40,7 +40,7 @@ class Simulation(BaseModel):
 
 
 class SimulationWithResult(Simulation):
-    """`result` is what `prop simulate --json` prints."""
+    """A simulation with its request and its `result`, which is what `prop simulate --json` prints."""
 
     request: dict[str, Any]
     result: dict[str, Any] | None
@@ -105,6 +105,7 @@ def cancel_simulation(service: Service, actor: Actor, simulation_id: int) -> Sim
 
 
 def claim(service: Service, worker: str) -> SimulationClaim | None:
+    """Lease the oldest waiting simulation to a worker."""
     waiting = select(SimulationRow).where(claimable(SimulationRow, service.now())).order_by(col(SimulationRow.id))
     with service.database.reading() as session:
         if session.exec(waiting.limit(1)).first() is None:
@@ -122,6 +123,7 @@ def finish(
     report: bytes | None = None,
     failure: str | None = None,
 ) -> None:
+    """Store a simulation's result or failure, unless the worker has lost its lease."""
     with service.database.writing(INSTALLATION) as session:
         row = session.get_one(SimulationRow, lease.id)
         if lease.holds(row):

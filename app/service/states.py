@@ -1,4 +1,4 @@
-"""The words for where a trial, an analysis and a piece of queued work stand."""
+"""The statuses of a trial's enrolment, of an analysis and of a piece of queued work."""
 
 from enum import StrEnum
 

@@ -1,4 +1,4 @@
-"""The cookies, and the proof that a form came from one of our own pages."""
+"""Sets the cookies, and protects forms against cross-site request forgery (CSRF)."""
 
 import hmac
 
@@ -13,7 +13,7 @@ NOTICE = "__Host-prop-notice"
 
 
 def keep(response: Response, name: str, value: str, seconds: int | None = None) -> None:
-    """Without `seconds`, until the browser closes. Lax lets a link in an email open a page, but sends no form."""
+    """Set a cookie, for `seconds` or until the browser closes. SameSite=Lax allows links from emails, but not forms."""
     response.set_cookie(name, value, max_age=seconds, secure=True, httponly=True, samesite="lax")
 
 
@@ -22,7 +22,7 @@ def forget(response: Response, name: str) -> None:
 
 
 def form_token(cookie: str) -> str:
-    """Only a holder of the cookie can compute it, and it does not give the cookie away."""
+    """Derive a form's CSRF token from the cookie. The token does not reveal the cookie."""
     return hmac.new(cookie.encode(), b"prop form", "sha256").hexdigest()
 
 

@@ -22,7 +22,7 @@ from rules.records import Table
 
 
 class HeldUpload(BaseModel):
-    """`originals` has the SHA-256 of each file that was chosen, by name, and `tables` their records as CSV."""
+    """An upload that awaits confirmation: the SHA-256 of each chosen file, by name, and each table as CSV."""
 
     originals: dict[str, str]
     tables: dict[Table, str]

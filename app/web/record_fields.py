@@ -61,7 +61,7 @@ def fields_of(table: Table, protocol: Protocol) -> list[Field]:
 
 
 def as_shown(values: Mapping[str, Any] | None, protocol: Protocol) -> dict[str, str]:
-    """By label. Times are in the protocol's zone, which they name."""
+    """Format a record for display, by label. Times are in the protocol's time zone, which they name."""
     return {
         _label(name): f"{value:%Y-%m-%d %H:%M:%S}\N{NO-BREAK SPACE}{value:%Z}" if isinstance(value, datetime) else value
         for name, value in _cells(values, protocol).items()
@@ -69,7 +69,7 @@ def as_shown(values: Mapping[str, Any] | None, protocol: Protocol) -> dict[str, 
 
 
 def as_typed(values: Mapping[str, Any] | None, protocol: Protocol) -> dict[str, str]:
-    """By column, as text that reads back as the very same record. An offset settles the hour that comes twice."""
+    """Format a record for a form, by column, so that it reads back unchanged. Times carry their UTC offset."""
     return {
         name: value.isoformat(" ") if isinstance(value, datetime) else value
         for name, value in _cells(values, protocol).items()

@@ -1,4 +1,4 @@
-"""The pages' templates, and the reports' own templates made fit for a page."""
+"""Renders the pages' templates, and adapts the reports' templates for the screen."""
 
 import re
 from collections.abc import Callable
@@ -68,7 +68,7 @@ def in_words(name: str) -> str:
 
 
 def segment(text: str) -> str:
-    """Text as one part of an address."""
+    """Percent-encode text as one segment of a URL's path."""
     return quote(text, safe="")
 
 
@@ -77,7 +77,7 @@ def _plot(svg: str) -> Markup:
 
 
 def _estimate(summary: Summary | None, *thresholds: float) -> Markup:
-    """A narrow column may put the interval under the mean, but never splits it."""
+    """Format an estimate so that a narrow column may put the interval under the mean, but never splits it."""
     mean, _, interval = formats.estimate(summary, *thresholds).partition(" ")
     return Markup('{} <span class="nowrap">{}</span>').format(mean, interval)
 
@@ -87,7 +87,7 @@ def _to_the_second(timestamp: str) -> str:
 
 
 def _decisions_in_words(line: str) -> str:
-    """A ruling's line ends in decisions' keys: `r8: stop_safety to continue`."""
+    """Spell out the decisions at the end of a ruling's line, such as `r8: stop_safety to continue`."""
     return re.sub(r"\bstop_(safety|futility)(?=( to \w+)?$)", r"stop for \1", line)
 
 
@@ -114,5 +114,5 @@ def render(template: str, **values: Any) -> str:
 
 
 def report_part(template: str, **values: Any) -> Markup:
-    """A part of a report in its own words. If it refers to other pages, `address_of(section)` must say where."""
+    """Render one of a report's templates for a page. `address_of(section)` must give any address that it links to."""
     return Markup(_report_parts.get_template(template).render(values))

@@ -1,4 +1,4 @@
-"""Every page is closed unless it is opened by name. The login and the role are checked before a form is read."""
+"""Routes requests to pages. Every page says who may open it, and that is checked before a form is read."""
 
 import re
 from collections.abc import Callable
@@ -50,7 +50,7 @@ register_url_convertor("id", _Id())
 
 
 class Page(Route):
-    """`again` shows the form once more, with what was typed, when `handler` refuses it."""
+    """The route of one page. If `handler` refuses a form, `again` shows it once more with what was typed."""
 
     def __init__(
         self, method: str, path: str, audience: Audience, handler: Handler, again: Handler | None, max_bytes: int
@@ -104,7 +104,7 @@ class Page(Route):
 
 @dataclass
 class Pages:
-    """One subject's routes."""
+    """Collects the routes of one subject's pages."""
 
     prefix: str = ""
     routes: list[Page] = field(default_factory=list)
@@ -128,12 +128,12 @@ class Pages:
 
 
 def own_address(wanted: str) -> str:
-    """Where to go after a login: `wanted` only if it is a path of this service."""
+    """Return `wanted` if it is a path of this service, and otherwise "/", so that a login never redirects elsewhere."""
     return wanted if _OWN_ADDRESS.fullmatch(wanted) else "/"
 
 
 def refusal_response(request: Request, error: Exception) -> Response:
-    """For a request that is turned away before routing: a page for a browser, else JSON. It reads no database."""
+    """Answer a request that is refused before routing, with a page or with JSON. It reads no database."""
     answer = response_to(error)
     if not _is_for_a_page(request):
         return answer
@@ -144,7 +144,7 @@ def refusal_response(request: Request, error: Exception) -> Response:
 
 
 def no_route_response(request: Request, error: Exception) -> Response:
-    """For an address that no route has: a page for a browser, else JSON."""
+    """Answer a request that matches no route, with a page for a browser and otherwise with JSON."""
     if not _is_for_a_page(request):
         return response_to(error)
     visit = Visit(Request(dict(request.scope, path_params={})))

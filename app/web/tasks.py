@@ -1,4 +1,4 @@
-"""What waits for a person in a trial. For a blinded role, it rests on nothing but what that role may read."""
+"""Lists the tasks that wait for a user in a trial, using only what that user's roles may read."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -24,7 +24,7 @@ _NOTICE_SECONDS = 60
 
 @dataclass
 class Visit:
-    """`files` are by field. `failure` is set when a form is shown again because it was refused."""
+    """One request for a page. `files` are by field. `failure` is set when the request was refused."""
 
     request: Request
     actor: Actor = NOBODY
@@ -51,7 +51,7 @@ class Visit:
         return cookies.form_token(self.cookie)
 
     def may(self, permission: str) -> bool:
-        """For templates: in this page's trial, or in any if it has none. It only hides what would be refused."""
+        """Whether to show a control: the user has the permission in this page's trial, or in any if it has none."""
         needed = Permission[permission]
         return self.actor.may(needed, self.trial_id) if self.trial_id else self.actor.may_somewhere(needed)
 
@@ -74,7 +74,7 @@ class Visit:
         return InvalidInputError([Problem(cause, column=name)])
 
     def require_seen(self, shown_now: str, otherwise: str) -> None:
-        """Refuse a confirmation whose form carries the `fingerprint` of something else."""
+        """Refuse a confirmation if what the user previewed no longer has the `fingerprint` `shown_now`."""
         if self.typed("seen") != shown_now:
             raise ConflictError(f"Nothing was done. {otherwise}", "stale_preview")
 
@@ -90,7 +90,10 @@ class Visit:
         return response
 
     def go(self, path: str, notice: str = "") -> Response:
-        """After a change, so that reloading repeats nothing. `notice` is shown once, and must hold no result."""
+        """Redirect after a change, so that reloading repeats nothing.
+
+        `notice` is shown once and must hold no result.
+        """
         response = RedirectResponse(path, 303)
         if notice:
             cookies.keep(response, cookies.NOTICE, quote(notice), _NOTICE_SECONDS)
@@ -98,5 +101,5 @@ class Visit:
 
 
 def fingerprint(*shown: object) -> str:
-    """A form carries this, so that people confirm what they were shown and nothing else."""
+    """Hash what a preview shows. Its form carries the hash, so that people confirm only what they saw."""
     return sha256(repr(shown))

@@ -1,3 +1,5 @@
+"""Routes that order, lock, read, sign, adopt and reissue analyses, and download their documents."""
+
 from typing import Annotated, Literal
 
 from fastapi import Query, Response

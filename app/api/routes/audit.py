@@ -1,3 +1,5 @@
+"""Routes that export and verify the audit trails of a trial and of the installation."""
+
 from typing import Annotated
 
 from fastapi import Query
@@ -36,5 +38,5 @@ def export_installation_audit(service: CurrentService, actor: Caller, after: Aft
 
 @router.get("/audit/verification", openapi_extra=_ADMINS)
 def verify_installation_audit(service: CurrentService, actor: Caller) -> audit.Verdict:
-    """Check that chain, and the users, roles and tokens against it."""
+    """Check the installation's chain, and the stored users, roles and tokens against it."""
     return audit.verify_trail(service, actor, None)

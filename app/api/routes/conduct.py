@@ -1,3 +1,5 @@
+"""Routes that pause, resume or end enrolment, and list, close or activate arms."""
+
 from app.http.bodies import Reason
 from app.http.guard import Caller, CurrentService, guarded_router, opened_to
 from app.service.access import Permission

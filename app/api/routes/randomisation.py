@@ -1,3 +1,5 @@
+"""Routes for the randomisation system: the allocation probabilities, draws and their logs."""
+
 from typing import Annotated, Any, Self
 
 from fastapi import Header, Response
@@ -15,7 +17,7 @@ _NOT_MODIFIED: dict[Any, Any] = {304: {"description": "The version in If-None-Ma
 
 
 class NewRandomisation(Input):
-    """With `patient_id` alone the service draws. The last three together report an outside system's draw."""
+    """A patient to randomise. To report an outside draw, also give `arm`, `randomised_at` and `allocation_version`."""
 
     patient_id: str
     site: str | None = None
@@ -45,7 +47,7 @@ async def read_allocation(
 
 @router.get("/allocations", openapi_extra=_READERS)
 def list_allocations(service: CurrentService, actor: Caller, trial_id: str) -> list[randomisation.PastAllocation]:
-    """Every version, oldest first."""
+    """Every version of the allocation, oldest first."""
     return randomisation.list_allocations(service, actor, trial_id)
 
 

@@ -1,3 +1,5 @@
+"""Routes that upload, read, correct and retract patients' records, and list the data queries."""
+
 from typing import Annotated, Any
 
 from fastapi import Depends, Query, Request, Response
@@ -37,7 +39,7 @@ class Retraction(Reason):
 
 
 async def _form(request: Request) -> tuple[list[SourceFile], str | None]:
-    """A field that is named after a table holds that table. Any other file says for itself what it holds."""
+    """Read an upload's files and reason. A field named after a table holds it; other files are recognised by intake."""
     if not request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
         raise InvalidInputError([Problem("must be multipart/form-data, with one field per table", "body")])
     files, reason = [], None
@@ -126,12 +128,12 @@ def retract_records(service: CurrentService, actor: Caller, trial_id: str, body:
 
 @router.get("/queries", openapi_extra=_READERS)
 def list_queries(service: CurrentService, actor: Caller, trial_id: str, analysis: UpToCutOf = None) -> list[Problem]:
-    """What is still missing or doubtful."""
+    """The open data queries: values that are still missing or doubtful."""
     return records.open_queries(service, actor, trial_id, analysis)
 
 
 @router.get("/queries.csv", response_class=Response, responses=_CSV, openapi_extra=_READERS)
 def download_queries(service: CurrentService, actor: Caller, trial_id: str, analysis: UpToCutOf = None) -> Response:
-    """The same, as a sheet to send to the sites."""
+    """The open data queries, as a sheet to send to the sites."""
     text = records.open_queries_csv(service, actor, trial_id, analysis)
     return attachment(f"{trial_id}-queries.csv", text.encode(), "text/csv")

@@ -1,3 +1,5 @@
+"""Routes that log in and out, and manage the caller's own account."""
+
 from app.http.bodies import Input
 from app.http.guard import Caller, CurrentService, guarded_router, opened_to
 from app.service.users import accounts, credentials

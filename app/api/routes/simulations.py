@@ -1,3 +1,5 @@
+"""Routes that queue, read and cancel simulations."""
+
 from fastapi import Response
 
 from app.http.bodies import PDF, attachment, yaml_or_json
@@ -23,7 +25,7 @@ def list_simulations(service: CurrentService, actor: Caller) -> list[simulations
 
 @router.get("/{id}", openapi_extra=_STATISTICIANS)
 def read_simulation(service: CurrentService, actor: Caller, id: Number) -> simulations.SimulationWithResult:
-    """Its progress, and its result once it is done."""
+    """A simulation's progress, and its result once it is done."""
     return simulations.read_simulation(service, actor, id)
 
 
@@ -36,5 +38,5 @@ def download_simulation_report(service: CurrentService, actor: Caller, id: Numbe
 
 @router.post("/{id}/cancellation", openapi_extra=_STATISTICIANS)
 def cancel_simulation(service: CurrentService, actor: Caller, id: Number) -> simulations.Simulation:
-    """Stop it, or take it off the queue."""
+    """Stop a simulation, or take it off the queue."""
     return simulations.cancel_simulation(service, actor, id)

@@ -1,3 +1,5 @@
+"""Routes that register and amend a protocol, and read what every role may know of a trial."""
+
 from fastapi import Response
 
 from app.http.bodies import yaml_or_json
@@ -48,7 +50,7 @@ def amend_protocol(
 
 @router.get("/{trial_id}/protocol/versions", openapi_extra=_READERS)
 def list_protocol_versions(service: CurrentService, actor: Caller, trial_id: str) -> list[trials.ProtocolVersion]:
-    """Every version, oldest first."""
+    """Every version of the protocol, oldest first."""
     return trials.list_protocol_versions(service, actor, trial_id)
 
 
@@ -56,5 +58,5 @@ def list_protocol_versions(service: CurrentService, actor: Caller, trial_id: str
 def read_protocol_version(
     service: CurrentService, actor: Caller, trial_id: str, version: Number
 ) -> trials.ProtocolVersion:
-    """One version."""
+    """One version of the protocol."""
     return trials.read_protocol_version(service, actor, trial_id, version)

@@ -1,3 +1,5 @@
+"""Routes that manage users, their roles and their tokens."""
+
 from pydantic import Field
 
 from app.http.bodies import Input

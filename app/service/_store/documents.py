@@ -1,4 +1,4 @@
-"""What a run leaves behind: its result, its reports and letter, and their copies in the data folder."""
+"""Stores and reads a run's result, its reports and the chair's letter, and copies the PDFs to the data folder."""
 
 import logging
 import tempfile
@@ -39,13 +39,13 @@ def latest(session: Session, run_id: int, kind: DocumentKind) -> DocumentRow | N
 
 
 def store(trial: WritableTrial, run: RunRow, kind: DocumentKind, pdf: bytes, revision: int = 1) -> dict[str, str]:
-    """Returns the digest, for the audit entry."""
+    """Store a revision of a document, and return its digest for the audit entry."""
     trial.session.add(DocumentRow(run_id=run.id, kind=kind, revision=revision, trial_id=trial.id, pdf=pdf))
     return {f"{kind}_sha256": sha256(pdf)}
 
 
 def keep_copy(service: Service, run: RunRow, kind: DocumentKind, pdf: bytes) -> None:
-    """For convenience only, after the commit: the database's copy is the one of record."""
+    """Write a copy of a PDF to the data folder, after the commit. The database holds the copy of record."""
     path = service.settings.data_dir / "reports" / run.trial_id / file_name(run, kind)
     try:
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -64,5 +64,6 @@ def result_of(session: Session, run_id: int | None) -> Analysis | None:
 
 
 def with_diagnostics(content: str, diagnostics: str | None) -> Analysis:
+    """Parse a stored result, and attach the PK/PD fit's diagnostics, which are stored apart."""
     points = DIAGNOSTICS.validate_json(diagnostics) if diagnostics else None
     return Analysis.model_validate_json(content).model_copy(update={"diagnostics": points})

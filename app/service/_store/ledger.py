@@ -1,4 +1,4 @@
-"""An audited transaction: what it writes and the entries that tell of it commit together, or not at all."""
+"""An audited transaction commits its writes and their audit entries together, or not at all."""
 
 import json
 import secrets
@@ -26,6 +26,7 @@ _LAST_ENTRY = (
 
 
 def head_of(session: Session, chain: str) -> Head:
+    """The sequence number and hash of a chain's last entry."""
     sequence, digest = session.connection().execute(_LAST_ENTRY, {"chain": chain}).first() or (0, GENESIS)
     return Head(sequence=sequence, hash=digest)
 
@@ -56,9 +57,10 @@ class _Draft:
 
 
 class Ledger:
-    """Blinded readers see every entry's action and details, and can count entries.
+    """Collects the audit entries of one transaction, and appends them to the hash chain when it ends.
 
-    So neither may depend on a result: what does, such as a suspension, goes in `closed` of an entry made either way.
+    Blinded readers see every entry's action and details, and can count entries, so none of these may depend on a
+    result. Anything that does, such as a suspension, goes in `closed` of an entry that is written whatever the result.
     """
 
     def __init__(self, service: Service, session: Session, chain: str, actor: Actor) -> None:
@@ -120,6 +122,7 @@ def _salted(part: Mapping[str, Any] | None) -> dict[str, Any]:
 
 @contextmanager
 def audited(service: Service, chain: str, actor: Actor) -> Iterator[Ledger]:
+    """Open a transaction that holds the write lock of one audit chain."""
     with service.database.writing(chain) as session:
         ledger = Ledger(service, session, chain, actor)
         yield ledger

@@ -1,4 +1,4 @@
-"""What follows by itself from a change: analyses open, move, reopen and are superseded, and allocation is updated."""
+"""The automatic steps after a change to a trial: analyses are opened, moved, reopened or superseded."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ from rules.schedule import Kind, final_cut, interim_cut, next_interim
 
 
 def is_pending(analysis: AnalysisRow) -> bool:
-    """It may yet change the trial for the first time."""
+    """Whether an analysis still waits for its first adoption."""
     return analysis.status != Status.SUPERSEDED and analysis.adopted_run_id is None
 
 
@@ -38,10 +38,12 @@ def precedes(earlier: AnalysisRow, later: AnalysisRow) -> bool:
 
 
 def waits_for(trial: Trial, analysis: AnalysisRow) -> AnalysisRow | None:
+    """The earlier analysis that must be adopted before this one, if there is one."""
     return next((other for other in trial.analyses if is_pending(other) and precedes(other, analysis)), None)
 
 
 def next_threshold(trial: Trial) -> int | None:
+    """The enrolment at which this trial's next interim opens, or None if no interim is to come."""
     if trial.enrolment is EnrolmentStatus.ENDED:
         return None
     return next_interim(trial.protocol, trial.history, trial.row.scheduled_through)
@@ -78,14 +80,14 @@ def supersede(trial: WritableTrial, analysis: AnalysisRow, why: str) -> None:
 
 
 def cancel_runs(trial: WritableTrial, analysis: AnalysisRow) -> None:
-    """A worker that is in the middle of one finds that it may no longer write."""
+    """Cancel an analysis's unfinished runs. A worker that is computing one can then no longer store its result."""
     query = select(RunRow).filter_by(trial_id=trial.id, analysis_number=analysis.number)
     for run in trial.session.exec(query.where(col(RunRow.status).in_(UNFINISHED))):
         run.status, run.stage = WorkStatus.CANCELLED, None
 
 
 def draft_run(trial: WritableTrial, analysis: AnalysisRow, data: TrialData, *, provisional: bool) -> tuple[RunRow, str]:
-    """A run of the data as they stand, and its snapshot. A reissue starts from the arms that the original saw."""
+    """Build a run and its snapshot from the present data. A reissue starts from the arms that the original run saw."""
     snapshot = at_cut(data, analysis.cut).to_json()
     original = trial.run(analysis.number, analysis.adopted_run_id) if analysis.adopted_run_id else None
     options: dict[str, Any] = {f.name: getattr(trial.service.options, f.name) for f in fields(Options)}
@@ -128,14 +130,14 @@ def start_run_of_record(trial: WritableTrial, analysis: AnalysisRow, data: Trial
 
 
 def refit_open_analyses(trial: WritableTrial) -> None:
-    """Each change puts the refit off a little, so that a burst of changes costs one run."""
+    """Schedule a provisional run of each open analysis. It is delayed, so that a burst of changes costs one run."""
     for analysis in trial.analyses:
         if analysis.status == Status.OPEN:
             analysis.refit_after = _refit_time(trial, analysis)
 
 
 def after_changes(trial: WritableTrial, changes: Sequence[Change]) -> None:
-    """Call once the changes are stored."""
+    """Update the enrolment counts, the analyses and the allocation, once changes to records have been stored."""
     old = [change.old for change in changes if isinstance(change.old, Patient)]
     new = [change.new for change in changes if isinstance(change.new, Patient)]
     if old or new:
@@ -152,13 +154,14 @@ def after_changes(trial: WritableTrial, changes: Sequence[Change]) -> None:
 
 
 def after_amendment(trial: WritableTrial) -> None:
+    """Update the analyses and the allocation, once a new version of the protocol has been stored."""
     _move_interim_cuts(trial, trial.analyses)
     refit_open_analyses(trial)
     update_schedule_and_allocation(trial)
 
 
 def update_schedule_and_allocation(trial: WritableTrial) -> None:
-    """Open whatever has fallen due, and publish the allocation. Call after any change to the trial's state."""
+    """Open the analyses that have fallen due, and publish the allocation. Call it after any change to the trial."""
     times: list[datetime] = []
     while (threshold := next_threshold(trial)) and threshold <= trial.enrolled:
         times = times or _randomisation_times(trial)
@@ -212,7 +215,7 @@ def _move_cut(trial: WritableTrial, analysis: AnalysisRow, cut: datetime) -> Non
 
 
 def _reopen(trial: WritableTrial, analysis: AnalysisRow) -> None:
-    """A suspension outlasts the run that caused it: only the chair lifts one."""
+    """Undo an analysis's data lock. Any suspension that its run caused stays, since only the chair lifts one."""
     if analysis.status != Status.OPEN:
         trial.audit("analysis.reopened", {"analysis": analysis.number, "run_id": analysis.run_id}, by=SYSTEM)
         notify(trial, analysis.number, Notice.REOPENED)
@@ -222,6 +225,8 @@ def _reopen(trial: WritableTrial, analysis: AnalysisRow) -> None:
 
 
 def _reopen_where_changed(trial: WritableTrial, changes: Sequence[Change]) -> None:
+    """Reopen each unsigned analysis whose data at the cut have changed, and flag each signed one."""
+
     @cache
     def before_and_after() -> tuple[TrialData, TrialData]:
         """The changed records alone, with the patients whom `at_cut` needs beside them."""

@@ -1,4 +1,4 @@
-"""Emails. Their texts are fixed here and take no result, so none can carry one."""
+"""Queues the emails to a trial's staff. Their texts are fixed here, so that no email can carry a result."""
 
 from collections.abc import Mapping
 from enum import StrEnum
@@ -11,7 +11,7 @@ from app.service.roles import Role
 
 
 class Notice(StrEnum):
-    """Each follows the words "Analysis 2"."""
+    """What an email says about an analysis. Each value completes a sentence that starts with, say, "Analysis 2"."""
 
     TO_LOCK = "waits for its data to be locked"
     REOPENED = "was reopened by a change to its data, and waits for a new lock"

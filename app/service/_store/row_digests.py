@@ -1,4 +1,4 @@
-"""Digests of stored rows. The audit trail keeps them, so that a row edited behind the service's back is found."""
+"""Digests of stored rows. The audit trail keeps them, so that verification finds a row edited outside the service."""
 
 from collections.abc import Iterator, Mapping
 from datetime import datetime
@@ -32,14 +32,14 @@ _OF_THE_INSTALLATION = (t.UserRow, t.GrantRow, t.TokenRow)
 
 
 def needs_digest(row: Any) -> bool:
-    """Whether a row is new, or has unflushed changes to columns that the audit trail answers for."""
+    """Whether a row is new, or has unflushed changes to the columns that its digest covers."""
     state = inspect(row)
     columns = _COLUMNS.get(type(row), "").split()
     return any(state.pending or state.attrs[name].history.has_changes() for name in columns)
 
 
 def row_digest(row: Any) -> tuple[str, str]:
-    """The row's name and digest."""
+    """Return a row's name, which is its table and primary key, and the SHA-256 of its audited columns."""
     name = "/".join([row.__tablename__, *(str(getattr(row, key.name)) for key in row.__table__.primary_key)])
     return name, sha256(canonical([_plain(getattr(row, column)) for column in _COLUMNS[type(row)].split()]))
 

@@ -1,4 +1,4 @@
-"""One trial, as a transaction sees it."""
+"""Opens one trial in a transaction, for reading or for writing."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -50,6 +50,8 @@ def no_such_trial() -> NotFoundError:
 
 
 class Trial:
+    """A read-only view of one trial's stored state, within one transaction."""
+
     def __init__(self, session: Session, trial_id: str) -> None:
         row = session.get(TrialRow, trial_id) if is_trial_id(trial_id) else None
         if row is None:
@@ -67,7 +69,7 @@ class Trial:
         return self._protocols[version]
 
     def protocol_of(self, analysis: AnalysisRow) -> Protocol:
-        """An analysis keeps the version of its first result of record. Until then it follows every amendment."""
+        """The protocol that an analysis uses: the latest until its first result of record, and then that version."""
         return self.protocol_at(analysis.protocol_version or self.row.protocol_version)
 
     @property
@@ -80,7 +82,7 @@ class Trial:
 
     @property
     def enrolment(self) -> EnrolmentStatus:
-        """What anyone may know. It is never `waiting`, which would tell of a suspension."""
+        """The enrolment status that every role may see. It is never `waiting`, which would reveal a suspension."""
         if self.row.ended_at or not self.history.open_arms:
             return EnrolmentStatus.ENDED
         if enrolment_has_ended(self.protocol, self.history, self.enrolled):
@@ -124,7 +126,7 @@ class Trial:
 
 
 class WritableTrial(Trial):
-    """A trial whose write lock is held."""
+    """A trial in an audited transaction that holds its write lock."""
 
     def __init__(self, ledger: Ledger) -> None:
         super().__init__(ledger.session, ledger.chain)
@@ -132,7 +134,7 @@ class WritableTrial(Trial):
         self.audit = ledger.audit
 
     def set_history(self, history: ArmHistory) -> None:
-        """A closed arm is no longer on hold."""
+        """Store the arms' history. An arm that has closed is no longer suspended or awaiting activation."""
         self.row.history = history_json(history)
         self.row.suspended = {arm: n for arm, n in self.row.suspended.items() if arm in history.open_arms}
         self.row.awaiting_activation = [arm for arm in self.row.awaiting_activation if arm in history.open_arms]
@@ -166,7 +168,7 @@ def reading(service: Service, trial_id: str) -> Iterator[Trial]:
 
 @contextmanager
 def writing(service: Service, actor: Actor, trial_id: str) -> Iterator[WritableTrial]:
-    """Also for reading closed results, since that is audited."""
+    """Open a trial in an audited transaction. Reading closed results needs one too, since that is audited."""
     if not is_trial_id(trial_id):
         raise no_such_trial()
     with audited(service, trial_id, actor) as ledger:

@@ -1,4 +1,4 @@
-"""What a report is told beside its analysis. The firewall runs between the open context and the closed one."""
+"""Builds the context that a report shows beside its analysis: one for blinded readers, and one for the DSMB."""
 
 from collections import defaultdict
 from collections.abc import Collection
@@ -21,9 +21,9 @@ _BLINDED_AMENDMENT_REASON = "The statistician reissued this analysis."
 
 
 def on_treatment(trial: Trial, arms: Collection[str], now: datetime) -> dict[str, list[str]]:
-    """The patients of these arms who may still be given a dose.
+    """List the patients of these arms who may still be given a dose.
 
-    It goes by the latest time in the data if that is before now, so that a late record never hides a patient.
+    The list is as of the latest time in the data, if that is before now, so that a late record never hides a patient.
     """
     if not arms:
         return {}
@@ -41,7 +41,7 @@ def on_treatment(trial: Trial, arms: Collection[str], now: datetime) -> dict[str
 
 
 def open_context(service: Service, trial: Trial, run: RunRow) -> ReportContext:
-    """For the open report and the letter. It is built up from nothing, so no closed field can be left in it."""
+    """Build the context of the open report and the chair's letter. It is never derived from the closed context."""
     head = head_of(trial.session, trial.id)
     return ReportContext(
         generated_at=service.now(),
@@ -56,7 +56,7 @@ def open_context(service: Service, trial: Trial, run: RunRow) -> ReportContext:
 
 
 def closed_context(context: ReportContext, trial: Trial, run: RunRow, unsafe_arms: Collection[str]) -> ReportContext:
-    """The open context, with what only the closed report is told."""
+    """Add to the open context what only the closed report may show."""
     earlier = [a.adopted_run_id for a in trial.analyses if a.number < run.analysis_number and a.adopted_run_id]
     allocations = select(AllocationRow).filter_by(trial_id=trial.id).order_by(col(AllocationRow.version))
     ever_unblinded = (

@@ -1,4 +1,4 @@
-"""An analysis up to its result: ordering, locking and reissuing it, and reading its runs and documents."""
+"""Use cases that order, lock and reissue an analysis, and read its runs and documents."""
 
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -47,7 +47,7 @@ DOCUMENT_PERMISSIONS: dict[DocumentKind, Permission] = {
 
 
 class Signature(BaseModel):
-    """`reason` is the statistician's, for signing despite a reservation."""
+    """An electronic signature on a document. `reason` is the statistician's, for signing despite a reservation."""
 
     document: DocumentKind
     role: Role
@@ -59,7 +59,7 @@ class Signature(BaseModel):
 
 
 class Adoption(BaseModel):
-    """`chair` is null when the protocol adopts automatically."""
+    """The adoption of a run's recommendations. `chair` is null when the protocol adopts automatically."""
 
     chair: str | None
     at: datetime
@@ -67,7 +67,10 @@ class Adoption(BaseModel):
 
 
 class Run(BaseModel):
-    """`stage` is `analysing` or `reporting` while it runs. `attempt` counts the times that a worker has taken it."""
+    """One computation of an analysis, on one snapshot of the data.
+
+    `stage` is `analysing` or `reporting` while it runs. `attempt` counts the times that a worker has taken it.
+    """
 
     id: int
     provisional: bool
@@ -111,7 +114,7 @@ class AnalysisDetail(AnalysisOutline):
 
 
 class Lock(AnalysisOutline):
-    """`open_queries` counts what was still missing or doubtful up to the cut."""
+    """An analysis whose data are locked. `open_queries` counts the data queries that were open up to the cut."""
 
     open_queries: int | None
 
@@ -209,7 +212,7 @@ def read_diagnostics(service: Service, actor: Actor, trial_id: str, number: int,
 
 
 def read_report_inputs(service: Service, actor: Actor, trial_id: str, number: int, run_id: int) -> ReportInputs:
-    """What a closed report of this run would be given now, for showing it in another form."""
+    """Gather the inputs of this run's closed report, so that a web page can show the same content."""
     actor.require(Permission.READ_RESULTS, trial_id)
     with writing(service, actor, trial_id) as held:
         run = _read_run(held, number, run_id, "run")
@@ -239,7 +242,7 @@ def read_document(
 
 
 def detail(trial: WritableTrial, analysis: AnalysisRow) -> AnalysisDetail:
-    """The caller audits the reading."""
+    """Describe an analysis with its closed results. The caller must record the reading in the audit trail."""
     run_id = analysis.run_id
     if analysis.status == Status.OPEN and trial.actor.may(Permission.READ_PROVISIONAL, trial.id):
         run_id = analysis.provisional_run_id
@@ -266,7 +269,10 @@ def _outline(analysis: AnalysisRow) -> dict:
 
 
 def _run_on_present_data(trial: WritableTrial, analysis: AnalysisRow, action: str, **closed: str) -> None:
-    """The entry also holds the installation's head, so that the report anchors that chain too."""
+    """Audit a lock or a reissue, and queue the run of record.
+
+    The entry holds the head of the installation's audit chain, so that the sealed report protects that chain too.
+    """
     stored = trial.stored()
     queries = len(queries_of(trial, stored, trial.now, analysis.number))
     installation = head_of(trial.session, INSTALLATION)
@@ -277,7 +283,7 @@ def _run_on_present_data(trial: WritableTrial, analysis: AnalysisRow, action: st
 
 
 def _audit_reading(trial: WritableTrial, what: str, found: list[AnalysisDetail]) -> None:
-    """Waiting for a trial's first result reads none, and leaves no entry. That rule depends on no closed value."""
+    """Audit a reading of closed results, unless the trial has none yet. No closed value decides which."""
     if any(each.result or each.failure for each in found) or any(each.protocol_version for each in trial.analyses):
         trial.audit("closed.read", {"what": what, "runs": [each.run_id for each in found if each.run_id]})
 

@@ -1,4 +1,4 @@
-"""The slow half of a run. These functions touch no database, so a worker can hand them to a child process."""
+"""Computes a run's result and reports. It uses no database, so a worker can call it in a child process."""
 
 from app.service._store.documents import DIAGNOSTICS, DocumentKind, with_diagnostics
 from app.service.analysis.runs import Computed, RunInputs
@@ -11,6 +11,7 @@ from rules.cut import DataAtCut
 
 
 def compute(toolkit: Toolkit, inputs: RunInputs) -> Computed:
+    """Run the analysis on a run's snapshot, and return the result as JSON."""
     data = DataAtCut.from_json(inputs.snapshot)
     result = toolkit.analyse(inputs.protocol, data, inputs.history, inputs.kind, inputs.seed, inputs.options)
     content = result.model_dump_json(exclude={"diagnostics"})
@@ -27,7 +28,7 @@ def render(
     closed: ReportContext,
     open_: ReportContext,
 ) -> dict[DocumentKind, bytes]:
-    """Both reports, sealed. The closed one is made from the JSON that is stored, so the two cannot differ."""
+    """Write and seal both reports. The closed one is made from the JSON that is stored, so the two cannot differ."""
     from app.keys import signing_key
 
     data, key = DataAtCut.from_json(inputs.snapshot), signing_key(settings)

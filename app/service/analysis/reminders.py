@@ -1,4 +1,4 @@
-"""The emails that time alone brings about."""
+"""Queues reminder emails when a cut has passed or a step is overdue."""
 
 from datetime import timedelta
 
@@ -36,6 +36,7 @@ def remind(service: Service) -> None:
 
 
 def _reminders(service: Service, trial: Trial) -> list[tuple[AnalysisRow, Notice, bool]]:
+    """List the reminders that are due, as (analysis, notice, whether it is overdue)."""
     now, patience = service.now(), timedelta(days=service.settings.overdue_days)
     interims = [a for a in trial.analyses if a.kind == Kind.INTERIM and a.status == Status.ADOPTED]
     awaited = [(a, _AWAITED[Status(a.status)]) for a in trial.analyses if a.status in _AWAITED]

@@ -23,7 +23,11 @@ _MOST_DIFFERENCES = 50
 
 
 class Replay(BaseModel):
-    """`differences` has the first 50, by their keys in the result. `software_changes` is by name: then, and now."""
+    """How a recomputed run compares with its stored result.
+
+    `differences` lists the first 50, by their keys in the result. `software_changes` gives the old and the new version
+    of each package that has changed.
+    """
 
     trial_id: str
     analysis: int
@@ -71,7 +75,7 @@ def _decisions(result: dict[str, Any]) -> object:
 
 
 def _differences(then: Any, now: Any, key: str) -> Iterator[str]:
-    """A key that only a later version writes is no difference."""
+    """List where two results differ. A key that only a later release writes is ignored."""
     if isinstance(then, dict) and isinstance(now, dict):
         for name in then:
             yield from _differences(then[name], now.get(name), f"{key}.{name}")

@@ -26,7 +26,7 @@ from rules.schedule import Kind
 
 
 def is_overtaken(trial: Trial, analysis: AnalysisRow) -> bool:
-    """A reissue that a later analysis has followed mends the record, and no longer steers the trial."""
+    """Whether a later analysis has been adopted. A reissue of this one then only corrects the record."""
     return any(later.adopted_run_id and precedes(analysis, later) for later in trial.analyses)
 
 
@@ -43,7 +43,10 @@ def plan_adoption(
 def carry_out(
     trial: WritableTrial, analysis: AnalysisRow, run: RunRow, ruling: Ruling, history: ArmHistory, *, automatic: bool
 ) -> None:
-    """The entry reads the same to blinded roles whether or not anything was overruled."""
+    """Store a ruling, and apply it to the arms and the allocation.
+
+    Blinded roles see the same audit entry whether or not anything was overruled.
+    """
     lifted = suspensions_ruled_on(trial, analysis)
     trial.row.suspended = {arm: number for arm, number in trial.row.suspended.items() if arm not in lifted}
     trial.row.awaiting_activation = [*trial.row.awaiting_activation, *(() if automatic else ruling.opens)]
@@ -62,14 +65,20 @@ def carry_out(
 
 
 def suspensions_ruled_on(trial: Trial, analysis: AnalysisRow) -> list[str]:
-    """The arms whose suspension ends with its adoption. A ruling on older data than suspended an arm is none on it."""
+    """List the arms whose suspension ends when this analysis is adopted.
+
+    Adopting an analysis does not lift a suspension that came from newer data.
+    """
     if is_overtaken(trial, analysis):
         return []
     return [arm for arm, number in trial.row.suspended.items() if not _saw_older_data(analysis, trial.analysis(number))]
 
 
 def _saw_older_data(analysis: AnalysisRow, other: AnalysisRow) -> bool:
-    """Its cut is earlier, or its records have changed since it was signed and the other's run is not as old."""
+    """Whether `analysis` used older data than `other` did.
+
+    It did if its cut is earlier, or if it ran first and its records have changed since it was signed.
+    """
     ran_first = other.run_id is None or (analysis.run_id or 0) < other.run_id
     return analysis.cut < other.cut or (analysis.data_changed and ran_first)
 
@@ -98,7 +107,10 @@ def _adoption_context(trial: Trial, analysis: AnalysisRow) -> AdoptionContext:
 
 
 def _rerun_outdated_analyses(trial: WritableTrial, adopted: AnalysisRow) -> None:
-    """An unsigned run that started before this adoption would decide on closed arms, or add one twice."""
+    """Run again each unsigned analysis that started with other arms, or that waited to be adopted automatically.
+
+    Otherwise it would decide on arms that have closed, or add an arm twice.
+    """
     for other in trial.analyses:
         if other.status in (Status.RUNNING, Status.READY) and other.run_id and is_pending(other):
             run = trial.run(other.number, other.run_id)

@@ -1,4 +1,4 @@
-"""The work queue as a worker sees it: take a run, learn what its reports are told, and end it exactly once."""
+"""The worker's use cases: claim a run from the queue, and store its result or its failure exactly once."""
 
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -44,6 +44,8 @@ class RunInputs:
 
 @dataclass(frozen=True)
 class Claim:
+    """A run that is leased to a worker, with its inputs."""
+
     lease: Lease
     trial_id: str
     number: int
@@ -73,7 +75,7 @@ def inputs_of(service: Service, trial: Trial, run: RunRow) -> RunInputs:
 
 
 def claim(service: Service, worker: str) -> Claim | None:
-    """Take the next run. Runs of record come first, and among them those that have cost the fewest workers."""
+    """Lease the next run to a worker. Runs of record come first, and among them those with the fewest attempts."""
     while True:
         now = service.now()
         with service.database.reading() as session:
@@ -95,7 +97,7 @@ def claim(service: Service, worker: str) -> Claim | None:
 
 
 def report_contexts(service: Service, claim: Claim, computed: Computed) -> tuple[ReportContext, ReportContext]:
-    """What the closed report and the open one are told."""
+    """Build the contexts of the closed report and the open report, in that order."""
     unsafe = unsafe_arms(Analysis.model_validate_json(computed.content))
     with reading(service, claim.trial_id) as trial:
         run = trial.run(claim.number, claim.lease.id)
@@ -133,7 +135,7 @@ def finish(service: Service, claim: Claim, computed: Computed, pdfs: dict[Docume
 
 
 def fail(service: Service, claim: Claim, failure: str) -> bool:
-    """The reason may quote results, so only the unblinded read it."""
+    """Record that a run failed. The failure's text may quote results, so only unblinded roles can read it."""
     with writing(service, SYSTEM, claim.trial_id) as trial:
         run = _end(trial, claim, WorkStatus.FAILED, failure=failure, versions={})
         if run is None:
@@ -147,7 +149,7 @@ def fail(service: Service, claim: Claim, failure: str) -> bool:
 
 
 def _due_for_refit(now: datetime) -> Any:
-    """An analysis has one provisional run at a time."""
+    """Select the next analysis that is due a provisional run and has no unfinished run."""
     busy = select(RunRow.id).where(
         RunRow.trial_id == AnalysisRow.trial_id,
         RunRow.analysis_number == AnalysisRow.number,
@@ -179,6 +181,7 @@ def _end(trial: WritableTrial, claim: Claim, status: WorkStatus, **result: Any) 
 
 
 def _suspend(trial: WritableTrial, analysis: AnalysisRow, result: Analysis) -> list[str]:
+    """Suspend the open arms that the result finds unsafe, if the protocol asks for that, and return them."""
     if not trial.protocol.toxicity.suspend_unsafe_arms or is_overtaken(trial, analysis):
         return []
     arms = [arm for arm in unsafe_arms(result) if arm in trial.history.open_arms]

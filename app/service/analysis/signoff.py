@@ -156,7 +156,10 @@ def adopt(
 
 
 def _analysis_to_sign(trial: Trial, number: int, run_id: int) -> tuple[AnalysisRow, Analysis]:
-    """People sign and adopt the run that they read, so it must still be the analysis's own."""
+    """Return an analysis and its result, provided that it is next in order and `run_id` is still its run.
+
+    This ensures that people sign and adopt the run that they read.
+    """
     analysis = trial.analysis(number)
     result = documents.result_of(trial.session, analysis.run_id)
     if result is None or analysis.status not in (Status.READY, Status.SIGNED, Status.ADOPTED):
@@ -178,6 +181,7 @@ def _signers(trial: Trial, run_id: int, document: _Signed) -> dict[str, str]:
 def _next_signature_slot(
     trial: Trial, actor: Actor, number: int, run_id: int, document: _Signed, reason: str | None
 ) -> _SignatureSlot:
+    """Find where a document's next signature goes, and refuse the actor if it is not theirs to give."""
     _, result = _analysis_to_sign(trial, number, run_id)
     signers = _signers(trial, run_id, document)
     role = next((role for kind, role in MEANINGS if kind == document and role not in signers), None)

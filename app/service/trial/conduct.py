@@ -18,7 +18,7 @@ from rules.arms import Arm, Decision
 
 
 class ArmStanding(BaseModel):
-    """To a blinded role, a suspended arm is `open`, and `decision` is null."""
+    """The status of an experimental arm. To a blinded role, a suspended arm is `open`, and `decision` is null."""
 
     arm: str
     status: Literal["open", "awaiting_activation", "suspended", "closed"]
@@ -39,7 +39,7 @@ def list_arms(service: Service, actor: Actor, trial_id: str) -> list[ArmStanding
 
 
 def pause_enrolment(service: Service, actor: Actor, trial_id: str, reason: str) -> TrialOutline:
-    """The chair's pause and the sponsor's are separate, and each lifts only their own."""
+    """Pause enrolment. The chair's pause and the sponsor's are separate, and each lifts only their own."""
     actor.require(Permission.HALT, trial_id)
     with writing(service, actor, trial_id) as trial:
         _refuse_if_ended(trial)
@@ -124,7 +124,7 @@ def _refuse_if_ended(trial: Trial) -> None:
 
 
 def _audit_with_reason(trial: WritableTrial, action: str, reason: str, **details: str) -> None:
-    """The chair's reason may well quote results, so it is closed. The sponsor's cannot."""
+    """Audit an action. The chair's reason may quote results, so it is closed. The sponsor's reason is open."""
     why = {"reason": required_reason(reason, "for the audit trail")}
     if trial.actor.may(Permission.READ_RESULTS, trial.id):
         trial.audit(action, details, closed=why)

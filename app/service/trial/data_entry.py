@@ -152,7 +152,7 @@ def retract_records(service: Service, actor: Actor, trial_id: str, records: Sequ
 
 
 class _WritePlan:
-    """A batch held against the stored records. Making one raises the batch's errors."""
+    """The changes that a batch would make to the stored records. Building it raises the batch's errors."""
 
     def __init__(
         self, trial: Trial, stored: CurrentRecords, batch: Batch, now: datetime, *, whole_tables: bool = False
@@ -225,7 +225,7 @@ def _store(trial: WritableTrial, plan: _WritePlan, note: dict[str, Any], action:
 
 
 def _raise_errors(problems: Sequence[Problem]) -> list[Problem]:
-    """Return the warnings."""
+    """Raise the errors among these problems, if there are any, and otherwise return the warnings."""
     if errors := [problem for problem in problems if problem.severity == "error"]:
         raise InvalidInputError(errors)
     return list(problems)
@@ -249,7 +249,7 @@ def _without(stored: CurrentRecords, places: Sequence[tuple[Table, str]]) -> dic
 
 
 def _needs_reason(change: Change) -> bool:
-    """Only what overturns a stored value does. A follow-up that moves on does not, nor does filling in a blank."""
+    """Whether a change overwrites a stored value. Extending follow-up or filling in a blank needs no reason."""
     old, new = change.old, change.new
     if old is None or new is None:
         return change.replaces is not None
@@ -281,7 +281,7 @@ def _shown(value: object) -> str:
 
 
 def _changes_to_drawn_arms(trial: Trial, overturned: Sequence[tuple[Change, SourceRow]]) -> Iterator[Problem]:
-    """No reason is good enough to move a patient off the arm that the service drew for them."""
+    """Find the changes that would move a patient off the arm that the service drew. No reason allows one."""
     sent = [(change.new, row) for change, row in overturned if isinstance(change.new, Patient)]
     if not sent:
         return

@@ -1,4 +1,4 @@
-"""The allocation in force, the service's own draws, and the record of an outside system's."""
+"""Use cases for randomisation: read the allocation, draw a patient's arm, or record an outside system's draw."""
 
 from datetime import datetime, timedelta
 from typing import Any, Literal
@@ -50,7 +50,7 @@ class PastAllocation(Allocation):
 
 
 class OutsideDraw(BaseModel):
-    """`randomised_at` is read like a file's time, so without an offset it is in the protocol's time zone."""
+    """A draw that an outside system made. Without an offset, `randomised_at` is in the protocol's time zone."""
 
     arm: str
     randomised_at: str
@@ -58,7 +58,7 @@ class OutsideDraw(BaseModel):
 
 
 class Randomisation(BaseModel):
-    """`allocation_version` is null for a patient whom only the data manager has entered."""
+    """A patient's arm. `allocation_version` is null for a patient whom only the data manager has entered."""
 
     patient_id: str
     arm: str
@@ -68,7 +68,7 @@ class Randomisation(BaseModel):
 
 
 class Draw(Randomisation):
-    """`uniform` is the random number behind a draw of the service's own, and null for an outside system's."""
+    """A logged draw. `uniform` is the random number that the service drew, and null for an outside system's draw."""
 
     recorded_at: datetime
     probabilities: dict[str, float]
@@ -76,9 +76,9 @@ class Draw(Randomisation):
 
 
 def next_read_is_audited(service: Service, actor: Actor, trial_id: str) -> bool:
-    """A person's every reading of the allocation is audited, and a machine's once an hour.
+    """Whether this reading of the allocation is audited: always for a person, and once an hour for a randomiser.
 
-    That goes by the clock, since an entry for each new version would tell blinded readers of a suspension.
+    The clock decides, since an entry for each new version would reveal a suspension to blinded readers.
     """
     audited_at = service.allocation_read_audited_at.get((trial_id, actor.name))
     is_due = audited_at is None or service.now() - audited_at >= _MACHINE_READS_AUDITED_EVERY
@@ -86,7 +86,7 @@ def next_read_is_audited(service: Service, actor: Actor, trial_id: str) -> bool:
 
 
 def read_allocation(service: Service, actor: Actor, trial_id: str) -> Allocation:
-    """One indexed row, whatever is stored. Only a reading that is audited waits for the trial's writers."""
+    """Read the allocation in force, from one indexed row. Only an audited reading waits for the trial's writers."""
     actor.require(Permission.READ_ALLOCATION, trial_id)
     if next_read_is_audited(service, actor, trial_id):
         with writing(service, actor, trial_id) as trial:
@@ -153,7 +153,7 @@ def randomise(
 
 
 def _checked_patient(trial: WritableTrial, patient_id: str, site: str | None, outside: OutsideDraw | None) -> Patient:
-    """Read as a row of a file would be. The time is cut to whole seconds, as it will come back in sites' exports."""
+    """Check a new patient as a row of a file. The time is cut to whole seconds, as sites' exports will give it."""
     row = {"patient_id": patient_id, "arm": CONTROL, "randomised_at": trial.now.replace(microsecond=0).isoformat()}
     row |= {"site": site} if site else {}
     row |= {"arm": outside.arm, "randomised_at": outside.randomised_at} if outside else {}
@@ -186,7 +186,7 @@ def _own_draw(trial: WritableTrial, patient: Patient) -> DrawRow:
 
 
 def _outside_draw(trial: WritableTrial, patient: Patient, outside: OutsideDraw) -> DrawRow:
-    """It has already happened, so what is wrong with it is flagged, not refused."""
+    """Log an outside system's draw. It has already happened, so its faults are flagged and it is not refused."""
     current, used = trial.allocation(), trial.session.get(AllocationRow, (trial.id, outside.allocation_version))
     assert current
     taking = {CONTROL, *trial.history.open_arms} - {*trial.row.suspended, *trial.row.awaiting_activation}

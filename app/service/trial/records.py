@@ -1,4 +1,4 @@
-"""Reading records, their versions, and what is still to be asked of the sites."""
+"""Use cases that read patients' records, their versions and the open data queries."""
 
 import json
 from datetime import datetime
@@ -27,7 +27,7 @@ LARGEST_PAGE = 10_000
 
 
 class StoredRecord(BaseModel):
-    """`id` names this version. `values` is null for a retraction."""
+    """One version of a record, which `id` identifies. `values` is null for a retraction."""
 
     id: int
     version: int
@@ -66,7 +66,7 @@ def list_records(
 
 
 def record_versions(service: Service, actor: Actor, trial_id: str, table: Table, record: int) -> list[RecordVersion]:
-    """Every version of the record that has this id among its own, oldest first."""
+    """List every version of a record, oldest first, given the id of any one of them."""
     actor.require(Permission.READ_RECORDS, trial_id)
     with reading(service, trial_id) as trial:
         one = trial.session.get(RecordRow, record) if is_id(record) else None
@@ -81,14 +81,14 @@ def record_versions(service: Service, actor: Actor, trial_id: str, table: Table,
 
 
 def open_queries(service: Service, actor: Actor, trial_id: str, analysis: int | None = None) -> list[Problem]:
-    """What is missing or doubtful now, or up to an analysis's cut: what to look at before locking it."""
+    """List the data queries (values that are missing or doubtful), up to now or up to an analysis's cut."""
     actor.require(Permission.READ_RECORDS, trial_id)
     with reading(service, trial_id) as trial:
         return queries_of(trial, trial.stored(), service.now(), analysis)
 
 
 def open_queries_csv(service: Service, actor: Actor, trial_id: str, analysis: int | None = None) -> str:
-    """The same, as a sheet to send to the sites."""
+    """Write the open data queries as a CSV sheet to send to the sites."""
     actor.require(Permission.READ_RECORDS, trial_id)
     with reading(service, trial_id) as trial:
         stored = trial.stored()

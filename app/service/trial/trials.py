@@ -39,7 +39,7 @@ class AnalysisOutline(BaseModel):
 
 
 class TrialOutline(BaseModel):
-    """The same for every role. `next_threshold` is the enrolment of the next interim, or null if none is to come."""
+    """What every role may know of a trial. `next_threshold` is the enrolment of the next interim, or null."""
 
     id: str
     title: str
@@ -84,7 +84,7 @@ def register(
 
 
 def amend(service: Service, actor: Actor, trial_id: str, source: ProtocolSource, reason: str | None) -> TrialOutline:
-    """A new version applies from now on. An analysis that has a result of record keeps the version that it ran on."""
+    """Amend the protocol from now on. An analysis that has a result of record keeps the version that it ran on."""
     actor.require(Permission.REGISTER, trial_id)
     protocol, reason = read_protocol(source, "protocol"), optional_reason(reason)
     if protocol.id != trial_id:
@@ -146,7 +146,7 @@ def _version(row: ProtocolRow) -> ProtocolVersion:
 
 
 def _add_version(trial: WritableTrial, protocol: Protocol, reason: str | None) -> None:
-    """Defaults are written out, so that a later release's defaults cannot change a trial under way."""
+    """Store a protocol with its defaults written out, so that a later release cannot change a trial under way."""
     trial.row.protocol_version += 1
     version, content = trial.row.protocol_version, protocol.model_dump_json()
     trial.session.add(
@@ -179,7 +179,10 @@ def _amend(trial: WritableTrial, new: Protocol, reason: str | None) -> None:
 
 
 def _amendment_problems(trial: WritableTrial, new: Protocol) -> Iterator[Problem]:
-    """The sponsor reads these, so they name no patient, and rest on no recommendation that is not yet adopted."""
+    """List where an amendment conflicts with the trial so far.
+
+    The sponsor reads these, so they name no patient and depend on no recommendation that is not yet adopted.
+    """
     old = trial.protocol
     if set(new.starting_regimens) != set(old.starting_regimens):
         yield Problem("cannot change once a patient is in", "protocol", column="starting_regimens")

@@ -1,4 +1,4 @@
-"""Users and their roles, and the rule that nobody crosses the firewall."""
+"""Use cases for users and their roles. Nobody may hold both a blinded and an unblinded role in one trial."""
 
 import re
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ _EMAIL = re.compile(r"[A-Za-z0-9.!#$%&'*+/=?^_`{|}~-]{1,64}@[A-Za-z0-9.-]{1,185}
 
 
 class Grant(BaseModel):
-    """`trial_id` is null for all trials."""
+    """A role that a user holds, or once held. `trial_id` is null for all trials."""
 
     id: int
     role: Role
@@ -50,7 +50,7 @@ def create_user(
     password: str | None = None,
     roles: Sequence[tuple[Role, str | None]] = (),
 ) -> User:
-    """`full_name` appears in signatures. A password that an admin sets is temporary."""
+    """Add a user. `full_name` appears in signatures. A password that an admin sets is temporary."""
     actor.require(Permission.MANAGE_USERS, None)
     if not _NAME.fullmatch(name):
         raise invalid(
@@ -84,7 +84,7 @@ def update_user(
     email: str | None = None,
     disabled: bool | None = None,
 ) -> User:
-    """Change what is given. An empty email removes it. Disabling a user revokes their tokens."""
+    """Change the details that are given. An empty email removes it. Disabling a user revokes their tokens."""
     actor.require(Permission.MANAGE_USERS, None)
     wanted: dict[str, object] = {} if disabled is None else {"disabled": disabled}
     wanted |= {} if full_name is None else {"full_name": one_line(full_name, "full_name")}
@@ -107,7 +107,7 @@ def read_own_account(service: Service, actor: Actor) -> User:
 
 
 def list_users(service: Service, actor: Actor) -> list[User]:
-    """An admin of some trials sees only the roles that reach into those."""
+    """List every user. An admin of only some trials sees only the roles that apply in those trials."""
     actor.require_somewhere(Permission.MANAGE_USERS)
     with service.database.reading() as session:
         return [_as_seen_by(actor, _user(session, row)) for row in session.exec(select(UserRow).order_by(UserRow.name))]

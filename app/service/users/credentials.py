@@ -1,4 +1,4 @@
-"""Proving who someone is: tokens, passwords and logins."""
+"""Authentication: tokens, passwords and logins."""
 
 import math
 import secrets
@@ -57,13 +57,13 @@ class Token(BaseModel):
 
 
 class IssuedToken(Token):
-    """`token` is shown this once. Only its hash is kept."""
+    """A new token with its secret, `token`, which is shown only once. The service keeps only its hash."""
 
     token: str
 
 
 def authenticate(service: Service, token: str) -> Actor:
-    """Whose token this is, with the roles that they hold now."""
+    """Return the user who holds this token, with their present roles."""
     with service.database.connect() as connection:
         rows = connection.execute(_HOLDER, {"digest": sha256(token)}).all()
     if not rows or rows[0].expires_at <= service.now():
@@ -80,7 +80,7 @@ def authenticate(service: Service, token: str) -> Actor:
 
 
 def log_in(service: Service, name: str, password: str) -> IssuedToken:
-    """Trade a password for a token that lasts a working day."""
+    """Check a password, and issue a session token that lasts for `login_hours`."""
     checked = _check_password(service, name, password, "login")
     if checked:
         with audited(service, INSTALLATION, Actor(checked.name, checked.full_name, checked.id)) as ledger:
@@ -98,7 +98,7 @@ def log_out(service: Service, actor: Actor) -> None:
 
 
 def confirm_password(service: Service, actor: Actor, password: str) -> None:
-    """The second proof that a signature needs. It is throttled together with logins."""
+    """Check the password again, as an electronic signature requires. Attempts are throttled together with logins."""
     user = _check_password(service, actor.name, password, "signature")
     if user is None:
         raise ForbiddenError("The password is wrong, or this account has none yet.", "wrong_password")
@@ -204,7 +204,7 @@ def _require_owner_or_admin(actor: Actor, name: str) -> None:
 
 
 def _refuse_impersonation(ledger: Ledger, user: UserRow) -> None:
-    """An admin is blinded, and so may hold no credential of someone who reads or signs results."""
+    """Refuse to let an admin, who is blinded, set a credential of anyone who reads or signs results."""
     roles = ledger.session.exec(select(GrantRow.role).where(GrantRow.user_id == user.id))
     if not ledger.actor.is_operator and READS_RESULTS.intersection(roles):
         raise ForbiddenError(
@@ -240,7 +240,10 @@ def _set_password(ledger: Ledger, user: UserRow, digest: str, *, temporary: bool
 
 
 def _check_password(service: Service, name: str, password: str, purpose: str) -> UserRow | None:
-    """An unknown name takes as long, and is throttled alike, so that neither tells which names exist."""
+    """Return the user if the password is right.
+
+    An unknown name takes as long and is throttled in the same way, so that neither reveals which names exist.
+    """
     with service.database.writing(INSTALLATION) as session:
         _count_attempt(session, name, service.now())
         user = _user_named(session, name)

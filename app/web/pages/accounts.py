@@ -94,7 +94,7 @@ def _of_all_trials(visit: Visit) -> bool:
 
 
 def _chosen_role(visit: Visit) -> tuple[Role, str | None]:
-    """All trials must be asked for: a field left blank by mistake would open every trial."""
+    """Read the role and its trial from the form. "All trials" must be ticked, so that a blank never grants them."""
     trial_id, everywhere = visit.typed("trial_id").strip(), visit.typed("all_trials") == "yes"
     if visit.typed("role") not in _ROLES:
         raise visit.fault("role", "must be chosen from the list")

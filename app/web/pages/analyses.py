@@ -71,7 +71,7 @@ def download_letter(visit: Visit, trial_id: str, number: int) -> Response:
 
 
 def _analysis_page(visit: Visit, trial_id: str, number: int, section: str) -> Response:
-    """Links between sections name the run, so that a reader never passes from one run to another unawares."""
+    """Show one section of an analysis. Its links name the run, so that a reader never changes runs unawares."""
     analysis, wanted = analyses.read_analysis(*visit.caller, trial_id, number), visit.number("run")
     run = analysis.run
     if wanted is not None and wanted != analysis.run_id:

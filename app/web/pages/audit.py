@@ -1,4 +1,4 @@
-"""The audit trail of a trial, and without one that of the installation. The service leaves out what is barred."""
+"""Pages that show and verify the audit trail of a trial or of the installation, as far as the user may see it."""
 
 import json
 from collections.abc import Iterator

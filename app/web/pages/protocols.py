@@ -106,7 +106,7 @@ def _may_amend(visit: Visit, trial_id: str) -> bool:
 
 
 def _sent_protocol(visit: Visit) -> Protocol:
-    """A chosen file comes before the text box."""
+    """Read the protocol from the chosen file, or else from the text box."""
     for _, file in visit.files:
         return read_protocol(file.content, file.name)
     return read_protocol(visit.typed("protocol"), "protocol")
@@ -148,7 +148,7 @@ def _flattened(section: dict[str, Any], prefix: str = "") -> Iterator[tuple[str,
 
 @lru_cache(maxsize=32)
 def _predictions(protocol_json: str) -> "PriorPredictions | None":
-    """None for priors that cannot be integrated."""
+    """Compute what a protocol's priors predict, or None if they cannot be integrated."""
     from models.quadrature import QuadratureError
     from rules.analysis.prior_predictions import prior_predictions  # it brings in the models
 

@@ -150,7 +150,7 @@ def _version(visit: Visit, trial_id: str, table: str, record: int) -> records.Re
 
 
 def _dependants(visit: Visit, trial_id: str, table: str, patient_id: str) -> list[int]:
-    """The records that must go if this one does: all of a patient's."""
+    """List the ids of the records that must be retracted with this one: for a patient, all their other records."""
     if table != "patients":
         return []
     others = [other for other in RECORD_TYPES if other != table]
@@ -162,5 +162,8 @@ def _typed_row(visit: Visit, trial_id: str, table: str) -> dict[str, str]:
 
 
 def _stored(visit: Visit, table: str, patient_id: str, receipt: Receipt) -> Response:
-    """A page and not a redirect, since the warnings quote the patient's values. Sending it again stores nothing."""
+    """Show what was stored.
+
+    It does not redirect, since the warnings quote patients' values. A resend stores nothing.
+    """
     return visit.page("record_stored.html", table=table, patient_id=patient_id, receipt=receipt)

@@ -138,7 +138,7 @@ def _headline(result: Analysis) -> str:
 
 
 def _overruling(visit: Visit, result: Analysis) -> Overruling:
-    """Only what differs from the recommendations."""
+    """Read from the form the chair's choices that differ from the recommendations."""
     chosen = {arm: visit.typed(f"decisions.{arm}", advised) for arm, advised in result.decisions.items()}
     addition = visit.typed("add_arm", result.add_arm) or None
     insists = visit.typed("add_despite_review") == "yes"
@@ -154,7 +154,7 @@ def _overruling(visit: Visit, result: Analysis) -> Overruling:
 
 
 def _is_addition_ruled_out(visit: Visit, trial_id: str, analysis: AnalysisDetail, result: Analysis) -> bool:
-    """By a later safety review: only then is it an overruling to ask for the recommended regimen."""
+    """Whether a later safety review rules out the recommended regimen, so that adding it is an overruling."""
     try:
         return bool(_preview(visit, trial_id, analysis, Overruling(add_arm=result.add_arm)).overruled)
     except InvalidInputError:

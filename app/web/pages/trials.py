@@ -44,7 +44,7 @@ def allocation(visit: Visit, trial_id: str) -> Response:
 
 
 def _has_letter(visit: Visit, trial_id: str, analysis: trials.AnalysisOutline) -> bool:
-    """An automatic adoption writes none, and a reissued analysis keeps its earlier one."""
+    """Whether the user can read a letter for this analysis. An automatic adoption has none, and a reissue keeps it."""
     if not visit.may("READ_LETTER") or analysis.status is Status.SUPERSEDED:
         return False
     try:
