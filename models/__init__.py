@@ -1,1 +1,1 @@
-"""Statistics on arrays. No files, clock or database."""
+"""This package holds the statistical models. They work on arrays, and use no trial files, clock or database."""

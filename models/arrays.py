@@ -1,4 +1,4 @@
-"""Names for the array types that the models pass around."""
+"""This module names the array types that the models pass around."""
 
 import numpy as np
 from numpy.typing import NDArray

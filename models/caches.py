@@ -1,4 +1,4 @@
-"""Somewhere for libraries to keep their caches, for a user whose home folder is missing or read-only."""
+"""This module finds a folder for the libraries' caches, even if the user's home folder is missing or read-only."""
 
 import atexit
 import os
@@ -8,7 +8,8 @@ from pathlib import Path
 
 
 def provide_cache_folder() -> Path:
-    """The user's cache folder or, failing that, a temporary one that child processes share until this one ends.
+    """Return the user's cache folder. If it cannot be written, make a temporary one, which child processes share and
+    which is removed when this process ends.
 
     Call it before importing Numba's kernels, Matplotlib or ArviZ.
     """
@@ -21,7 +22,9 @@ def provide_cache_folder() -> Path:
 
 
 def can_be_written(folder: str) -> bool:
-    """Whether it can, once it has been made. A user who has no account has no home, and their `~` stays as it is."""
+    """Say whether the folder is writable, or could be made. For a user with no home, `~` does not
+    expand, and so fails.
+    """
     path = Path(os.path.expanduser(folder))  # noqa: PTH111
     nearest = next((each for each in (path, *path.parents) if os.access(each, os.F_OK)), path)
     return path.is_absolute() and nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)

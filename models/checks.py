@@ -1,4 +1,4 @@
-"""Refuse arrays that a model cannot use."""
+"""These checks refuse arrays that a model cannot use."""
 
 import numpy as np
 

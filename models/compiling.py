@@ -1,4 +1,4 @@
-"""Numba's compiler, with its code kept on disk for the next process."""
+"""This module compiles functions with Numba, and keeps the machine code on disk for the next process."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +9,8 @@ Function = Callable[..., Any]
 
 
 def compiled(**options: Any) -> Callable[[Function], Function]:
-    """`njit`, with division by zero giving inf as in NumPy. Where no cache can be written, each process compiles.
+    """Compile with `njit`, so that division by zero gives inf as in NumPy. If no cache can be written, each process
+    compiles for itself.
 
     Numba watches only the file that defines a function, and misses an edit to compiled code that it calls in another.
     """

@@ -1,4 +1,4 @@
-"""A prior going in, and a posterior summary coming out."""
+"""The models take their priors as `Normal`, and report a posterior as a `Summary`: a mean and a credible interval."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ class Normal:
 
 @dataclass(frozen=True)
 class Summary:
-    """A posterior mean with its equal-tailed 95% interval."""
+    """A posterior mean with its equal-tailed 95% credible interval."""
 
     mean: float
     lower: float

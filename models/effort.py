@@ -1,4 +1,4 @@
-"""How hard the numerical methods work."""
+"""`Effort` chooses between full accuracy and a quicker, coarser run of the numerical methods."""
 
 from enum import StrEnum
 

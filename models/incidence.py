@@ -1,4 +1,7 @@
-"""Cumulative incidence with competing events."""
+"""This module estimates cumulative incidence under competing risks, by the Aalen-Johansen estimator.
+
+Aalen and Johansen (1978), Scandinavian Journal of Statistics 5, 141-150.
+"""
 
 import numpy as np
 

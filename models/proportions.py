@@ -1,4 +1,4 @@
-"""Comparing two groups' proportions, with no model of dose or exposure."""
+"""This module compares two groups' proportions by their beta posteriors, with no model of dose or exposure."""
 
 from dataclasses import dataclass
 
@@ -47,7 +47,7 @@ def event_probability(time: Array, event: Mask) -> Beta:
 
 
 def difference(group: Beta, control: Beta) -> tuple[Summary, float]:
-    """The posterior of p - p_control, and the probability that it is above 0."""
+    """Return the posterior mean and 95% credible interval of p - p_control, and the probability that it is above 0."""
     from scipy.optimize import brentq
 
     control_p = betaincinv(control.a, control.b, _QUANTILES)

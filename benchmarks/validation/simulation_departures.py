@@ -62,13 +62,13 @@ def p_superior_unpaired(posterior: EfficacyPosterior) -> Array:
     """
     models = list(zip(posterior.weights.values(), posterior.by_model, posterior.at_points, strict=True))
     total = 0.0
-    for (arm_weight, arm_cloud, arm), (control_weight, control_cloud, control) in product(models, models):
+    for (arm_weight, arm_joint, arm), (control_weight, control_joint, control) in product(models, models):
         superior = arm.superior
         if control is not arm:
             order = np.argsort(control.control)
-            at_most = np.concatenate([[0.0], np.cumsum(control_cloud.weights[order])])
+            at_most = np.concatenate([[0.0], np.cumsum(control_joint.weights[order])])
             superior = at_most[np.searchsorted(control.control[order], arm.efficacy - posterior.problem.margin)]
-        total += arm_weight * control_weight * (superior @ arm_cloud.weights)
+        total += arm_weight * control_weight * (superior @ arm_joint.weights)
     return total
 
 

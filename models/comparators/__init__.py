@@ -1,1 +1,1 @@
-"""The dose-based models that the paper compares PROP with. They are reconstructions, used only in simulations."""
+"""This package reconstructs the dose-based models that the paper compares PROP with. Only simulations use them."""

@@ -1,4 +1,4 @@
-"""DICE: toxicity from the doses alone.
+"""The DICE model (Ursino et al., 2022) predicts cumulative toxicity from the doses alone, without PK.
 
     logit P(event by interval k) = a + e^b·log(d_1/d*) + e^c·(k/G)·log(1 + D_k/D*)
 
@@ -8,7 +8,7 @@ d_1 is the dose in interval 1, and D_k the sum over intervals 2..k. Starred valu
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, log_expit
 
 from models.arrays import Array, Indices
 from models.distributions import Normal
@@ -18,7 +18,9 @@ from models.quadrature import WeightedPoints, integrate
 
 @dataclass(frozen=True)
 class DiceData:
-    """`dose_mg` is [patients, intervals]. `event_interval` counts from 0, and is -1 for a patient with no event,
+    """These are the doses and first adverse events that DICE is fitted to.
+
+    `dose_mg` is [patients, intervals]. `event_interval` counts from 0, and is -1 for a patient with no event,
     who contributes the `intervals_completed` that they were seen to survive in full.
     """
 
@@ -30,7 +32,7 @@ class DiceData:
 
 @dataclass(frozen=True)
 class DicePosterior:
-    """`joint` holds (b, c, a)."""
+    """`joint` is the posterior of DICE's parameters (b, c, a), as weighted points."""
 
     joint: WeightedPoints
     reference_dose_mg: Array
@@ -63,8 +65,8 @@ def fit_dice(data: DiceData, a_prior: Normal, b_prior: Normal, c_prior: Normal, 
         # is no rise: the model rules such an event out, so the floor leaves it to inform a and b alone.
         rise = _slope(c)[..., None] * rises
         return (
-            _log_expit(logit(*reached.T)) @ reached_count
-            + _log_expit(-logit(*spared.T)) @ spared_count
+            log_expit(logit(*reached.T)) @ reached_count
+            + log_expit(-logit(*spared.T)) @ spared_count
             + np.log(np.maximum(-np.expm1(-rise), 1e-300)) @ late_events
             - sum(((value - prior.mean) / prior.sd) ** 2 for value, prior in zip((b, c, a), priors, strict=True)) / 2
         )
@@ -84,8 +86,3 @@ def _covariates(dose_mg: Array, reference_dose_mg: Array) -> tuple[Array, Array]
 
 def _slope(log_slope: Array) -> Array:
     return np.exp(np.minimum(log_slope, 30))
-
-
-def _log_expit(x: Array) -> Array:
-    """Several times faster than SciPy's, which is not vectorised."""
-    return np.minimum(x, 0) - np.log1p(np.exp(-np.abs(x)))

@@ -1,4 +1,5 @@
-"""mAGILE: one arm against control, in a Weibull model with a single hazard ratio.
+"""mAGILE compares one arm with control, in a Weibull model with a single hazard ratio. It is the paper's modified
+version of the AGILE design's efficacy model (Jaki et al., 2024).
 
 h(t) = (ν/λ)·(t/λ)^(ν-1)·HR on the arm, and without HR on control. The prior puts half on HR = 1, half on 1.75.
 """
@@ -18,7 +19,7 @@ TARGET_HAZARD_RATIO = 1.75
 
 @dataclass(frozen=True)
 class Group:
-    """Each patient's hours at risk, all above zero, and whether they ended in discharge."""
+    """One arm's patients each have their hours at risk, all above zero, and whether those ended in discharge."""
 
     exit_h: Array
     discharged: Mask

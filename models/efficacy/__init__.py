@@ -1,4 +1,6 @@
-"""Time to discharge: Weibull models with a time-varying covariate, averaged by their marginal likelihoods."""
+"""Efficacy is the time to discharge. It is modelled by Weibull hazards with a time-varying covariate, and the models
+are combined by Bayesian model averaging.
+"""
 
 from models.efficacy.model import (
     EfficacyData,

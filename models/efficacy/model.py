@@ -1,4 +1,4 @@
-"""The efficacy models and their inputs.
+"""This module defines the Weibull proportional hazards models of discharge, and their inputs.
 
     h(t) = (ν/λ)·(t/λ)^(ν-1) · exp(β·z(t))
 
@@ -25,7 +25,7 @@ _CELLS = {Effort.QUICK: (3.0, 1 / 60, 2), Effort.FULL: (1.5, 1 / 120, 4)}
 
 @dataclass(frozen=True)
 class TimeGrid:
-    """T cells from 0 to the end of follow-up. Covariates are given at `nodes_h`, the cells' middles."""
+    """The grid has T cells, from 0 to the end of follow-up. Covariates are given at `nodes_h`, the cells' middles."""
 
     edges_h: Array
     nodes_h: Array
@@ -42,7 +42,10 @@ class TimeGrid:
 
 @lru_cache(maxsize=32)
 def time_grid(follow_up_h: float, effort: Effort = Effort.FULL) -> TimeGrid:
-    """Cells are narrow at first, where the covariate rises fastest and a shape below 1 puts most weight."""
+    """Return the grid on which the cumulative hazard is integrated.
+
+    Cells are narrow at first, where the covariate rises fastest and a shape below 1 puts most weight.
+    """
     if not 0 < follow_up_h < np.inf:
         raise ValueError(f"follow_up_h is {follow_up_h}, and should be above 0")
     width, growth, halvings = _CELLS[effort]
@@ -58,7 +61,7 @@ def time_grid(follow_up_h: float, effort: Effort = Effort.FULL) -> TimeGrid:
 
 @dataclass(frozen=True)
 class WeibullPriors:
-    """The prior on `shape` is cut off at zero, and renormalised."""
+    """One efficacy model has these normal priors. The prior on `shape` is truncated at zero, and renormalised."""
 
     log_scale_h: Normal
     shape: Normal
@@ -67,7 +70,10 @@ class WeibullPriors:
 
 @dataclass(frozen=True)
 class EfficacyData:
-    """n patients, at risk until `exit_h`. z is [n, T], at the grid's nodes; `z_at_exit` matters only if discharged."""
+    """These are the outcomes and covariates of n patients, each at risk of discharge until `exit_h`.
+
+    z is [n, T], at the grid's nodes. `z_at_exit` matters only for a patient who was discharged.
+    """
 
     grid: TimeGrid
     z: Array
@@ -94,7 +100,10 @@ class EfficacyData:
 
 @dataclass(frozen=True)
 class EfficacyModel:
-    """`regimen_z` [R, M, T] is each regimen's covariate, in M equally likely members of the population."""
+    """This is one candidate model in the average, with its prior weight, priors and data.
+
+    `regimen_z` [R, M, T] is each regimen's covariate, in M equally likely members of the population.
+    """
 
     name: str
     prior_weight: float
@@ -108,7 +117,10 @@ class EfficacyModel:
 
 @dataclass(frozen=True)
 class EfficacyProblem:
-    """A regimen is superior when its efficacy exceeds control's by at least `margin`."""
+    """This holds all that the efficacy posterior needs: the models to average, and the margin.
+
+    A regimen is superior when its efficacy exceeds control's by at least `margin`.
+    """
 
     models: tuple[EfficacyModel, ...]
     margin: float

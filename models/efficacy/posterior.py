@@ -1,4 +1,9 @@
-"""What the averaged efficacy posterior says of each regimen, whichever engine found it."""
+"""Bayesian model averaging combines the efficacy models' posteriors into each regimen's chance of discharge.
+
+A model's weight is its prior weight times its marginal likelihood. The posteriors may come from quadrature or NUTS.
+
+Hoeting, Madigan, Raftery and Volinsky (1999), Bayesian model averaging: a tutorial, Statistical Science 14(4).
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -34,7 +39,9 @@ class RegimenEfficacy:
 
 @dataclass(frozen=True)
 class EfficacyAtPoints:
-    """One model's control [N] and regimens [R, N] at each of its joint's points."""
+    """These are one model's chances of discharge at its N posterior points, on control [N] and on each
+    regimen [R, N].
+    """
 
     control: Array
     efficacy: Array
@@ -43,7 +50,10 @@ class EfficacyAtPoints:
 
 @dataclass(frozen=True)
 class EfficacyPosterior:
-    """For each model, a joint of (β, log ν, log λ) and the log marginal likelihood. The rest is computed on demand."""
+    """This is the model-averaged posterior. Its summaries are computed when first asked for.
+
+    For each model, `by_model` has the posterior of (β, log ν, log λ), and `log_evidence` the log marginal likelihood.
+    """
 
     problem: EfficacyProblem
     by_model: tuple[WeightedPoints, ...]
@@ -52,7 +62,7 @@ class EfficacyPosterior:
 
     @cached_property
     def weights(self) -> dict[str, float]:
-        """Prior weight times marginal likelihood, normalised."""
+        """Return the posterior model probabilities: prior weight times marginal likelihood, normalised."""
         models = self.problem.models
         log_weights = safe_log(np.array([model.prior_weight for model in models], float)) + self.log_evidence
         weights = np.exp(log_weights - log_weights.max())
@@ -153,7 +163,10 @@ class EfficacyPosterior:
 
 
 def shape_from_log(log_shape: Array) -> Array:
-    """No prior that a protocol can hold gives any mass beyond these bounds, but a search may pass them."""
+    """Return the Weibull shape ν from its logarithm, which is clipped.
+
+    No prior that a protocol can hold gives any mass beyond these bounds, but a search may pass them.
+    """
     return np.exp(np.clip(log_shape, -40.0, 12.0))
 
 
@@ -211,7 +224,7 @@ def _discharged_by(grid: TimeGrid, regimen_z: Array, joint: WeightedPoints) -> A
 
 
 def _spread_members(regimen_z: Array) -> Array:
-    """Fewer members of the population, at even steps from each regimen's lowest mean covariate to its highest."""
+    """Thin the population to members at even steps from each regimen's lowest mean covariate to its highest."""
     members = regimen_z.shape[1]
     if members <= _CURVE_MEMBERS:
         return regimen_z

@@ -1,4 +1,4 @@
-"""The efficacy posteriors, and their marginal likelihoods, by quadrature.
+"""This module finds each efficacy model's posterior and marginal likelihood by quadrature.
 
 With time as a share u of the longest time at risk T, and η = ν·log(T/λ), the log likelihood of D discharges is
 
@@ -20,12 +20,12 @@ from models.efficacy.model import EfficacyData, EfficacyProblem, WeibullPriors, 
 from models.efficacy.posterior import EfficacyPosterior, shape_from_log
 from models.effort import Effort
 from models.hazards import bounded_exp, log_prior, log_rate_guess, safe_log
-from models.quadrature import Axis, fill, place_grid
+from models.quadrature import Axis, place_grid, to_weighted_points
 
 
 def efficacy_by_quadrature(problem: EfficacyProblem, effort: Effort = Effort.FULL) -> EfficacyPosterior:
     grids = [place_grid(_beta_axis(_Likelihood(model.data), model.priors), effort) for model in problem.models]
-    by_model = tuple(fill([grid], effort, exact_sign=True) for grid in grids)
+    by_model = tuple(to_weighted_points([grid], effort, exact_sign=True) for grid in grids)
     return EfficacyPosterior(problem, by_model, tuple(grid.log_evidence for grid in grids), effort)
 
 
@@ -38,7 +38,7 @@ def log_likelihood(data: EfficacyData, scale_h: float, shape: float, beta: float
 
 
 class _Likelihood:
-    """The data, reduced to what the likelihood needs."""
+    """This reduces the data to the sums that the likelihood needs, and evaluates its terms on a grid."""
 
     def __init__(self, data: EfficacyData) -> None:
         exit_h, discharged = data.at_risk_h, data.discharged.astype(bool)
@@ -111,7 +111,7 @@ class _Likelihood:
 
 
 def _beta_axis(likelihood: _Likelihood, priors: WeibullPriors) -> Axis:
-    """β, then log ν, then log λ."""
+    """Return the posterior of β, then log ν, then log λ, as nested axes of the grid."""
     log_follow_up = np.log(likelihood.grid.follow_up_h)
     log_shape_prior_mass = log_ndtr(priors.shape.mean / priors.shape.sd)
     beta_guess, log_shape_guess = likelihood.guesses(priors)

@@ -1,4 +1,4 @@
-"""The posterior over the orders of regimens, under one model."""
+"""This module gives the posterior probability of each ranking of the regimens by efficacy, under one model."""
 
 import math
 from collections.abc import Iterator
@@ -15,7 +15,8 @@ _ROUNDING = 1e-8
 
 
 def order_probabilities(effective_z: Array, table: Array, beta: Array, weights: Array) -> Iterator[tuple[Order, float]]:
-    """Orders of the K rows of effective_z[K, N], best first. An order may come more than once.
+    """Yield orders of the K rows of effective_z[K, N], best first, with their probabilities. An order may come more
+    than once.
 
     Efficacy rises with β·z, so no efficacy that has rounded to 1 is compared. table[nodes, K] has the exact values from
     which effective_z was interpolated, and settles which regimens are equal and which is always above another.
@@ -34,14 +35,17 @@ def order_probabilities(effective_z: Array, table: Array, beta: Array, weights: 
     rising = np.argsort(scores.T, axis=1, kind="stable")
     orders = np.where(beta[:, None] > 0, rising[:, ::-1], rising)
 
-    shuffles = _fair_shuffles(groups)
+    tie_breaks = _tie_breaks(groups)
     for order, probability in _distinct(orders, weights):
-        for arranged, share in shuffles:
+        for arranged, share in tie_breaks:
             yield tuple(member for group in order for member in arranged[group]), probability * share
 
 
 def _distinct(orders: Indices, weights: Array) -> Iterator[tuple[list[int], float]]:
-    """Each run of equal neighbours is summed first, since a lattice's points rise in β."""
+    """Return each distinct order with its total weight.
+
+    Each run of equal neighbours is summed first, since a lattice's points rise in β.
+    """
     starts = np.flatnonzero(np.append(True, (orders[1:] != orders[:-1]).any(axis=1)))
     rows = np.ascontiguousarray(orders[starts], dtype=np.uint16)
     keys = rows.view(np.dtype((np.void, rows.strides[0]))).ravel()
@@ -49,8 +53,8 @@ def _distinct(orders: Indices, weights: Array) -> Iterator[tuple[list[int], floa
     return zip(rows[first].tolist(), np.bincount(which, np.add.reduceat(weights, starts)).tolist(), strict=True)
 
 
-def _fair_shuffles(groups: list[Order]) -> list[tuple[list[Order], float]]:
-    """Ways to arrange every group of equal regimens, with shares that make each group's arrangements equally likely."""
+def _tie_breaks(groups: list[Order]) -> list[tuple[list[Order], float]]:
+    """Return ways to order the regimens that tie, with shares that make each group's arrangements equally likely."""
     if max(map(len, groups)) == 1:
         return [(groups, 1.0)]
     options = [_arrangements(group) for group in groups]
@@ -62,7 +66,9 @@ def _fair_shuffles(groups: list[Order]) -> list[tuple[list[Order], float]]:
 
 
 def _arrangements(group: Order) -> list[Order]:
-    """All of them or, for a large group, its rotations both ways, which are fair to each member and to each pair."""
+    """Return every permutation of a group. For a large group, return only its rotations in both directions, which
+    favour no member and no order of a pair.
+    """
     if len(group) <= 5:
         return list(permutations(group))
     return [way[k:] + way[:k] for way in (group, group[::-1]) for k in range(len(group))]

@@ -1,4 +1,5 @@
-"""The likelihoods and priors, written again from the models' equations. They share no arithmetic with the quadrature.
+"""This module writes the likelihoods and priors in PyMC, from the equations. It shares no arithmetic with the
+quadrature.
 
 Data and priors are variables of the compiled models, so one compilation serves every trial. Each model samples three
 unconstrained `coordinates`, and reports its `parameters` in the order that its posterior takes them. The change of
@@ -15,14 +16,14 @@ from models.nuts.libraries import pm, pt
 from models.toxicity import ToxicityProblem
 
 Tensor = Any
-Inputs = dict[str, Array]
+ModelInputs = dict[str, Array]
 
 # The log of a time of zero, and of a chance so small that it cannot matter.
 _NEVER = -1e30
 _NOTHING = 1e-200
 
 
-def toxicity_inputs(problem: ToxicityProblem) -> Inputs:
+def toxicity_inputs(problem: ToxicityProblem) -> ModelInputs:
     data, priors = problem.data, problem.priors
     first, later = [], []
     later_survived = 0.0
@@ -47,7 +48,7 @@ def toxicity_inputs(problem: ToxicityProblem) -> Inputs:
 
 
 def toxicity_model() -> pm.Model:
-    """Its parameters are (log α1, α0, α2)."""
+    """Build the TACT-PK model. Its parameters are (log α1, α0, α2)."""
     with pm.Model(check_bounds=False) as model:
         priors = pm.Data("priors", np.ones((3, 2)))
         survivor_log_ratio, survivor_log_days = _rows(pm.Data("survivors", np.ones((2, 2))), 2)
@@ -73,8 +74,11 @@ def toxicity_model() -> pm.Model:
     return model
 
 
-def efficacy_inputs(model: EfficacyModel) -> Inputs:
-    """Time is a share of follow-up. A patient's time at risk is some whole cells and then a last stretch."""
+def efficacy_inputs(model: EfficacyModel) -> ModelInputs:
+    """Pack one efficacy model's data and priors into the arrays that `efficacy_model` reads.
+
+    Time is a share of follow-up. A patient's time at risk is some whole cells and then a last stretch.
+    """
     data, priors = model.data, model.priors
     edges_h, exit_h, discharged = data.grid.edges_h, data.at_risk_h, data.discharged.astype(bool)
     treated = data.z.any(axis=1)
@@ -97,7 +101,7 @@ def efficacy_inputs(model: EfficacyModel) -> Inputs:
 
 
 def efficacy_model() -> pm.Model:
-    """Either efficacy model. Its parameters are (β, log ν, log λ)."""
+    """Build the Weibull model, which serves for either covariate. Its parameters are (β, log ν, log λ)."""
     with pm.Model(check_bounds=False) as model:
         priors = pm.Data("priors", np.ones((3, 2)))
         cell_start, cell_end = _rows(pm.Data("cells", -np.eye(2)), 2)
@@ -127,7 +131,7 @@ def efficacy_model() -> pm.Model:
 
 
 def _rows(data: Tensor, count: int) -> list[Tensor]:
-    """Inputs are packed into few arrays, since each one adds to the time that compiling takes."""
+    """Unpack an input's rows. Inputs are packed into few arrays, since each one lengthens compilation."""
     return [data[row] for row in range(count)]
 
 
@@ -142,7 +146,10 @@ def _log_chance(log_hazard: Tensor) -> Tensor:
 
 
 def _near_prior(x: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
-    """A parameter and its log Jacobian. Under a wide prior, steps are short near its mean and long in its tails."""
+    """Map a coordinate to a parameter, and return it with the log Jacobian.
+
+    Under a wide prior, steps are short near its mean and long in its tails.
+    """
     step = pt.minimum(prior[1], 1)
     extra = prior[1] - step
     value = prior[0] + step * x + extra * (pt.softplus(x - 6) - pt.softplus(-x - 6))
@@ -150,7 +157,10 @@ def _near_prior(x: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _positive_near_prior(x: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
-    """The same above zero. A logarithm would turn the prior's upper tail into a cliff, where trajectories diverge."""
+    """Map a coordinate to a positive parameter, and return it with the log Jacobian.
+
+    This uses softplus. On the log scale the prior's upper tail would fall so steeply that trajectories diverge.
+    """
     step = pt.minimum(prior[1], 1)
     unbounded = pt.maximum(prior[0], 0) / step + x
     return step * pt.softplus(unbounded), pt.log(step) - pt.softplus(-unbounded)

@@ -1,4 +1,6 @@
-"""PyMC and its companions, imported quietly, and set up to need neither a C compiler nor a writable home folder."""
+"""This module imports PyMC, nutpie and ArviZ quietly, set up to need neither a C compiler nor a
+writable home folder.
+"""
 
 import os
 import shlex
@@ -8,7 +10,9 @@ from models.caches import can_be_written, provide_cache_folder
 
 
 def _prepare_environment() -> None:
-    """These are read once, at import. PyTensor takes the last of a repeated flag, so the user's own win."""
+    """Set the variables that the libraries read at import. PyTensor takes the last of a repeated flag, so the user's
+    own flags win.
+    """
     cache, flags = provide_cache_folder(), ["cxx="]
     if not can_be_written("~/.pytensor"):
         flags.append(f"base_compiledir={shlex.quote(str(cache / 'pytensor'))}")

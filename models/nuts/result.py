@@ -1,4 +1,6 @@
-"""Posteriors from NUTS, with the sampler's health and the Monte Carlo error of each number that is compared."""
+"""This module returns the posteriors from NUTS, with convergence diagnostics and each compared number's Monte Carlo
+error.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +12,7 @@ from models.efficacy import EfficacyPosterior, EfficacyProblem
 from models.effort import Effort
 from models.nuts.definitions import efficacy_inputs, efficacy_model, toxicity_inputs, toxicity_model
 from models.nuts.libraries import az
-from models.nuts.sampler import CHAINS, Chains, bridge_sample, density_of, effective_size, sample_chains
+from models.nuts.sampler import CHAINS, NutsDraws, bridge_sample, density_of, effective_size, sample_chains
 from models.quadrature import WeightedPoints
 from models.toxicity import ToxicityPosterior, ToxicityProblem
 
@@ -22,7 +24,10 @@ _WORST_R_HAT = 100.0
 
 @dataclass(frozen=True)
 class Health:
-    """The worst values over one model's parameters. The sample size is the smaller of the bulk's and the tails'."""
+    """These are the sampler's diagnostics for one model, each at its worst over the parameters.
+
+    The effective sample size is the smaller of the bulk's and the tails'.
+    """
 
     r_hat: float
     effective_sample_size: float
@@ -31,7 +36,9 @@ class Health:
 
 @dataclass(frozen=True)
 class NutsResult:
-    """`health` is by model: `toxicity`, and each efficacy model's name.
+    """This holds the posteriors, the sampler's diagnostics and the Monte Carlo standard errors (`mcse`).
+
+    `health` is by model: `toxicity`, and each efficacy model's name.
 
     `mcse` has the keys ("weight", model), ("control", "efficacy") and (regimen's index, quantity).
     """
@@ -43,7 +50,7 @@ class NutsResult:
 
 
 def sample(toxicity: ToxicityProblem, efficacy: EfficacyProblem, seed: int) -> NutsResult:
-    """Four chains for each model, of 1,000 draws after 1,000 for tuning. The same seed gives the same result."""
+    """Sample each model in four chains, of 1,000 draws after 1,000 for tuning. The same seed gives the same result."""
     toxicity_rng, *efficacy_rngs = np.random.default_rng(seed % 2**128).spawn(1 + len(efficacy.models))
     chains = sample_chains(density_of(toxicity_model, toxicity_inputs(toxicity)), toxicity_rng)
     toxicity_posterior = ToxicityPosterior(toxicity, _weighted_points(chains), Effort.FULL)
@@ -64,11 +71,11 @@ def sample(toxicity: ToxicityProblem, efficacy: EfficacyProblem, seed: int) -> N
     return NutsResult(toxicity_posterior, efficacy_posterior, health, mcse)
 
 
-def _weighted_points(chains: Chains) -> WeightedPoints:
+def _weighted_points(chains: NutsDraws) -> WeightedPoints:
     return WeightedPoints.of_draws(np.ascontiguousarray(chains.parameters.reshape(-1, 3).T))
 
 
-def _health(chains: Chains) -> Health:
+def _health(chains: NutsDraws) -> Health:
     columns = np.moveaxis(chains.parameters, -1, 0)
     with np.errstate(all="ignore"):
         r_hat = np.max([az.rhat(column) for column in columns])
@@ -77,7 +84,10 @@ def _health(chains: Chains) -> Health:
 
 
 def _error_of_mean(values: Array | Mask, health: Health) -> float:
-    """For draws in chain order. A share is given one more draw each way, so that a share of 0 or 1 has an error."""
+    """Return the Monte Carlo standard error of the mean of draws that are in chain order.
+
+    A proportion is given one more draw each way, so that a proportion of 0 or 1 still has an error.
+    """
     by_chain = values.astype(float).reshape(CHAINS, -1)
     size = effective_size(by_chain) if np.ptp(by_chain) > 1e-12 else health.effective_sample_size
     if values.dtype != bool:

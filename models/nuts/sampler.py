@@ -1,4 +1,7 @@
-"""Compile a model once, sample it, and estimate its marginal likelihood."""
+"""This module compiles a model once, samples it by NUTS, and estimates its marginal likelihood by bridge sampling.
+
+Meng and Wong (1996), Statistica Sinica 6, 831-860.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -12,7 +15,7 @@ from scipy.special import expit, logsumexp
 from scipy.stats import multivariate_t
 
 from models.arrays import Array
-from models.nuts.definitions import Inputs
+from models.nuts.definitions import ModelInputs
 from models.nuts.libraries import az, clone_replace, from_pyfunc, grad, nutpie, pm
 
 CHAINS = 4
@@ -25,8 +28,10 @@ Density = Callable[[Array], tuple[float, Array, Array]]
 
 
 @dataclass(frozen=True)
-class Chains:
-    """`coordinates` and `parameters` are [chains, draws, 3]. `log_density` [chains, draws] is the coordinates'."""
+class NutsDraws:
+    """These are one model's draws. `coordinates` and `parameters` are [chains, draws, 3], and `log_density` [chains,
+    draws] is the density of the coordinates.
+    """
 
     coordinates: Array
     parameters: Array
@@ -34,7 +39,7 @@ class Chains:
     divergences: int
 
 
-def density_of(build: Callable[[], pm.Model], inputs: Inputs) -> Density:
+def density_of(build: Callable[[], pm.Model], inputs: ModelInputs) -> Density:
     """A function from coordinates to the log density, its gradient and the parameters, given these data and priors."""
     with _ONE_AT_A_TIME:
         function, names = _compiled(build)
@@ -50,7 +55,10 @@ def density_of(build: Callable[[], pm.Model], inputs: Inputs) -> Density:
 
 @cache
 def _compiled(build: Callable[[], pm.Model]) -> tuple[Any, list[str]]:
-    """PyTensor keeps this code on disk. nutpie's own `compile_pymc_model` would wrap it afresh in every process."""
+    """Compile the model's log density and gradient, and return that function with the names of its inputs.
+
+    PyTensor keeps this code on disk. nutpie's own `compile_pymc_model` would wrap it afresh in every process.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model = build()
@@ -67,14 +75,14 @@ def _compiled(build: Callable[[], pm.Model]) -> tuple[Any, list[str]]:
     return function, [data.name for data in arguments]
 
 
-def sample_chains(density: Density, rng: np.random.Generator) -> Chains:
-    """Thin data leave cliffs in a posterior. If any trajectory diverges, the chains run again with shorter steps."""
+def sample_chains(density: Density, rng: np.random.Generator) -> NutsDraws:
+    """Run the chains. If any trajectory diverges, as it can with few data, run them again with shorter steps."""
     chains = run_chains(density, rng, target_acceptance=0.9)
     return run_chains(density, rng, target_acceptance=0.99) if chains.divergences else chains
 
 
-def run_chains(density: Density, rng: np.random.Generator, target_acceptance: float) -> Chains:
-    """One after another, on one core."""
+def run_chains(density: Density, rng: np.random.Generator, target_acceptance: float) -> NutsDraws:
+    """Run the chains one after another, on one core."""
     model = from_pyfunc(
         ndim=3,
         make_logp_fn=lambda: lambda x: density(x)[:2],
@@ -95,7 +103,7 @@ def run_chains(density: Density, rng: np.random.Generator, target_acceptance: fl
         save_warmup=False,
         progress_bar=False,
     )
-    return Chains(
+    return NutsDraws(
         trace.posterior["coordinates"].values,
         trace.posterior["parameters"].values,
         trace.sample_stats["logp"].values,
@@ -103,8 +111,8 @@ def run_chains(density: Density, rng: np.random.Generator, target_acceptance: fl
     )
 
 
-def bridge_sample(chains: Chains, density: Density, rng: np.random.Generator) -> tuple[float, float]:
-    """The log marginal likelihood and its Monte Carlo error, by the optimal bridge of Meng and Wong.
+def bridge_sample(chains: NutsDraws, density: Density, rng: np.random.Generator) -> tuple[float, float]:
+    """Estimate the log marginal likelihood and its Monte Carlo error by bridge sampling, with the optimal bridge.
 
     The first half of each chain shapes a Student t proposal, and the second half is bridged to as many draws from it.
     """
@@ -131,7 +139,9 @@ def bridge_sample(chains: Chains, density: Density, rng: np.random.Generator) ->
 
 
 def effective_size(values: Array, method: str = "mean") -> float:
-    """Of values[chains, draws]. Where it cannot be estimated, as when no chain moves, it is 1."""
+    """Return the effective sample size of values[chains, draws]. It is 1 if it cannot be estimated, as when no chain
+    moves.
+    """
     with np.errstate(all="ignore"):
         size = float(az.ess(values, method=method, **({"prob": (0.05, 0.95)} if method == "tail" else {})))
     return size if size >= 1 and np.ptp(values) > 0 else 1.0

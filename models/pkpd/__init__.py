@@ -1,1 +1,1 @@
-"""Population PK/PD: structural models, their solver, and the fit by SAEM."""
+"""This package holds the population PK/PD models: their equations, their solver, and their fit by SAEM."""

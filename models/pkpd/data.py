@@ -1,4 +1,4 @@
-"""One patient's doses and measurements. Times are hours on any clock, and may be negative."""
+"""These classes hold one patient's doses and measurements. Times are hours on any clock, and may be negative."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

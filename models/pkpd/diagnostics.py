@@ -1,4 +1,4 @@
-"""The numbers behind a fit's plots: residuals, individual curves and the visual predictive check."""
+"""This module computes a fit's diagnostics: residuals, individual curves and the visual predictive check (VPC)."""
 
 from itertools import compress, pairwise
 
@@ -25,7 +25,7 @@ _MOST_CURVES = 200
 def by_analyte(
     population: Population, data: FitData, individual: Array, rng: np.random.Generator
 ) -> dict[str, AnalyteDiagnostics]:
-    """`individual` has the parameters of the data's patients."""
+    """Compute the diagnostics for PK and for PD. `individual` has the parameters of the patients in `data`."""
     found: dict[str, AnalyteDiagnostics] = {}
     for index, analyte in enumerate(population.model.errors):
         if len(chosen := np.flatnonzero(data.study.samples.analyte == index)):
@@ -96,7 +96,7 @@ def _curve(population: Population, analyte: Analyte, subject: Subject, pair: Arr
 
 
 def _time_bins(time_h: Array) -> list[Indices]:
-    """Bins hold about equal numbers of samples, and are cut at the widest nearby gap in time."""
+    """Group the samples into bins of about equal numbers, each cut at the widest nearby gap in time."""
     order = np.argsort(time_h, kind="stable")
     gaps_h = np.diff(time_h[order])
     bins = int(np.clip(len(order) // _LEAST_PER_BIN, 1, _MOST_BINS))
@@ -112,6 +112,9 @@ def _time_bins(time_h: Array) -> list[Indices]:
 
 
 def _predictive_check(time_h: Array, observed: Array, simulated: Array) -> list[PredictiveBand]:
+    """Compute the visual predictive check: observed percentiles by time bin, with their 90% intervals
+    under the model.
+    """
     groups = _time_bins(time_h)
     middle_h = [float(np.median(time_h[group])) for group in groups]
     seen = np.array([np.percentile(observed[group], _PERCENTILES) for group in groups])

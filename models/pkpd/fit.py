@@ -1,4 +1,4 @@
-"""Fit a population PK/PD model to patients' doses and samples."""
+"""This module fits a population PK/PD (nonlinear mixed-effects) model to patients' doses and samples."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -30,7 +30,7 @@ _MODE_TOLERANCE = {Effort.FULL: 1e-6, Effort.QUICK: 0.02}
 
 @dataclass(frozen=True)
 class _Solution:
-    """A finished run, from which patients' parameters can be found under any θ near its own."""
+    """This keeps a finished SAEM run, so that patients' parameters can be found under any θ near the estimate."""
 
     subjects: Sequence[Subject]
     data: FitData
@@ -44,7 +44,7 @@ class _Solution:
         return Uncertainty(self.run.layout, self.run.theta, information)
 
     def modes(self, theta: Array) -> Array:
-        """φ for the data's patients."""
+        """Return the empirical Bayes estimate of φ for each patient in the fit, under θ."""
         layout, (centre, covariance) = self.run.layout, self.run.chains.posterior()
         prior, candidates = prior_at(layout, theta), self.run.chains.phi.copy()
         candidates[:, :, 0] = centre
@@ -65,7 +65,11 @@ class _Solution:
 
 @dataclass(frozen=True)
 class Fit:
-    """`individual` is [subjects, parameters] in the order given: conditional modes, or typical values if unsampled."""
+    """This is a fitted population, with each patient's own parameters.
+
+    `individual` is [subjects, parameters], in the order given. A row is the patient's empirical Bayes estimate (their
+    conditional mode), or the typical values if they have no samples.
+    """
 
     summary: FitSummary
     population: Population
@@ -95,7 +99,7 @@ def fit(
     likelihood: bool = True,
     diagnostics: bool = False,
 ) -> Fit:
-    """The maximum likelihood fit, by SAEM. Initial values that are not given are guessed from the data.
+    """Find the maximum likelihood fit by SAEM. Initial values that are not given are guessed from the data.
 
     Thin data give a fit that is marked as not converged, with the reason. An unusable model raises ValueError.
     The order of the subjects and the last three flags change no estimate.

@@ -1,4 +1,4 @@
-"""A population of patients: how their parameters, and their measurements, are distributed."""
+"""A `Population` says how parameters vary between patients, and how measurements scatter around their predictions."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -15,7 +15,7 @@ Covariates = Mapping[str, float]
 
 
 def to_phi(model: PopulationModel, parameters: Array) -> Array:
-    """The scale on which parameters [..., p] are normal: the log, or the logit for a fraction."""
+    """Transform parameters [..., p] to φ, the scale on which they are normal: the log, or the logit for a fraction."""
     odds = np.array(parameters, dtype=float)
     if (column := model.structure.fraction_column) is not None:
         odds[..., column] /= np.maximum(1 - odds[..., column], math.exp(-PHI_LIMIT))
@@ -30,7 +30,7 @@ def from_phi(model: PopulationModel, phi: Array) -> Array:
 
 
 def covariate_terms(model: PopulationModel, covariates: Sequence[Covariates]) -> Array:
-    """What each effect's β multiplies, [patients, effects]."""
+    """Return the term that each covariate effect's β multiplies, as [patients, effects]."""
     terms = [[effect.term(patient.get(effect.covariate)) for effect in model.covariates] for patient in covariates]
     return np.array(terms).reshape(len(covariates), len(model.covariates))
 
@@ -85,7 +85,8 @@ class Population:
         return self.from_normals(rng.standard_normal((len(covariates), len(self._typical_phi))), covariates)
 
     def representatives(self, n: int, covariates: Sequence[Covariates] = ()) -> Array:
-        """`n` equally weighted patients whose mean stands for the population's. A power of two works best.
+        """Return `n` equally weighted quasi-Monte Carlo patients, for averaging over the population. A power of two
+        works best.
 
         They take the given patients' covariates in equal shares, whatever the order of those patients.
         """

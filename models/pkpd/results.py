@@ -1,4 +1,4 @@
-"""What a fit reports, as plain numbers that can be stored as JSON."""
+"""These classes hold what a fit reports, as plain numbers that can be stored as JSON."""
 
 from dataclasses import dataclass
 

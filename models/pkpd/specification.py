@@ -1,4 +1,4 @@
-"""Which population model to fit. Light enough to import while reading a protocol."""
+"""These classes specify a population model. They import no numerical library, so reading a protocol stays quick."""
 
 import math
 from collections import Counter
@@ -40,7 +40,7 @@ class Turnover:
 
 @dataclass(frozen=True)
 class Structure:
-    """The equations for one patient."""
+    """The structural model gives the equations for one patient."""
 
     route: Route = "oral"
     elimination: Elimination = "linear"
@@ -102,7 +102,7 @@ class CovariateEffect:
 
 @dataclass(frozen=True)
 class PopulationModel:
-    """A structure, how its parameters vary between patients, and how measurements scatter around it.
+    """A population model joins a structural model, its variability between patients and its residual error.
 
     `fixed` holds population values by their reported names, such as `ka`, `omega_ka` or `pk_additive`.
     Each group in `correlated` has a full covariance matrix, reported as `corr_cl_v` and the like.
@@ -162,7 +162,7 @@ class PopulationModel:
         return {**coefficients, **self.fixed}
 
     def problems(self, initial: Mapping[str, float]) -> list[tuple[str, str]]:
-        """Everything that makes this model, or these initial values, unusable, as (key, cause)."""
+        """List everything that makes this model, or these initial values, unusable, as (key, cause)."""
         return [
             *self._structure_problems(),
             *self._variability_problems(),

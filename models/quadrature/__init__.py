@@ -1,4 +1,4 @@
-"""Deterministic integration of posteriors with up to three parameters.
+"""This package integrates posteriors of up to three parameters by adaptive quadrature, with no random numbers.
 
 `grid` places nodes from the posterior itself, and gives the marginal likelihood and the conditional quantiles.
 `weighted_points` carries a lattice through those quantiles, so that any mean or tail probability is a weighted sum.
@@ -8,7 +8,7 @@
 from models.quadrature.errors import QuadratureError
 from models.quadrature.grid import Axis, Grid, place_grid
 from models.quadrature.interpolation import Interpolated, interpolate
-from models.quadrature.weighted_points import WeightedPoints, fill, integrate, summarise, summarise_exp
+from models.quadrature.weighted_points import WeightedPoints, integrate, summarise, summarise_exp, to_weighted_points
 
 __all__ = [
     "Axis",
@@ -16,10 +16,10 @@ __all__ = [
     "Interpolated",
     "QuadratureError",
     "WeightedPoints",
-    "fill",
     "integrate",
     "interpolate",
     "place_grid",
     "summarise",
     "summarise_exp",
+    "to_weighted_points",
 ]

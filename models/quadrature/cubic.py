@@ -1,4 +1,4 @@
-"""Compiled local cubic interpolation on uneven nodes. Beyond the nodes, the end value holds."""
+"""These compiled kernels interpolate by local cubics on uneven nodes. Beyond the nodes, the end value holds."""
 
 import numpy as np
 
@@ -63,7 +63,8 @@ def _stencils(nodes: Array, x: Array, cubic: bool) -> tuple[Indices, Array]:
 
 @compiled(fastmath={"contract"})
 def tricubic(table: Array, x_nodes: Array, y_nodes: Array, z_nodes: Array, points: Array, rough_axis: int) -> Array:
-    """table[X, Y, Z, Q] at points[3, N], as [Q, N]. X may be 1; otherwise an axis has at least four nodes.
+    """Interpolate table[X, Y, Z, Q] at points[3, N], giving [Q, N]. X may be 1; otherwise an axis has at least four
+    nodes.
 
     Along `rough_axis` (-1 for none) it is only quadratic, which shows how much the cubic term matters there.
     """

@@ -1,4 +1,4 @@
-"""How the quadrature refuses to give a number that it cannot vouch for."""
+"""The quadrature raises this error in place of returning an inaccurate number."""
 
 
 class QuadratureError(ArithmeticError):

@@ -1,4 +1,4 @@
-"""A nested grid, placed from the posterior itself.
+"""Adaptive quadrature places a nested grid of nodes where the posterior has its mass.
 
 The first parameter has one line of nodes. Each of its nodes has its own line for the second parameter, and each of
 those its own line for the third, so the grid follows ridges, bends and funnels. Every line is moved, widened and
@@ -31,7 +31,7 @@ _ROUGH_TOLERANCE = 1.5e-3
 
 @dataclass(frozen=True)
 class Axis:
-    """One parameter, given the nodes of those before it.
+    """An axis describes one parameter of a posterior, given the nodes of the parameters before it.
 
     `centre` and `spread` are a first guess at its conditional mean and SD, one for all lines or one for each. A poor
     guess only costs time. `given` takes nodes [..., K], with one leading dimension for each earlier parameter, and
@@ -79,13 +79,15 @@ _PRECISION = {
 
 _Precisions = tuple[_Precision, _Precision]
 # The mean gap, in conditional SDs, between cubic and quadratic interpolation of the quantiles from line to line.
-_BEND_LIMIT = {Effort.QUICK: 0.02, Effort.FULL: 0.004}
+_INTERPOLATION_LIMIT = {Effort.QUICK: 0.02, Effort.FULL: 0.004}
 _PROBES = ndtri(np.outer([0.8191725134, 0.6710436067, 0.5497004779], np.arange(1, 65)) % 1)
 
 
 @dataclass(frozen=True)
 class Grid:
-    """A posterior as its conditional quantiles, by normal score. `log_evidence` is the log of its integral."""
+    """A grid stores a posterior as its conditional quantiles, by normal score. `log_evidence` is the log of its
+    integral.
+    """
 
     log_evidence: float
     _first_nodes: Array
@@ -101,8 +103,8 @@ class Grid:
         first = np.interp(scores[0], self._precisions[0].scores, self._quantiles[0])
         return np.array([first, *(self._later(k, first, scores) for k in range(1, self.dimensions))])
 
-    def bend(self) -> float:
-        """How poorly the conditional quantiles interpolate from line to line, in conditional SDs."""
+    def interpolation_error(self) -> float:
+        """Estimate the error of interpolating the conditional quantiles from line to line, in conditional SDs."""
         first = np.interp(_PROBES[0], self._precisions[0].scores, self._quantiles[0])
         worst = 0.0
         for k in range(1, self.dimensions):
@@ -144,7 +146,7 @@ def place_grid(axis: Axis, effort: Effort) -> Grid:
             raise QuadratureError("The data are impossible under every parameter value that the priors allow.")
         grid = Grid(float(log_mass), nodes, quantiles, precisions)
         last_try = precisions[0].nodes > 100
-        if grid.bend() <= _BEND_LIMIT[Effort.QUICK if last_try else effort]:
+        if grid.interpolation_error() <= _INTERPOLATION_LIMIT[Effort.QUICK if last_try else effort]:
             return grid
         if last_try:
             raise QuadratureError(_TOO_IRREGULAR)

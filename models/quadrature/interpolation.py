@@ -1,4 +1,6 @@
-"""A smooth function at many points, from a small table that is refined until it is accurate enough."""
+"""This module interpolates a costly, smooth function from a small table, which is refined until it is
+accurate enough.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -84,7 +86,10 @@ def _finite(values: Array) -> Array:
 
 @cache
 def _probes(points: int, count: int) -> Indices:
-    """One point from each stretch of the list, at irregular places, since a fixed step keeps to a lattice's rows."""
+    """Choose the points at which the error is checked: one from each stretch of the list.
+
+    Their places are irregular, since a fixed step would keep to a few of the lattice's rows.
+    """
     k = np.arange(count)
     return ((k + k**2 * np.sqrt(2) % 1) * points / count).astype(np.int64)
 

@@ -1,4 +1,4 @@
-"""Compiled integration of many one-dimensional densities, each known by its logarithm at a few uneven nodes.
+"""These compiled kernels integrate many one-dimensional densities, each known by its logarithm at a few uneven nodes.
 
 A log density is close to a parabola, so it is the logarithm that is interpolated, by local cubics.
 """
@@ -17,7 +17,7 @@ _CLIFF = 8.0
 # With more mass than this beyond an end, even the rough size of the integral is unknown.
 _LOST_TAIL = 0.01
 # Rounding error swamps a log density of this size. No such line has any mass.
-_HOPELESS = 1e11
+_LARGEST_LOG_DENSITY = 1e11
 _MOST_PIECES = 12
 # The share of nodes spread evenly and not by probability, so that a valley between two peaks is seen.
 _EVEN_SHARE = 0.3
@@ -104,7 +104,7 @@ def integrate_lines(nodes: Array, log_density: Array, levels: Array) -> tuple[Ar
         tails[line, 0] = _tail_mass(f[0], f[1], x[1] - x[0]) / total
         tails[line, 1] = _tail_mass(f[count - 1], f[count - 2], x[count - 1] - x[count - 2]) / total
         lost[line] = in_peak < 4 or max(tails[line, 0], tails[line, 1]) > _LOST_TAIL
-        if top < -_HOPELESS and (f[0] < 0) == (f[count - 1] < 0):
+        if top < -_LARGEST_LOG_DENSITY and (f[0] < 0) == (f[count - 1] < 0):
             lost[line] = False
             tails[line] = 0.0
 

@@ -1,4 +1,4 @@
-"""The toxicity model and its inputs.
+"""This module defines the TACT-PK toxicity model and its inputs.
 
 With x_g a patient's AUC over interval g, and S_g = x_2 + … + x_g, the hazard per day is
 
@@ -31,7 +31,7 @@ class TactPkPriors:
 
 @dataclass(frozen=True)
 class ToxicityData:
-    """n dosed patients over G intervals.
+    """These are the exposures and first adverse events of n dosed patients, over G dosing intervals.
 
     `auc` and `survived_days` are [n, G]; the latter is 0 in the event's interval and after it. `event_interval` counts
     from 0, and is -1 for no event. `reference_auc` [G] is the reference regimen's in each interval.
@@ -56,14 +56,19 @@ class ToxicityData:
 
     @property
     def unexplained_events(self) -> Mask:
-        """Patients whose event came at no exposure at all. The model gives that no chance, so it is left out."""
+        """Mark the patients whose event came at zero exposure. The model gives such an event probability zero, so the
+        likelihood leaves it out.
+        """
         exposed = relative_exposure(self.auc, self.reference_auc) > 0
         return (self.event_interval >= 0) & ~exposed[np.arange(len(exposed)), self.event_interval]
 
 
 @dataclass(frozen=True)
 class ToxicityProblem:
-    """`regimen_auc` [R, M, G] is each regimen's, taken in full by M equally likely members of the population."""
+    """This holds all that the toxicity posterior needs: the data, the priors, the regimens and the overdose limits.
+
+    `regimen_auc` [R, M, G] is the AUC of each regimen, taken in full by M equally likely members of the population.
+    """
 
     data: ToxicityData
     priors: TactPkPriors
@@ -85,7 +90,10 @@ def relative_exposure(auc: Array, reference_auc: Array) -> Array:
 
 
 def alpha1_from_log(log_alpha1: Array) -> Array:
-    """Beyond e^±15 the hazard is already flat, or a step at x*. Stopping there keeps α1·log(x) within precision."""
+    """Return α1 from its logarithm, which is clipped to ±15.
+
+    Beyond e^±15 the hazard is already flat, or a step at x*. Stopping there keeps α1·log(x) within precision.
+    """
     return np.exp(np.clip(log_alpha1, -15.0, 15.0))
 
 

@@ -1,4 +1,4 @@
-"""What a toxicity posterior says of each regimen, whichever engine found it."""
+"""This module turns a TACT-PK posterior, from quadrature or NUTS, into each regimen's toxicity and overdose risk."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,7 +20,9 @@ _LATER_NODES = {Effort.QUICK: (6, 4, 4), Effort.FULL: (10, 6, 6)}
 
 @dataclass(frozen=True)
 class RegimenToxicity:
-    """The chance of an event by the end of the first interval and of the last, and of each reaching its limit."""
+    """Acute toxicity is the chance of an event by the end of the first interval, and cumulative toxicity by the end of
+    the last. An overdose probability is the posterior probability that one reaches its limit.
+    """
 
     acute: Summary
     cumulative: Summary
@@ -30,7 +32,7 @@ class RegimenToxicity:
 
 @dataclass(frozen=True)
 class ToxicityPosterior:
-    """`joint` holds (log α1, α0, α2). Everything else is computed when first asked for."""
+    """`joint` is the posterior of (log α1, α0, α2), as weighted points. The rest is computed when first asked for."""
 
     problem: ToxicityProblem
     joint: WeightedPoints
@@ -61,7 +63,7 @@ class ToxicityPosterior:
 
     @cached_property
     def at_points(self) -> tuple[Array, Array]:
-        """Acute and cumulative toxicity [R, N] at each of the joint's points, averaged over the population.
+        """Return acute and cumulative toxicity [R, N] at each of the posterior's points, averaged over the population.
 
         Each average is turned into the one exposure that would give it. That barely moves with the parameters, so it
         is what is interpolated.

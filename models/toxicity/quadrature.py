@@ -1,4 +1,7 @@
-"""The toxicity posterior by quadrature. It splits: the first interval informs (α0, α1), and the later ones α2."""
+"""This module finds the TACT-PK posterior by quadrature.
+
+The posterior has two independent parts: the first interval informs (α0, α1), and the later ones inform α2.
+"""
 
 import numpy as np
 
@@ -6,7 +9,7 @@ from models.arrays import Array
 from models.batches import in_batches
 from models.effort import Effort
 from models.hazards import bounded_exp, log_event_probability, log_prior, log_rate_guess, log_sum_exp, safe_log
-from models.quadrature import Axis, fill, place_grid
+from models.quadrature import Axis, place_grid, to_weighted_points
 from models.toxicity.model import TactPkPriors, ToxicityData, ToxicityProblem, alpha1_from_log, relative_exposure
 from models.toxicity.posterior import ToxicityPosterior
 
@@ -19,11 +22,11 @@ def toxicity_by_quadrature(problem: ToxicityProblem, effort: Effort = Effort.FUL
         effort = Effort.FULL
     relative = relative_exposure(problem.data.auc, problem.data.reference_auc)
     axes = (_first_interval(problem.data, relative, problem.priors), _later(problem.data, relative, problem.priors))
-    return ToxicityPosterior(problem, fill([place_grid(axis, effort) for axis in axes], effort), effort)
+    return ToxicityPosterior(problem, to_weighted_points([place_grid(axis, effort) for axis in axes], effort), effort)
 
 
 def _first_interval(data: ToxicityData, relative: Array, priors: TactPkPriors) -> Axis:
-    """log α1, then α0."""
+    """Return the posterior of log α1 and then α0, as nested axes of the grid."""
     exposed = relative[:, 0] > 0
     log_ratio = np.log(relative[exposed, 0])
     log_survived = safe_log(data.survived_days[exposed, 0])
@@ -46,7 +49,7 @@ def _first_interval(data: ToxicityData, relative: Array, priors: TactPkPriors) -
 
 
 def _later(data: ToxicityData, relative: Array, priors: TactPkPriors) -> Axis:
-    """α2."""
+    """Return the posterior of α2, as an axis of the grid."""
     patients = np.flatnonzero(data.event_interval > 0)
     intervals = data.event_interval[patients]
     exposure = relative[patients, intervals] * data.interval_days[intervals]
@@ -59,7 +62,9 @@ def _later(data: ToxicityData, relative: Array, priors: TactPkPriors) -> Axis:
 
 
 def _log_likelihood(log_rate: Array, log_survived: Array, log_at_events: Array) -> Array:
-    """At log_rate[..., K], from the logs of the exposure survived [...] and of each event's interval [..., events]."""
+    """Return the log likelihood at log_rate[..., K], from the logs of the exposure that was survived [...] and of the
+    exposure in each event's interval [..., events].
+    """
     total = -bounded_exp(log_rate + log_survived[..., None])
     for batch in in_batches(log_at_events.shape[-1], log_rate.size):
         total += log_event_probability(log_rate[..., None, :] + log_at_events[..., batch, None]).sum(axis=-2)

@@ -1,1 +1,1 @@
-"""The population fit by stochastic approximation EM (SAEM), with its standard errors and convergence checks."""
+"""This package fits a population by stochastic approximation EM (SAEM), with standard errors and convergence checks."""

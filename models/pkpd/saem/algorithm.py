@@ -1,4 +1,4 @@
-"""Maximum likelihood by stochastic approximation EM (SAEM). Iteration k has the three usual steps.
+"""Stochastic approximation EM (SAEM) finds the maximum likelihood estimate. Iteration k has the three usual steps.
 
 1. Simulate. Draw each patient's φ given their data and θₖ, by Metropolis-Hastings in sixteen chains (`chains`).
 2. Approximate. Qₖ = Qₖ₋₁ + γₖ·(qₖ - Qₖ₋₁), where qₖ is what these draws say of the log-likelihood near θₖ.
@@ -10,6 +10,9 @@ Textbook SAEM takes qₖ to be the complete-data log-likelihood. Its slope at θ
 that of a trial in which every φ was seen. So it crawls wherever the data say little about single patients: along
 Vmax/Km and kin/kout, and when an ω is small. Here qₖ is the quadratic with the same slope and the curvature of the
 observed data (`information`, by Louis's formula). The fixed point is the same, and is reached in tens of iterations.
+
+Delyon, Lavielle and Moulines (1999), Annals of Statistics 27, 94-128, introduce SAEM.
+Kuhn and Lavielle (2004), ESAIM: Probability and Statistics 8, 115-131, couple it with MCMC.
 """
 
 from dataclasses import dataclass
@@ -25,7 +28,9 @@ from models.pkpd.saem.scoring import best_step
 
 @dataclass(frozen=True)
 class Schedule:
-    """Exploring ends once a step gains little. Smoothing goes on until the Monte Carlo error of each typical value is
+    """A schedule sets the lengths of SAEM's two phases, and the Metropolis-Hastings moves of each iteration.
+
+    Exploring ends once a step gains little. Smoothing goes on until the Monte Carlo error of each typical value is
     under `precision` of its standard error, and less than `tolerance` of -2 log-likelihood is left to gain.
     """
 
@@ -47,12 +52,14 @@ _LONGEST_STEP = 0.5
 _VARIANCE_FACTOR = 2.5
 _LONGEST_CORRELATION_STEP = 0.25
 # The skew of the posteriors is measured well where each ω² is at least this many standard errors from zero.
-_VISIBLE = 0.8
+_LEAST_Z_SCORE = 0.8
 _SKEW_ITERATIONS, _LARGEST_RAISED_OMEGA = 4, 0.5
 
 
 class Saem:
-    """One run. After `run`, `theta` is the estimate and `information` is the information there."""
+    """This is one run of SAEM. After `run`, `theta` is the estimate and `information` is the observed information
+    there.
+    """
 
     def __init__(self, study: Study, layout: ParameterLayout, start: Start, rng: np.random.Generator) -> None:
         self.layout, self.start, self.theta = layout, start, start.theta
@@ -71,7 +78,9 @@ class Saem:
 
     @property
     def _damping(self) -> Array:
-        """Shortens steps where the data say next to nothing. It does not move the fixed point."""
+        """This is added to the curvature to shorten steps where the data say little. It does not move
+        the fixed point.
+        """
         return np.diag(1 / self._unit**2)
 
     @property
@@ -79,7 +88,7 @@ class Saem:
         return self.remaining_gain < SETTLED_GAIN
 
     def run(self, schedule: Schedule) -> None:
-        """Explore, then smooth. It can be called again, to go on from where it ended."""
+        """Run the exploratory phase and then the smoothing phase. A second call goes on from where the first ended."""
         if len(self.trace) == 1:
             self.chains.warm_up(schedule.moves)
         self._explore(schedule)
@@ -136,10 +145,10 @@ class Saem:
         scored_at = np.mean(self.trace[-len(scores) - 1 : -1], axis=0)
         slope = np.mean(scores, axis=0) - self.information @ (self.theta - scored_at)
         curvature = self.information + self._damping
-        step = best_step(slope, curvature, *self._room(np.inf))
+        step = best_step(slope, curvature, *self._step_bounds(np.inf))
         return float(step @ (2 * slope - curvature @ step))
 
-    def _room(self, longest: float) -> tuple[Array, Array]:
+    def _step_bounds(self, longest: float) -> tuple[Array, Array]:
         """How far down and up each entry of θ may move."""
         layout = self.layout
         reach = np.where(layout.free, longest * self._unit, 0.0)
@@ -147,7 +156,7 @@ class Saem:
         return np.maximum(down, -reach), np.minimum(up, reach)
 
     def _maximise(self, slope: Array, curvature: Array) -> Array:
-        down, up = self._room(_LONGEST_STEP)
+        down, up = self._step_bounds(_LONGEST_STEP)
         variances, correlations = self.layout.variances, self.layout.correlations
         down[variances] = np.maximum(down[variances], self.theta[variances] * (1 / _VARIANCE_FACTOR - 1))
         up[variances] = np.minimum(up[variances], self.theta[variances] * (_VARIANCE_FACTOR - 1))
@@ -166,10 +175,10 @@ class Saem:
         move with it. So spare chains measure it with each such ω raised about that far.
         """
         layout = self.layout
-        seen = self.chains.visibility()[layout.varying_rows]
+        seen = self.chains.variance_z_scores()[layout.varying_rows]
         variance = self.theta[layout.variances]
         raised = np.maximum(
-            variance, np.minimum(variance * _VISIBLE / np.maximum(seen, 1e-12), _LARGEST_RAISED_OMEGA**2)
+            variance, np.minimum(variance * _LEAST_Z_SCORE / np.maximum(seen, 1e-12), _LARGEST_RAISED_OMEGA**2)
         )
         raised = np.where(layout.free[layout.variances], raised, variance)
         if (raised <= 1.5 * variance).all():

@@ -1,4 +1,6 @@
-"""Every patient's Markov chains, and the running averages that shape their proposals and control variates."""
+"""This module keeps every patient's Markov chains, and the running averages behind their proposals and control
+variates.
+"""
 
 import copy
 from dataclasses import dataclass
@@ -9,7 +11,7 @@ from models.arrays import Array
 from models.pkpd.saem import importance, information, scoring
 from models.pkpd.saem.likelihood import Study
 from models.pkpd.saem.parameter_vector import ParameterLayout
-from models.pkpd.saem.sampler import Bend, Proposals, advance_chains, no_bend
+from models.pkpd.saem.sampler import Proposals, RidgeShear, advance_chains, no_shear
 from models.pkpd.saem.scoring import average
 from models.pkpd.simd.vector import WIDTH
 
@@ -21,7 +23,9 @@ _DRAWS_FOR_OTHER_MODES = 4
 
 @dataclass(frozen=True)
 class Start:
-    """θ, and for each patient a φ [patients, p] that fits their data, with its information [patients, p, p]."""
+    """SAEM starts from θ, and from a φ [patients, p] that fits each patient's data, with its information [patients, p,
+    p].
+    """
 
     theta: Array
     phi: Array
@@ -33,7 +37,9 @@ def _blended(old: Array, new: Array, memory: float) -> Array:
 
 
 class Chains:
-    """`phi` [patients, p, lane] are draws from each patient's posterior under the θ last moved to."""
+    """These are SAEM's Markov chains. `phi` [patients, p, lane] are draws from each patient's posterior under the
+    current θ.
+    """
 
     def __init__(self, study: Study, layout: ParameterLayout, start: Start, rng: np.random.Generator) -> None:
         self._study, self._layout, self._rng = study, layout, rng
@@ -54,9 +60,9 @@ class Chains:
         self._linearise()
 
     def copy(self, rng: np.random.Generator) -> "Chains":
-        twin = copy.copy(self)
-        twin.phi, twin._rng = self.phi.copy(), rng
-        return twin
+        duplicate = copy.copy(self)
+        duplicate.phi, duplicate._rng = self.phi.copy(), rng
+        return duplicate
 
     def _linearise(self) -> None:
         self._linear = scoring.linearise(self._by_error_term.sum(axis=1), self.prior)
@@ -68,16 +74,19 @@ class Chains:
         centre = self._mean_phi + np.matvec(covariance, slope)
         return centre, covariance + prior.covariance @ self._variance[:, :p, :p] @ prior.covariance
 
-    def _bend(self, covariance: Array) -> Bend:
-        """Along log a = log(b + C) + constant, with slope s in log b, the second derivative is s·(1 - s)."""
+    def _shear(self, covariance: Array) -> RidgeShear:
+        """Return the shear that makes the proposals follow the curved ridge of Vmax and Km.
+
+        Along log a = log(b + C) + constant, with slope s in log b, the second derivative is s·(1 - s).
+        """
         structure = self._layout.model.structure
         if not structure.curved_ridge:
-            return no_bend(len(covariance))
+            return no_shear(len(covariance))
         row, along = map(structure.parameters.index, structure.curved_ridge)
         own, shared = self._by_error_term[:, :, row, [row, along]].sum(axis=1).T
         slope = np.clip(-shared / np.maximum(own, 1e-12), 0, 1)
         set_by_data = own / (own + self.prior.precision[row, row])
-        return Bend(row, along, 0.5 * slope * (1 - slope) * set_by_data, covariance[:, along, along].copy())
+        return RidgeShear(row, along, 0.5 * slope * (1 - slope) * set_by_data, covariance[:, along, along].copy())
 
     def _mixture(self, defensive: bool = False) -> importance.Mixture:
         return importance.mixture_of(self.posterior(), self._other_modes, self.prior, defensive)
@@ -85,13 +94,13 @@ class Chains:
     def _advance(self, moves: Moves, memory: float) -> scoring.Draws:
         (patients, p, _), prior = self.phi.shape, self.prior
         if self._other_modes:
-            importance.jump(self._study, self._error, prior, self._mixture(), self.phi, self._rng)
+            importance.jump_between_modes(self._study, self._error, prior, self._mixture(), self.phi, self._rng)
         centre, covariance = self.posterior()
         persistence, scale = np.array(moves).T.copy()
         normals = self._rng.standard_normal((patients, len(moves), p, WIDTH))
         exponentials = self._rng.standard_exponential((patients, len(moves), WIDTH))
-        root, bend = scoring.root_of(covariance), self._bend(covariance)
-        proposals = Proposals(centre, root, bend, persistence, scale, normals, exponentials)
+        root, shear = scoring.cholesky_factor(covariance), self._shear(covariance)
+        proposals = Proposals(centre, root, shear, persistence, scale, normals, exponentials)
         self.log_posterior, gradient, by_error_term = advance_chains(
             self._study, self._error, prior.mean, prior.precision, proposals, self.phi
         )
@@ -125,8 +134,8 @@ class Chains:
         """The Monte Carlo variance of one iteration's score for the location, were its draws independent."""
         return self._layout.location_information(self._variance) / WIDTH
 
-    def visibility(self) -> Array:
-        return information.visibility(self.prior, self._linear)
+    def variance_z_scores(self) -> Array:
+        return information.variance_z_scores(self.prior, self._linear)
 
     def move_to(self, theta: Array, carry: bool = True) -> None:
         old, new = self.prior, scoring.prior_at(self._layout, theta)
@@ -141,7 +150,9 @@ class Chains:
             self.phi += self._linear.covariance @ ((old.precision - new.precision) @ halfway + offset[:, :, None])
 
     def seek_other_modes(self) -> bool:
-        """Whether any posterior has a mode away from its chains. If so, they can jump between modes from now on."""
+        """Look for posterior modes away from the chains, and say whether there are any. If so, the chains can jump
+        between modes from now on.
+        """
         modes = importance.find_other_modes(self._study, self._error, self.prior, self.posterior())
         self._other_modes = modes or self._other_modes
         return modes is not None

@@ -1,4 +1,4 @@
-"""Whether a fit can be relied on, in words that say what to try."""
+"""These checks say whether a fit has converged, and what to try if it has not."""
 
 from collections.abc import Iterator
 
@@ -14,7 +14,7 @@ _SUSPECT_PROPORTIONAL_ERROR = 1.0
 
 
 def failures(run: Saem, data: FitData) -> Iterator[str]:
-    """The reasons to call the fit not converged."""
+    """Yield each reason to call the fit not converged."""
     layout, samples = run.layout, data.study.samples
     model = layout.model
     for analyte, name in enumerate(model.errors):
@@ -23,7 +23,7 @@ def failures(run: Saem, data: FitData) -> Iterator[str]:
             yield f"There are no {name.upper()} samples, so the {name.upper()} parameters rest on the initial values."
         elif samples.censored[own].all():
             yield f"Every {name.upper()} sample is below the limit of quantification, so the data only bound the curve."
-    if not len(data.study.inputs.time_h):
+    if not len(data.study.dose_events.time_h):
         yield "No patient with samples has a dose."
     if len(data.subjects) < _LEAST_PATIENTS and layout.free[layout.variances].any():
         yield f"Variability between patients cannot be estimated from {len(data.subjects)} with samples."
@@ -50,7 +50,7 @@ def failures(run: Saem, data: FitData) -> Iterator[str]:
 
 
 def cautions(run: Saem, uncertainty: Uncertainty) -> Iterator[str]:
-    """What a reader should know about a fit, converged or not."""
+    """Yield the warnings that apply whether or not the fit converged."""
     values = run.layout.decode(run.theta)
     if names := uncertainty.unidentified:
         yield f"The data do not identify {', '.join(names)}. Fix such a value, or use a simpler model."

@@ -1,26 +1,30 @@
-"""Each patient's conditional mode: their most probable φ, given their data and the population."""
+"""A patient's empirical Bayes estimate (EBE) is their conditional mode: the most probable φ, given their data and the
+population.
+"""
 
 import numpy as np
 
 from models.arrays import Array
 from models.pkpd.saem.likelihood import DIFFERENCE_STEP, Study, log_likelihoods
-from models.pkpd.saem.scoring import Prior
+from models.pkpd.saem.scoring import IndividualPrior
 from models.pkpd.simd.vector import WIDTH
 
 _STEP_LENGTHS = np.array([0, 1e-3, 0.004, 0.015, 0.05, 0.12, 0.25, 0.45, 0.65, 0.85, 1, 1.2, 1.5, 2, 3, 5])
 _MOST_STEPS = 60
 
 
-def log_posterior(study: Study, error: Array, prior: Prior, phi: Array) -> Array:
-    """At phi[patient, block, parameter, lane], without the prior's normalising constant."""
+def log_posterior(study: Study, error: Array, prior: IndividualPrior, phi: Array) -> Array:
+    """Return the log posterior at phi[patient, block, parameter, lane], without the prior's normalising constant."""
     eta = phi - prior.mean[:, None, :, None]
     return log_likelihoods(study, error, phi) - 0.5 * np.einsum("ibpl,ibpl->ibl", eta, prior.precision @ eta)
 
 
-def climb(
-    study: Study, error: Array, prior: Prior, phi: Array, covariance: Array, tolerance: float, most_steps: int
+def find_local_modes(
+    study: Study, error: Array, prior: IndividualPrior, phi: Array, covariance: Array, tolerance: float, most_steps: int
 ) -> tuple[Array, Array]:
-    """The local modes that BFGS reaches from phi[patient, start, parameter], and the log posterior at each.
+    """Run BFGS from each phi[patient, start, parameter]. Return the local modes, and the log posterior at each.
+
+    SciPy's optimisers take one problem at a time, whereas this advances every patient in each call of the kernel.
 
     `covariance` [patients, p, p] is the first inverse Hessian. It stops when no log posterior gains `tolerance`.
     """
@@ -50,9 +54,11 @@ def _bfgs_update(inverse_hessian: Array, step: Array, slope_fall: Array) -> Arra
 
 
 def conditional_modes(
-    study: Study, error: Array, prior: Prior, candidates: Array, covariance: Array, tolerance: float
+    study: Study, error: Array, prior: IndividualPrior, candidates: Array, covariance: Array, tolerance: float
 ) -> Array:
-    """φ [patients, p], climbed to from the best of candidates[patient, parameter, lane]."""
+    """Return the empirical Bayes estimates φ [patients, p], searching from the best of candidates[patient, parameter,
+    lane].
+    """
     best = log_posterior(study, error, prior, candidates[:, None])[:, 0].argmax(axis=1)
     start = candidates[np.arange(len(best)), :, best]
-    return climb(study, error, prior, start[:, None], covariance, tolerance, _MOST_STEPS)[0][:, 0]
+    return find_local_modes(study, error, prior, start[:, None], covariance, tolerance, _MOST_STEPS)[0][:, 0]

@@ -1,4 +1,6 @@
-"""Which patients and measurements enter a fit, in an order that does not depend on how they were given."""
+"""This module selects the patients and measurements of a fit, and sorts them so that their given order
+does not matter.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,12 +12,12 @@ from models.effort import Effort
 from models.pkpd.data import Observations, Subject
 from models.pkpd.saem.likelihood import Samples, Study
 from models.pkpd.specification import PopulationModel
-from models.pkpd.structural.solver import equations_of, inputs_of
+from models.pkpd.structural.solver import dose_events_of, equations_of
 
 
 @dataclass(frozen=True)
 class FitData:
-    """The patients who have a usable measurement. `positions` finds them among all who were given."""
+    """A fit uses the patients who have a usable measurement. `positions` finds them among all who were given."""
 
     subjects: list[Subject]
     positions: Indices
@@ -51,11 +53,11 @@ def prepare_fit_data(model: PopulationModel, subjects: Sequence[Subject], effort
     if not (len(time_h) == len(value) == len(censored) and np.isfinite(time_h).all() and np.isfinite(value).all()):
         raise ValueError("every measurement needs a finite time and value")
 
-    inputs = inputs_of(model.structure, [subject.dosing for subject in subjects])
-    gives_drug = (inputs.amount_mg > 0) | (inputs.rate_change_mg_h > 0)
+    dose_events = dose_events_of(model.structure, [subject.dosing for subject in subjects])
+    gives_drug = (dose_events.amount_mg > 0) | (dose_events.rate_change_mg_h > 0)
     first_dose_h = np.full(len(subjects), np.inf)
-    dosed = np.repeat(np.arange(len(subjects)), np.diff(inputs.start))[gives_drug]
-    np.minimum.at(first_dose_h, dosed, inputs.time_h[gives_drug])
+    dosed = np.repeat(np.arange(len(subjects)), np.diff(dose_events.start))[gives_drug]
+    np.minimum.at(first_dose_h, dosed, dose_events.time_h[gives_drug])
 
     proportional = np.array([error == "proportional" for error in model.errors.values()])[analyte]
     before_drug = proportional & (analyte == 0) & (time_h <= first_dose_h[patient])
@@ -73,12 +75,12 @@ def prepare_fit_data(model: PopulationModel, subjects: Sequence[Subject], effort
     samples = Samples(start, time_h[kept], analyte[kept], value[kept], censored[kept], lower_limit[kept])
     if len(members) < len(subjects):
         subjects = [subjects[member] for member in members]
-        inputs = inputs_of(model.structure, [subject.dosing for subject in subjects])
+        dose_events = dose_events_of(model.structure, [subject.dosing for subject in subjects])
 
     terms = {name: index for index, name in enumerate(model.error_terms)}
     study = Study(
         equations_of(model.structure, effort),
-        inputs,
+        dose_events,
         samples,
         np.array([[terms.get(f"{name}_{kind}", -1) for kind in ("additive", "proportional")] for name in ("pk", "pd")]),
         np.array([model.pk_error == "combined2", model.pd_error == "combined2"]),

@@ -1,4 +1,5 @@
-"""Heavy-tailed approximations of each patient's posterior, and the likelihood by importance sampling from them.
+"""This module estimates the likelihood by importance sampling, from a heavy-tailed approximation of each patient's
+posterior.
 
 A posterior can have several modes. With a lag, a low early sample is either a slow rise or no drug yet. Local moves do
 not cross between such modes, so they are looked for, and the approximation has a component on each.
@@ -11,10 +12,10 @@ import numpy as np
 from scipy.special import gammaln
 
 from models.arrays import Array
-from models.pkpd.saem.empirical_bayes import climb, log_posterior
+from models.pkpd.saem.empirical_bayes import find_local_modes, log_posterior
 from models.pkpd.saem.likelihood import Study
 from models.pkpd.saem.sampler import information_at
-from models.pkpd.saem.scoring import Prior, root_of
+from models.pkpd.saem.scoring import IndividualPrior, cholesky_factor
 from models.pkpd.simd.vector import WIDTH
 
 _DEGREES = 6
@@ -24,8 +25,8 @@ _VARIES, _LEAST_OMEGA = 0.1, 0.6
 # A mode counts if it holds over about exp(-this) of the mass, and lies this many SDs from the chains' own.
 _LEAST_LOG_MASS, _LEAST_DISTANCE = 5.0, 4.0
 _MOST_MODES = 3
-# A mode need only be found roughly, and the slowest climb of a large trial must not hold up all the others.
-_CLIMB_TOLERANCE, _MOST_CLIMBING_STEPS = 0.05, 12
+# A mode need only be found roughly, and the slowest search of a large trial must not hold up all the others.
+_MODE_TOLERANCE, _MOST_BFGS_STEPS = 0.05, 12
 
 
 class Modes(NamedTuple):
@@ -40,7 +41,7 @@ class Mixture:
     """For each patient, an equal mixture of multivariate t distributions. `centre` is [patients, components, p]."""
 
     def __init__(self, centre: Array, covariance: Array) -> None:
-        self._centre, self._root = centre[..., None], root_of(covariance)
+        self._centre, self._root = centre[..., None], cholesky_factor(covariance)
         self._inverse_root = np.linalg.inv(self._root)
         _, components, p = centre.shape
         constant = gammaln((_DEGREES + p) / 2) - gammaln(_DEGREES / 2) - 0.5 * p * math.log(_DEGREES * math.pi)
@@ -71,8 +72,10 @@ class Mixture:
         return np.logaddexp.reduce([of_component(k) for k in range(components)])
 
 
-def mixture_of(posterior: tuple[Array, Array], modes: Modes | None, prior: Prior, defensive: bool = False) -> Mixture:
-    """One component for the chains' own normal approximation, and one for each mode.
+def mixture_of(
+    posterior: tuple[Array, Array], modes: Modes | None, prior: IndividualPrior, defensive: bool = False
+) -> Mixture:
+    """Build a mixture with one component for the chains' own normal approximation, and one for each mode.
 
     A `defensive` mixture of modes has one more, twice as wide, so that no draw between them gets an enormous weight.
     """
@@ -86,8 +89,10 @@ def mixture_of(posterior: tuple[Array, Array], modes: Modes | None, prior: Prior
     return Mixture(np.concatenate([centre, shifted], axis=1), np.concatenate([covariance, local], axis=1))
 
 
-def find_other_modes(study: Study, error: Array, prior: Prior, posterior: tuple[Array, Array]) -> Modes | None:
-    """Every patient's highest few modes, or None if nobody has one that matters away from `posterior`."""
+def find_other_modes(
+    study: Study, error: Array, prior: IndividualPrior, posterior: tuple[Array, Array]
+) -> Modes | None:
+    """Find every patient's highest few modes. Return None if nobody has one that matters away from `posterior`."""
     centre, covariance = posterior
     # An ω fitted without the other modes is too small to reach them.
     omega = np.sqrt(prior.covariance.diagonal())
@@ -95,9 +100,9 @@ def find_other_modes(study: Study, error: Array, prior: Prior, posterior: tuple[
     # Each start moves one parameter out to the population's tail, and leaves the others where they fit.
     starts = np.where(np.eye(len(offsets), dtype=bool), prior.mean[:, None], centre[:, None])
     starts = np.concatenate([centre[:, None], starts + offsets, starts - offsets], axis=1)
-    phi, height = climb(study, error, prior, starts, covariance, _CLIMB_TOLERANCE, _MOST_CLIMBING_STEPS)
+    phi, height = find_local_modes(study, error, prior, starts, covariance, _MODE_TOLERANCE, _MOST_BFGS_STEPS)
 
-    everyone, whitening = np.arange(len(phi)), np.linalg.inv(root_of(covariance))
+    everyone, whitening = np.arange(len(phi)), np.linalg.inv(cholesky_factor(covariance))
     whitened = phi @ whitening.mT
     own = whitened[:, 0]
     height = np.where(height > height.max(axis=1, keepdims=True) - _LEAST_LOG_MASS, height, -np.inf)
@@ -114,7 +119,9 @@ def find_other_modes(study: Study, error: Array, prior: Prior, posterior: tuple[
     return Modes(phi, (phi - prior.mean[:, None]) @ prior.precision, information)
 
 
-def jump(study: Study, error: Array, prior: Prior, mixture: Mixture, chains: Array, rng: np.random.Generator) -> None:
+def jump_between_modes(
+    study: Study, error: Array, prior: IndividualPrior, mixture: Mixture, chains: Array, rng: np.random.Generator
+) -> None:
     """One Metropolis-Hastings move of the chains, in place, to independent draws from the mixture."""
     pair = np.concatenate([chains[:, None], mixture.draw(1, rng)], axis=1)
     log_weight = log_posterior(study, error, prior, pair) - mixture.log_density(pair)
@@ -123,9 +130,9 @@ def jump(study: Study, error: Array, prior: Prior, mixture: Mixture, chains: Arr
 
 
 def minus_2_log_likelihood(
-    study: Study, error: Array, prior: Prior, mixture: Mixture, draws: int, rng: np.random.Generator
+    study: Study, error: Array, prior: IndividualPrior, mixture: Mixture, draws: int, rng: np.random.Generator
 ) -> float:
-    """By importance sampling, with `draws` for each patient."""
+    """Estimate -2 log-likelihood by importance sampling, with `draws` for each patient."""
     blocks = 8
     rounds, total = math.ceil(draws / (blocks * WIDTH)), np.full(len(prior.mean), -np.inf)
     for _ in range(rounds):

@@ -1,4 +1,4 @@
-"""The observed information about θ, by Louis's formula, in the notation of `scoring`.
+"""Louis's formula gives the observed information about θ. The notation is that of `scoring`.
 
 Linearising the model gives W for a patient's mean, ½·tr(W·∂Ω·W·∂Ω) for Ω, and nothing between the two. Where a
 posterior lies along a curved ridge, as for Vmax and Km, that overstates what is known, in two ways:
@@ -9,6 +9,8 @@ posterior lies along a curved ridge, as for Vmax and Km, that overstates what is
 
 Both are estimated from the chains. Their noise grows as an ω shrinks, so each fades to a form that has none: the first
 to Var(a), which equals it on average over patients, and the second to zero.
+
+Louis (1982), Journal of the Royal Statistical Society B 44, 226-233.
 """
 
 import math
@@ -17,7 +19,7 @@ import numpy as np
 
 from models.arrays import Array
 from models.pkpd.saem.parameter_vector import ParameterLayout
-from models.pkpd.saem.scoring import Draws, Linearisation, Prior, root_of
+from models.pkpd.saem.scoring import Draws, IndividualPrior, Linearisation, cholesky_factor
 from models.pkpd.simd.vector import WIDTH
 
 # Louis's formula is a difference, which noise can turn negative. It keeps at least this share of the linearised one.
@@ -26,17 +28,17 @@ _LEAST_SHARE = 0.15
 _HALF_FADED_LOSS, _HALF_FADED_SKEW = 0.1, 0.25
 
 
-def visibility(prior: Prior, linear: Linearisation) -> Array:
-    """ω²·W·√patients for each parameter: about how many standard errors its ω² is from zero."""
+def variance_z_scores(prior: IndividualPrior, linear: Linearisation) -> Array:
+    """Return about how many standard errors each parameter's ω² is from zero: ω²·W·√patients."""
     p = len(prior.covariance)
     return prior.covariance.diagonal() * linear.information.sum(axis=0).diagonal()[:p] / math.sqrt(len(prior.mean))
 
 
-def lost_information(prior: Prior, linear: Linearisation, draws: Draws) -> Array:
-    """What each patient's W loses, [patients, d, d]."""
+def lost_information(prior: IndividualPrior, linear: Linearisation, draws: Draws) -> Array:
+    """Return the amount [patients, d, d] by which the linearised W overstates each patient's information."""
     p, d = len(prior.covariance), draws.mean.shape[1]
     weight = np.zeros(d)
-    weight[:p] = np.maximum(visibility(prior, linear), 0) / _HALF_FADED_LOSS
+    weight[:p] = np.maximum(variance_z_scores(prior, linear), 0) / _HALF_FADED_LOSS
     # Entry (j, k) has three estimates: Cov(aₖ, (Ω⁻¹·η)ⱼ), its mirror image, and Cov(aⱼ, aₖ).
     weighted = 0.5 * draws.variance
     weighted[:, :p] += weight[:p, None] * draws.with_pull
@@ -44,9 +46,9 @@ def lost_information(prior: Prior, linear: Linearisation, draws: Draws) -> Array
 
 
 def skew_information(
-    layout: ParameterLayout, prior: Prior, slopes: Array, linear: Linearisation, draws: Draws, lost: Array
+    layout: ParameterLayout, prior: IndividualPrior, slopes: Array, linear: Linearisation, draws: Draws, lost: Array
 ) -> Array:
-    """The cross term, [typical values and βs, variances and correlations]."""
+    """Return the cross term that skewed posteriors add, as [typical values and βs, variances and correlations]."""
     p, (rows, columns) = len(prior.covariance), layout.covariance_entries
     pull, mean = draws.centred_pull, draws.mean[:, :p] - draws.mean[:, :p].mean(axis=0)
     products = np.ascontiguousarray((pull[:, rows] * pull[:, columns]).mT)
@@ -54,7 +56,7 @@ def skew_information(
     left = (linear.information - lost)[:, :p]
     by_entry = 0.5 * (left[:, :, rows] * mean[:, None, columns] + left[:, :, columns] * mean[:, None, rows] - cumulant)
 
-    seen = visibility(prior, linear)
+    seen = variance_z_scores(prior, linear)
     squared = np.maximum(seen[rows] * seen[columns], 0)
     weight = np.where(rows == columns, 1, 2) * squared / (squared + _HALF_FADED_SKEW**2)
     effects = slice(layout.betas.stop)
@@ -64,14 +66,14 @@ def skew_information(
 
 def assemble(
     layout: ParameterLayout,
-    prior: Prior,
+    prior: IndividualPrior,
     slopes: Array,
     linear: Linearisation,
     by_error_term: Array,
     lost: Array,
     skew: Array,
 ) -> Array:
-    """The information [θ, θ]. `by_error_term` is H, split among the error terms."""
+    """Assemble the observed information matrix [θ, θ]. `by_error_term` is H, split among the error terms."""
     p, size, spread = layout.typical.stop, len(layout.names), layout.spread
 
     def diagonal_blocks(by_patient: Array) -> Array:
@@ -98,7 +100,7 @@ def _at_least(matrix: Array, floor: Array) -> Array:
     try:
         np.linalg.cholesky(matrix - floor)
     except np.linalg.LinAlgError:
-        root = root_of(floor)
+        root = cholesky_factor(floor)
         values, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, matrix).T))
         axes = root @ axes
         return (axes * np.maximum(values, 1)) @ axes.T

@@ -1,7 +1,11 @@
-"""One patient's log-likelihood ℓ(φ), with its gradient and Fisher information, for sixteen values of φ at once.
+"""These SIMD kernels compute one patient's log-likelihood ℓ(φ), with its gradient and Fisher information, for sixteen
+values of φ at once.
 
 φ is the patient's parameters on their normal scale. A measurement is normal around its prediction f, with SD a + b·f
 or sqrt(a² + (b·f)²), where `error[analyte]` is (a, b). A censored one has the probability of lying within its limits.
+
+With no lower limit, that is the M3 method of censoring samples below the limit of quantification (BLQ).
+Beal (2001), Journal of Pharmacokinetics and Pharmacodynamics 28, 481-504.
 """
 
 import math
@@ -12,9 +16,9 @@ import numpy as np
 from models.arrays import Array, Indices, Mask
 from models.pkpd.simd.compiling import inline, kernel, routine
 from models.pkpd.simd.functions import exp, log, log_normal_cdf
-from models.pkpd.simd.vector import WIDTH, Lanes, full, load, maximum, minimum, sqrt, store, where
+from models.pkpd.simd.vector import WIDTH, Vector, full, load, maximum, minimum, sqrt, store, where
 from models.pkpd.specification import PHI_LIMIT
-from models.pkpd.structural.solver import Equations, Inputs, solve
+from models.pkpd.structural.solver import DoseEvents, Equations, solve
 
 DIFFERENCE_STEP = 1e-6
 _HALF_LOG_2_PI = 0.5 * math.log(2 * math.pi)
@@ -34,13 +38,13 @@ class Samples(NamedTuple):
 
 
 class Study(NamedTuple):
-    """The model and the data as compiled code reads them.
+    """This holds the model and the data in the form that compiled code reads.
 
     `error_term[analyte]` places its (a, b) among the model's error terms, with -1 for one that it lacks.
     """
 
     equations: Equations
-    inputs: Inputs
+    dose_events: DoseEvents
     samples: Samples
     error_term: Indices
     adds_variances: Mask
@@ -65,18 +69,18 @@ def predict_samples(study: Study, patient: int, phi: Array, scratch: Scratch, f:
         value = exp(minimum(maximum(load(phi, row), -PHI_LIMIT), PHI_LIMIT))
         store(scratch.parameters, row, value / (1.0 + value) if row == model.imax and model.inhibits else value)
     first, last = samples.start[patient], samples.start[patient + 1]
-    solve(model, scratch.parameters, study.inputs, patient, samples.time_h[first:last], scratch.solved)
+    solve(model, scratch.parameters, study.dose_events, patient, samples.time_h[first:last], scratch.solved)
     for j in range(last - first):
         store(f, j, load(scratch.solved, (j, samples.analyte[first + j])))
 
 
 @inline
-def _residual_sd(a: float, b: float, adds_variances: bool, f: Lanes) -> Lanes:
+def _residual_sd(a: float, b: float, adds_variances: bool, f: Vector) -> Vector:
     return maximum(sqrt(a * a + b * b * f * f) if adds_variances else a + b * f, _SMALLEST_SD)
 
 
 @routine
-def _log_normal_mass(lower: Lanes, upper: Lanes, bounded_below: bool) -> Lanes:
+def _log_normal_mass(lower: Vector, upper: Vector, bounded_below: bool) -> Vector:
     """log(Φ(upper) - Φ(lower))."""
     if not bounded_below:
         return log_normal_cdf(upper)
@@ -86,7 +90,7 @@ def _log_normal_mass(lower: Lanes, upper: Lanes, bounded_below: bool) -> Lanes:
 
 
 @routine
-def log_likelihood(study: Study, error: Array, patient: int, f: Array) -> Lanes:
+def log_likelihood(study: Study, error: Array, patient: int, f: Array) -> Vector:
     samples = study.samples
     first = samples.start[patient]
     result = full(0.0)
@@ -103,7 +107,7 @@ def log_likelihood(study: Study, error: Array, patient: int, f: Array) -> Lanes:
 
 
 @inline
-def _censored_terms(lower: Lanes, upper: Lanes, bounded_below: bool) -> tuple[Lanes, ...]:
+def _censored_terms(lower: Vector, upper: Vector, bounded_below: bool) -> tuple[Vector, ...]:
     """The score in (f/sd, log sd), and the three entries of the information, of a value between two z-scores."""
     lower, upper = minimum(maximum(lower, -1e3), 1e3), minimum(maximum(upper, -999.0), 1001.0)
     log_mass = _log_normal_mass(lower, upper, bounded_below) + _HALF_LOG_2_PI
@@ -168,7 +172,7 @@ def derivatives(
 
 
 @inline
-def _add(array: Array, index: tuple[int, int, int], value: Lanes) -> None:
+def _add(array: Array, index: tuple[int, int, int], value: Vector) -> None:
     store(array, index, load(array, index) + value)
 
 

@@ -1,4 +1,4 @@
-"""Run SAEM from more than one start, since a run that has settled has only found a local maximum.
+"""SAEM is run from more than one start, since a run that has settled has only found a local maximum.
 
 After an oral dose, swapping the rates of absorption and elimination gives the same curve (flip-flop). The two fits
 differ only in which random effects they take to be independent, which is weak evidence: on the theophylline data the
@@ -17,7 +17,7 @@ from models.pkpd.saem.algorithm import Saem, Schedule
 from models.pkpd.saem.chains import Start
 from models.pkpd.saem.fit_data import FitData
 from models.pkpd.saem.parameter_vector import ParameterLayout
-from models.pkpd.saem.starting import absorption_is_slowest, flip_flop_twins, guess, rough_fit
+from models.pkpd.saem.starting import absorption_is_slowest, flip_flop_alternatives, guess, rough_fit
 from models.pkpd.saem.uncertainty import Uncertainty
 
 # The wider proposals reach the tails, which an exact normal approximation would visit too seldom.
@@ -43,8 +43,8 @@ SCHEDULES = {
         seeks_other_modes=True,
     ),
 }
-_SCOUTING = replace(SCHEDULES[Effort.QUICK], most_smoothing=4)
-_SCOUTING_DRAWS = 128
+_PILOT = replace(SCHEDULES[Effort.QUICK], most_smoothing=4)
+_PILOT_DRAWS = 128
 # Two rough fits are one start if their mean φ, and each patient's own, lie this close.
 _SAME_START, _SAME_PATIENT = 0.3, 1.0
 _FAR_FROM_START, _MOST_RUNS_FROM_A_START = 2.0, 3
@@ -53,7 +53,7 @@ _FAR_FROM_START, _MOST_RUNS_FROM_A_START = 2.0, 3
 _FLIP_FLOP_MARGIN, _UNEXPECTED_FLIP_FLOP_MARGIN_PER_PATIENT = 10.0, 2.0
 
 
-class _Scouted(NamedTuple):
+class _PilotRun(NamedTuple):
     run: Saem
     minus_2_log_likelihood: float
     flip_flopped: bool
@@ -62,10 +62,12 @@ class _Scouted(NamedTuple):
 def maximise(
     layout: ParameterLayout, data: FitData, initial: Mapping[str, float], effort: Effort, rng: np.random.Generator
 ) -> tuple[Saem, list[str]]:
-    """The best run, and warnings. Quick effort tries more starts only if something is amiss with the first."""
-    model, schedule, scouting = layout.model, SCHEDULES[effort], _SCOUTING
+    """Return the best run, with warnings. Quick effort tries more starts only if the first run is unsettled, shows
+    flip-flop, or leaves a structural parameter unidentified.
+    """
+    model, schedule, pilot = layout.model, SCHEDULES[effort], _PILOT
     if model.structure.lag:
-        schedule, scouting = replace(schedule, seeks_other_modes=True), replace(scouting, seeks_other_modes=True)
+        schedule, pilot = replace(schedule, seeks_other_modes=True), replace(pilot, seeks_other_modes=True)
     if model.structure.curved_ridge and effort is Effort.QUICK:
         schedule = replace(schedule, moves=2 * schedule.moves)
     values = {**initial, **model.held}
@@ -75,42 +77,42 @@ def maximise(
     def flip_flopped(run: Saem) -> bool:
         return absorption_is_slowest(layout.decode(run.theta), data)
 
-    def scouted(run: Saem) -> _Scouted:
-        return _Scouted(run, run.chains.minus_2_log_likelihood(_SCOUTING_DRAWS, rng), flip_flopped(run))
+    def assessed(run: Saem) -> _PilotRun:
+        return _PilotRun(run, run.chains.minus_2_log_likelihood(_PILOT_DRAWS, rng), flip_flopped(run))
 
     start = rough_fit(layout, data, values)
-    first = _run_from(start, layout, data, schedule if effort is Effort.QUICK else scouting, rng)
+    first = _run_from(start, layout, data, schedule if effort is Effort.QUICK else pilot, rng)
     if effort is Effort.QUICK and first.settled and not flip_flopped(first) and not _on_a_plateau(first):
         return first, []
-    runs = [scouted(first)]
+    runs = [assessed(first)]
 
     def try_start(start: Start) -> None:
         # An unsettled run has not shown what its start leads to. Under a lag, that also turns on the error terms,
         # which decide whether a low early sample can pass for no drug yet.
         if model.structure.lag or not any(one.run.settled and _alike(start, one.run.start) for one in runs):
-            runs.append(scouted(_run_from(start, layout, data, scouting, rng)))
+            runs.append(assessed(_run_from(start, layout, data, pilot, rng)))
 
     margin = _FLIP_FLOP_MARGIN
     if not (initial and absorption_is_slowest(values, data)):
         margin += _UNEXPECTED_FLIP_FLOP_MARGIN_PER_PATIENT * len(data.subjects)
 
-    def best() -> _Scouted:
+    def best() -> _PilotRun:
         return min(runs, key=lambda one: one.minus_2_log_likelihood + margin * one.flip_flopped)
 
     if initial:
         try_start(rough_fit(layout, data, guess(model, data)))
     fitted = layout.decode(best().run.theta)
     typical = {name: fitted[name] for name in layout.names[: layout.betas.stop]}
-    for twin in flip_flop_twins(model, typical, data):
-        try_start(rough_fit(layout, data, twin))
-    if best().run is not first and not scouting.seeks_other_modes:
+    for swapped in flip_flop_alternatives(model, typical, data):
+        try_start(rough_fit(layout, data, swapped))
+    if best().run is not first and not pilot.seeks_other_modes:
         # One patient stuck in a lesser mode can cost a run more than its rival gains.
-        first.run(replace(scouting, seeks_other_modes=True))
-        runs[0] = scouted(first)
+        first.run(replace(pilot, seeks_other_modes=True))
+        runs[0] = assessed(first)
     winner = best().run
     if effort is Effort.FULL or winner is not first:
         winner.run(schedule)
-    return winner, list(_flip_flop_warnings(scouted(winner), runs))
+    return winner, list(_flip_flop_warnings(assessed(winner), runs))
 
 
 def _alike(start: Start, other: Start) -> bool:
@@ -121,7 +123,9 @@ def _alike(start: Start, other: Start) -> bool:
 def _run_from(
     start: Start, layout: ParameterLayout, data: FitData, schedule: Schedule, rng: np.random.Generator
 ) -> Saem:
-    """A run that ends far from its start is made again from there: its averages remember where nothing fitted."""
+    """Run SAEM from a start. A run that ends far away is repeated from its end, since its running averages still hold
+    terms from the poor start.
+    """
     for _ in range(_MOST_RUNS_FROM_A_START):
         run = Saem(data.study, layout, start, rng)
         run.run(schedule)
@@ -136,7 +140,7 @@ def _on_a_plateau(run: Saem) -> bool:
     return not set(unidentified).isdisjoint(run.layout.model.structure.parameters)
 
 
-def _flip_flop_warnings(winner: _Scouted, runs: list[_Scouted]) -> Iterator[str]:
+def _flip_flop_warnings(winner: _PilotRun, runs: list[_PilotRun]) -> Iterator[str]:
     swapped = min((one.minus_2_log_likelihood for one in runs if one.flip_flopped), default=np.inf)
     if winner.flip_flopped:
         yield "In this fit absorption is slower than elimination (flip-flop). If that is wrong for this drug, fix ka."

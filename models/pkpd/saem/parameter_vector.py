@@ -1,4 +1,4 @@
-"""The population values as one vector θ, on the scales on which they are estimated.
+"""The population values form one vector θ, on the scales on which they are estimated.
 
 θ = (typical φ, covariate effects β, log error terms | variances ω², correlations). The part before the bar is the
 *location*: a patient's mean φ and the log error terms are linear in it. The rest makes up Ω.
@@ -22,6 +22,8 @@ _SMALLEST_RELATIVE_ERROR = 1e-4
 
 
 class ParameterLayout:
+    """The layout gives each population value's place, scale and bounds in θ, and converts to and from θ."""
+
     def __init__(self, model: PopulationModel, data: FitData) -> None:
         parameters, effects, errors = model.structure.parameters, model.covariates, model.error_terms
         self.model = model
@@ -92,7 +94,7 @@ class ParameterLayout:
         return (self.multiplier * theta[self.location]) @ self._placement
 
     def error(self, theta: Array) -> Array:
-        """(a, b) for PK and for PD."""
+        """Return the additive and proportional error terms (a, b), for PK and for PD."""
         return np.append(np.exp(theta[self.errors]), 0.0)[self._error_term]
 
     def covariance(self, theta: Array) -> Array:
@@ -136,7 +138,7 @@ class ParameterLayout:
         return (self.multiplier * score[:, self.row]).sum(axis=0)
 
     def location_information(self, information: Array) -> Array:
-        """The same for their information [patients, d, d]."""
+        """Sum the patients' information [patients, d, d] into one matrix for the location."""
         if not self.model.covariates:
             return information.sum(axis=0)
         return np.einsum("ia,ib,iab->ab", self.multiplier, self.multiplier, information[:, self.row][:, :, self.row])

@@ -1,4 +1,4 @@
-"""SAEM's simulation step: Metropolis-Hastings on each patient's φ, in sixteen chains."""
+"""SAEM's simulation step runs Metropolis-Hastings on each patient's φ, in sixteen chains."""
 
 from typing import NamedTuple
 
@@ -14,11 +14,14 @@ from models.pkpd.saem.likelihood import (
     scratch_for,
 )
 from models.pkpd.simd.compiling import inline, kernel
-from models.pkpd.simd.vector import WIDTH, Lanes, full, load, store, total, where
+from models.pkpd.simd.vector import WIDTH, Vector, full, load, store, total, where
 
 
-class Bend(NamedTuple):
-    """Adds curvature·((φ[along] - centre[along])² - variance) to φ[row]. That is a shear, so it preserves volume."""
+class RidgeShear(NamedTuple):
+    """This shear makes proposals follow a curved ridge of the posterior. Like any shear, it preserves volume.
+
+    It adds curvature·((φ[along] - centre[along])² - variance) to φ[row].
+    """
 
     row: int
     along: int
@@ -26,12 +29,12 @@ class Bend(NamedTuple):
     variance: Array
 
 
-def no_bend(patients: int) -> Bend:
-    return Bend(0, 0, np.zeros(patients), np.zeros(patients))
+def no_shear(patients: int) -> RidgeShear:
+    return RidgeShear(0, 0, np.zeros(patients), np.zeros(patients))
 
 
 class Proposals(NamedTuple):
-    """With φ = centre + root·z + bend, move m proposes z' = persistence[m]·z + scale[m]·ε.
+    """With φ = centre + root·z + shear, move m proposes z' = persistence[m]·z + scale[m]·ε.
 
     Persistence 0 is an independent draw from an approximation of the patient's posterior, and 1 is a random walk.
     `root` is lower triangular. `normals` is [patient, move, parameter, lane]; `exponentials`, [patient, move, lane].
@@ -39,7 +42,7 @@ class Proposals(NamedTuple):
 
     centre: Array
     root: Array
-    bend: Bend
+    shear: RidgeShear
     persistence: Array
     scale: Array
     normals: Array
@@ -47,7 +50,7 @@ class Proposals(NamedTuple):
 
 
 @inline
-def _log_prior(phi: Array, mean: Array, precision: Array, patient: int) -> Lanes:
+def _log_prior(phi: Array, mean: Array, precision: Array, patient: int) -> Vector:
     result = full(0.0)
     for row in range(len(phi)):
         eta = load(phi, row) - mean[patient, row]
@@ -58,13 +61,13 @@ def _log_prior(phi: Array, mean: Array, precision: Array, patient: int) -> Lanes
 
 
 @inline
-def _bent(bend: Bend, centre: Array, patient: int, phi: Array) -> Lanes:
-    distance = load(phi, bend.along) - centre[patient, bend.along]
-    return bend.curvature[patient] * (distance * distance - bend.variance[patient])
+def _shear_offset(shear: RidgeShear, centre: Array, patient: int, phi: Array) -> Vector:
+    distance = load(phi, shear.along) - centre[patient, shear.along]
+    return shear.curvature[patient] * (distance * distance - shear.variance[patient])
 
 
 @inline
-def _keep(accepted: Lanes, proposed: Array, current: Array, rows: int) -> None:
+def _keep(accepted: Vector, proposed: Array, current: Array, rows: int) -> None:
     for row in range(rows):
         store(current, row, where(accepted, load(proposed, row), load(current, row)))
 
@@ -86,15 +89,15 @@ def advance_chains(
     scratch, slopes = scratch_for(study, p), np.empty((p, study.most_samples, WIDTH))
     f, new_f = np.empty((study.most_samples, WIDTH)), np.empty((study.most_samples, WIDTH))
     z, new_z, new_phi = np.empty((p, WIDTH)), np.empty((p, WIDTH)), np.empty((p, WIDTH))
-    centre, root, bend = proposals.centre, proposals.root, proposals.bend
+    centre, root, shear = proposals.centre, proposals.root, proposals.shear
 
     for patient in range(patients):
         phi = chains[patient]
         samples = study.samples.start[patient + 1] - study.samples.start[patient]
         for row in range(p):
             remainder = load(phi, row) - centre[patient, row]
-            if row == bend.row:
-                remainder -= _bent(bend, centre, patient, phi)
+            if row == shear.row:
+                remainder -= _shear_offset(shear, centre, patient, phi)
             for column in range(row):
                 remainder -= root[patient, row, column] * load(z, column)
             store(z, row, remainder * (1 / root[patient, row, row]))
@@ -113,7 +116,7 @@ def advance_chains(
                 for column in range(row + 1):
                     value += root[patient, row, column] * load(new_z, column)
                 store(new_phi, row, value)
-            store(new_phi, bend.row, load(new_phi, bend.row) + _bent(bend, centre, patient, new_phi))
+            store(new_phi, shear.row, load(new_phi, shear.row) + _shear_offset(shear, centre, patient, new_phi))
             predict_samples(study, patient, new_phi, scratch, new_f)
             proposed = log_likelihood(study, error, patient, new_f) + _log_prior(new_phi, mean, precision, patient)
             log_ratio = proposed - current + growth * (0.5 * (1 - persistence * persistence) / (scale * scale))
@@ -145,6 +148,6 @@ def information_at(study: Study, error: Array, phi: Array) -> Array:
     patients, p = phi.shape
     identity, none = np.eye(p), np.empty(0)
     no_draws = np.empty((patients, 0, p, WIDTH)), np.empty((patients, 0, WIDTH))
-    no_moves = Proposals(phi, np.tile(identity, (patients, 1, 1)), no_bend(patients), none, none, *no_draws)
+    no_moves = Proposals(phi, np.tile(identity, (patients, 1, 1)), no_shear(patients), none, none, *no_draws)
     by_error_term = advance_chains(study, error, phi, identity, no_moves, np.repeat(phi[:, :, None], WIDTH, axis=2))[2]
     return by_error_term.sum(axis=1)[:, :p, :p]

@@ -1,4 +1,4 @@
-"""The score of the population likelihood, estimated from draws of each patient's φ.
+"""This module estimates the score of the population likelihood from draws of each patient's φ.
 
 For one patient let η = φ - mean, g = ∂ℓ/∂φ, H the information in their data, and Σ = (H + Ω⁻¹)⁻¹. Expectations are
 over φ given the data. By Fisher's identity the score for the mean is Ω⁻¹·E[η], and for Ω it is
@@ -23,26 +23,26 @@ from models.pkpd.saem.parameter_vector import ParameterLayout
 from models.pkpd.simd.vector import WIDTH
 
 # uᵀ·Σ·u averages p. A draw far beyond this multiple of p is of a chain that has not yet reached its posterior.
-_LARGEST_SURPRISE = 100
+_LARGEST_SQUARED_SCORE = 100
 # A sample that is all but impossible must not overflow the moments.
 _STEEPEST = 1e8
 _AVERAGE_OF_CHAINS = np.full(WIDTH, 1 / WIDTH)
 
 
-class Prior(NamedTuple):
-    """The distribution of φ before a patient's data are seen: `mean` is [patients, p]."""
+class IndividualPrior(NamedTuple):
+    """The population is the prior of each patient's φ, before their data are seen. `mean` is [patients, p]."""
 
     mean: Array
     covariance: Array
     precision: Array
 
 
-def prior_at(layout: ParameterLayout, theta: Array) -> Prior:
+def prior_at(layout: ParameterLayout, theta: Array) -> IndividualPrior:
     covariance = layout.covariance(theta)
-    return Prior(layout.mean(theta), covariance, np.asarray(np.linalg.inv(covariance)))
+    return IndividualPrior(layout.mean(theta), covariance, np.asarray(np.linalg.inv(covariance)))
 
 
-def root_of(covariance: Array) -> Array:
+def cholesky_factor(covariance: Array) -> Array:
     """The Cholesky factors of matrices [..., p, p], even if rounding has left one not quite positive definite."""
     try:
         return np.asarray(np.linalg.cholesky(covariance))
@@ -54,14 +54,14 @@ def root_of(covariance: Array) -> Array:
 
 
 class Linearisation(NamedTuple):
-    """Σ [patients, p, p], H·Σ [patients, d, p] and W [patients, d, d]."""
+    """The linearised model has Σ [patients, p, p], H·Σ [patients, d, p] and W [patients, d, d]."""
 
     covariance: Array
     gain: Array
     information: Array
 
 
-def linearise(data_information: Array, prior: Prior) -> Linearisation:
+def linearise(data_information: Array, prior: IndividualPrior) -> Linearisation:
     p = len(prior.precision)
     covariance = np.asarray(np.linalg.inv(data_information[:, :p, :p] + prior.precision))
     gain = data_information[:, :, :p] @ covariance
@@ -74,7 +74,7 @@ def average(by_chain: Array) -> Array:
 
 
 class Draws(NamedTuple):
-    """For each patient, over their chains. The *pull* of the prior is Ω⁻¹·η."""
+    """These are the moments of each patient's draws, over their chains. `pull` is Ω⁻¹·η, the prior's negative score."""
 
     gradient: Array  # the mean of g, [patients, p]
     mean: Array  # of a, [patients, d]
@@ -84,16 +84,18 @@ class Draws(NamedTuple):
     centred_pull: Array
 
 
-def summarise(prior: Prior, linear: Linearisation, chains: Array, gradient: Array) -> Draws:
-    """From φ [patients, p, lane] and ℓ's gradient there [patients, d, lane], which is overwritten."""
+def summarise(prior: IndividualPrior, linear: Linearisation, chains: Array, gradient: Array) -> Draws:
+    """Compute the draws' moments from φ [patients, p, lane] and ℓ's gradient there [patients, d, lane], which is
+    overwritten.
+    """
     p = chains.shape[1]
     pull = prior.precision @ (chains - prior.mean[:, :, None])
     u = np.clip(gradient[:, :p], -1e50, 1e50) - pull
-    surprise = np.einsum("ipl,ipl->il", u, linear.covariance @ u)[:, None] / (_LARGEST_SURPRISE * p)
-    if surprise.max() > 1 or gradient[:, p:].max() > _STEEPEST:
-        u /= np.sqrt(np.maximum(surprise, 1))
+    excess = np.einsum("ipl,ipl->il", u, linear.covariance @ u)[:, None] / (_LARGEST_SQUARED_SCORE * p)
+    if excess.max() > 1 or gradient[:, p:].max() > _STEEPEST:
+        u /= np.sqrt(np.maximum(excess, 1))
         gradient[:, :p] = pull + u
-        gradient[:, p:] = np.minimum(gradient[:, p:] / np.maximum(surprise, 1), _STEEPEST)
+        gradient[:, p:] = np.minimum(gradient[:, p:] / np.maximum(excess, 1), _STEEPEST)
     a = gradient - linear.gain @ u
     mean = average(a)
     a -= mean[:, :, None]
@@ -113,7 +115,11 @@ def score(layout: ParameterLayout, slopes: Array, linear: Linearisation, draws: 
 
 
 def best_step(slope: Array, curvature: Array, lower: Array, upper: Array) -> Array:
-    """The δ within the bounds that maximises slopeᵀ·δ - ½·δᵀ·curvature·δ. The bounds enclose zero."""
+    """Return the δ within the bounds that maximises slopeᵀ·δ - ½·δᵀ·curvature·δ. The bounds enclose zero.
+
+    A test holds this equal to SciPy's `lsq_linear`, which was measured to take two to three times as long for 15
+    values. Every iteration of SAEM calls it.
+    """
     step, held = np.zeros(len(slope)), lower >= upper
     for _ in range(4 * len(slope)):
         # The active-set method: go towards the best point with the held coordinates as they are, stopping at a bound.

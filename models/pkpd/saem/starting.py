@@ -1,4 +1,6 @@
-"""Where SAEM starts: a guess from the data, a rough fit from any guess, and the fit's flip-flop twins."""
+"""This module finds SAEM's initial values: a guess from the data, a rough fit from any guess, and its flip-flop
+alternatives.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -21,7 +23,7 @@ _PULL_TO_GUESS = 0.25
 
 
 def guess(model: PopulationModel, data: FitData) -> dict[str, float]:
-    """Typical values of the right order of magnitude, from peaks and sampling times."""
+    """Guess typical values of the right order of magnitude, from peaks and sampling times."""
     volumes, peaks_h, spans_h, baselines, responses_h = [], [], [], [], []
     for subject in data.subjects:
         doses, pk, pd = subject.dosing, subject.pk, subject.pd
@@ -146,18 +148,20 @@ def absorption_is_slowest(values: Mapping[str, float], data: FitData) -> bool:
     return "ka" in values and values["ka"] < _disposition(values, data)[1][0]
 
 
-def flip_flop_twins(model: PopulationModel, values: Mapping[str, float], data: FitData) -> Iterator[dict[str, float]]:
-    """Typical values that give the same curve, with ka and a rate of the disposition in each other's roles."""
+def flip_flop_alternatives(
+    model: PopulationModel, values: Mapping[str, float], data: FitData
+) -> Iterator[dict[str, float]]:
+    """Yield the other typical values that give the same curve, by swapping ka with a rate of the disposition."""
     if "ka" not in values or {"ka", "v"} & set(model.held):
         return
     k, rates = _disposition(values, data)
     for rate in rates:
         factor = rate / values["ka"]
-        twin = {**values, "ka": rate, "v": values["v"] * factor}
+        swapped = {**values, "ka": rate, "v": values["v"] * factor}
         if "q" in values:
             k21 = values["q"] / values["v2"]
             k12 = sum(rates) - rate + values["ka"] - k21 - k / factor
             if k12 <= 0:
                 continue
-            twin |= {"q": k12 * twin["v"], "v2": k12 * twin["v"] / k21}
-        yield twin
+            swapped |= {"q": k12 * swapped["v"], "v2": k12 * swapped["v"] / k21}
+        yield swapped

@@ -1,4 +1,6 @@
-"""Standard errors, 95% intervals and random draws of the population values, from the information about θ."""
+"""Standard errors, 95% confidence intervals and random draws of the population values come from the observed
+information.
+"""
 
 import numpy as np
 from scipy.special import chdtri, ndtr, ndtri, stdtrit
@@ -13,7 +15,7 @@ _LARGEST_USEFUL_CORRELATION_SE = 1.0
 
 
 class Uncertainty:
-    """Intervals allow for a small number of patients, n.
+    """This gives the uncertainty of the estimates. Its intervals allow for a small number of patients, n.
 
     A typical value or a β has Student's t with n - 1 degrees of freedom, on the log scale. A correlation has the same
     on Fisher's scale. An estimate of ω² is skewed: it behaves as a sample variance of n noisy values of η, less the
@@ -74,7 +76,9 @@ class Uncertainty:
         return {name: Estimate(value, *found.get(name, ())) for name, value in layout.decode(theta).items()}
 
     def draw(self, n: int, rng: np.random.Generator) -> list[Array]:
-        """Values of θ with the intervals' margins, and the estimates' correlations."""
+        """Draw values of θ whose marginal distributions match the intervals, and whose correlations match the
+        estimates'.
+        """
         layout, known = self._layout, np.flatnonzero(self._identified)
         correlation = self._covariance[np.ix_(known, known)] / np.outer(self._se[known], self._se[known])
         values, axes = np.linalg.eigh(correlation)

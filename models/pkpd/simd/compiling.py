@@ -1,4 +1,6 @@
-"""How this package's numerical code is compiled, and cached on disk."""
+"""These decorators compile the PK/PD kernels and cache them on disk. An edit to any compiled source
+renews the cache.
+"""
 
 import hashlib
 from collections.abc import Callable

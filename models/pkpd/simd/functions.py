@@ -1,4 +1,7 @@
-"""exp, log and the normal distribution function on `Lanes`, since the system's own take one number at a time."""
+"""This module computes exp, log and the normal distribution function on a SIMD `Vector`.
+
+SciPy's and the system's versions take one number at a time, and compiled code cannot pass them a `Vector`.
+"""
 
 import math
 
@@ -9,7 +12,7 @@ from scipy.special import erfcx
 from models.pkpd.simd.compiling import inline, routine
 from models.pkpd.simd.vector import (
     ROUNDER,
-    Lanes,
+    Vector,
     absolute,
     binary_exponent,
     full,
@@ -31,7 +34,7 @@ _ERFC_SERIES = tuple(
 
 
 @inline
-def _polynomial(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
+def _polynomial(coefficients: tuple[float, ...], x: Vector) -> Vector:
     """Horner's rule, lowest power first, with the even and odd terms side by side to halve the wait."""
     square, even, odd = x * x, full(coefficients[-2]), full(coefficients[-1])
     for power in range(len(coefficients) - 4, -1, -2):
@@ -41,16 +44,16 @@ def _polynomial(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
 
 
 @inline
-def exp(x: Lanes) -> Lanes:
-    """Holds x within ±700, so it neither overflows nor reaches zero."""
+def exp(x: Vector) -> Vector:
+    """Compute exp(x), with x clipped to ±700 so that the result neither overflows nor reaches zero."""
     x = minimum(maximum(x, -700.0), 700.0)
     rounded = x * (1 / _LOG_2) + ROUNDER
     return times_power_of_two(_polynomial(_EXP_SERIES, x - (rounded - ROUNDER) * _LOG_2), rounded)
 
 
 @inline
-def log(x: Lanes) -> Lanes:
-    """Holds x within 1e±300."""
+def log(x: Vector) -> Vector:
+    """Compute log(x), with x clipped to 1e±300."""
     x = minimum(maximum(x, 1e-300), 1e300)
     exponent = binary_exponent(x * math.sqrt(2))
     mantissa = times_power_of_two(x, ROUNDER - exponent)
@@ -59,7 +62,7 @@ def log(x: Lanes) -> Lanes:
 
 
 @routine
-def log_normal_cdf(z: Lanes) -> Lanes:
+def log_normal_cdf(z: Vector) -> Vector:
     x = absolute(z) * math.sqrt(0.5)
     t = 2.0 / (2.0 + x)
     log_tail = log(0.5 * t) + _polynomial(_ERFC_SERIES, 2.0 * t - 1.0) - x * x

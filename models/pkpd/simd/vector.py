@@ -1,4 +1,4 @@
-"""`Lanes`: sixteen floats that compiled code treats as one number.
+"""A SIMD `Vector` is sixteen floats, its lanes, that compiled code treats as one number.
 
 The lanes hold one patient under sixteen sets of parameters, such as sixteen Markov chains. Arithmetic on them becomes
 the processor's vector instructions, whatever their width, so the solver and the likelihood read like scalar formulas.
@@ -17,7 +17,7 @@ from numba.extending import intrinsic, models, overload, register_model
 WIDTH = 16
 
 # For annotations: these values exist only inside compiled code.
-Lanes = Any
+Vector = Any
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 _INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
@@ -32,7 +32,7 @@ class _VectorType(types.Type):
     pass
 
 
-_lanes = _VectorType("Lanes")
+_lanes = _VectorType("Vector")
 _mask = _VectorType("LaneMask")
 
 

@@ -1,1 +1,1 @@
-"""Structural PK/PD models: one patient's concentration, exposure and biomarker over time."""
+"""The structural PK/PD models give one patient's concentration, exposure and biomarker over time."""

@@ -1,4 +1,4 @@
-"""Concentration, exposure and biomarker over time, for patients whose parameters are given."""
+"""This module predicts concentration, exposure and biomarker over time, for patients whose parameters are given."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,12 +9,14 @@ from models.arrays import Array
 from models.effort import Effort
 from models.pkpd.data import Dosing
 from models.pkpd.specification import Structure
-from models.pkpd.structural.solver import AUC, BIOMARKER, CONCENTRATION, equations_of, inputs_of, solve_rows
+from models.pkpd.structural.solver import AUC, BIOMARKER, CONCENTRATION, dose_events_of, equations_of, solve_rows
 
 
 @dataclass(frozen=True)
 class Profiles:
-    """Each is [patients, times]. `auc` accumulates from the first dose. The last two are None without turnover."""
+    """Each prediction is [patients, times]. `auc` accumulates from the first dose. The last two are None without a
+    turnover model.
+    """
 
     concentration: Array
     auc: Array
@@ -51,12 +53,14 @@ def predict(
         first_rows = [0]
     else:
         first_rows = [row for row in range(rows) if row == 0 or dosing[row] is not dosing[row - 1]]
-    inputs = inputs_of(structure, [dosing if isinstance(dosing, Dosing) else dosing[row] for row in first_rows])
+    dose_events = dose_events_of(
+        structure, [dosing if isinstance(dosing, Dosing) else dosing[row] for row in first_rows]
+    )
     in_order = (time_h[..., 1:] >= time_h[..., :-1]).all()
     increasing_h = np.empty((len(first_rows), time_h.shape[-1]))
     increasing_h[:] = time_h if in_order else np.sort(time_h)
     equations = equations_of(structure, effort)
-    outputs = solve_rows(equations, parameters, inputs, np.array([*first_rows, rows]), increasing_h)
+    outputs = solve_rows(equations, parameters, dose_events, np.array([*first_rows, rows]), increasing_h)
     if not in_order:
         rank = np.argsort(np.argsort(time_h))
         outputs = outputs[..., rank] if rank.ndim == 1 else np.take_along_axis(outputs, rank[None], axis=-1)

@@ -1,4 +1,6 @@
-"""The structural models, solved for one patient under sixteen sets of parameters at once.
+"""This module solves the structural models for one patient, under sixteen sets of parameters at once (SIMD).
+
+The biomarker follows an indirect response (turnover) model, after Dayneka et al. (1993).
 
     d depot/dt      = -ka·depot
     dC/dt           = ka·depot + infusion - k·C - k12·C + k21·peripheral       k = CL/V, or Vmax/V / (Km + C)
@@ -10,7 +12,7 @@ first k, corrected by Lawson's fourth-order Runge-Kutta rule, and so exact once 
 Hermite-Simpson steps, which are implicit and cannot overflow. Steps start short after each dose and lengthen. Their
 lengths are continuous in the parameters, so the solution can be differentiated numerically.
 
-A new structural model is added here, to `Structure`, and to the first guess in `starting`. The fit sees only `solve`.
+A new structural model is added here, to `Structure`, and to `saem.starting.guess`. The fit sees only `solve`.
 """
 
 from collections.abc import Sequence
@@ -24,7 +26,7 @@ from models.effort import Effort
 from models.pkpd.data import Dosing
 from models.pkpd.simd.compiling import inline, kernel, routine
 from models.pkpd.simd.functions import exp, log
-from models.pkpd.simd.vector import WIDTH, Lanes, absolute, any_lane, full, load, maximum, minimum, sqrt, store, where
+from models.pkpd.simd.vector import WIDTH, Vector, absolute, any_lane, full, load, maximum, minimum, sqrt, store, where
 from models.pkpd.specification import Structure, Turnover
 
 CONCENTRATION, BIOMARKER, AUC = range(3)
@@ -75,8 +77,10 @@ def equations_of(structure: Structure, effort: Effort) -> Equations:
     )
 
 
-class Inputs(NamedTuple):
-    """Every instant at which drug is given or an infusion's rate changes. Patient i has `start[i]:start[i + 1]`."""
+class DoseEvents(NamedTuple):
+    """A dose event is an instant at which drug is given or an infusion's rate changes. Patient i has `start[i]:start[i
+    + 1]`.
+    """
 
     start: Indices
     time_h: Array
@@ -84,7 +88,7 @@ class Inputs(NamedTuple):
     rate_change_mg_h: Array
 
 
-def inputs_of(structure: Structure, dosings: Sequence[Dosing]) -> Inputs:
+def dose_events_of(structure: Structure, dosings: Sequence[Dosing]) -> DoseEvents:
     def joined(field: str) -> Array:
         return np.concatenate([np.empty(0), *(getattr(dosing, field) for dosing in dosings)], dtype=float)
 
@@ -103,30 +107,32 @@ def inputs_of(structure: Structure, dosings: Sequence[Dosing]) -> Inputs:
         rate_change = np.append(rate_change, -rate_change[infused])
     order = np.lexsort((amount_mg, time_h, patient))
     start = np.searchsorted(patient[order], np.arange(len(dosings) + 1))
-    return Inputs(start, time_h[order], amount_mg[order], rate_change[order])
+    return DoseEvents(start, time_h[order], amount_mg[order], rate_change[order])
 
 
 class _Drug(NamedTuple):
-    depot: Lanes
-    central: Lanes
-    peripheral: Lanes
+    depot: Vector
+    central: Vector
+    peripheral: Vector
 
 
 class _Rates(NamedTuple):
-    ka: Lanes
-    k12: Lanes
-    k21: Lanes
-    infusion: Lanes
+    ka: Vector
+    k12: Vector
+    k21: Vector
+    infusion: Vector
 
 
 @inline
-def _convolved(decay_a: Lanes, decay_b: Lanes, gap: Lanes, h: Lanes) -> Lanes:
+def _convolved(decay_a: Vector, decay_b: Vector, gap: Vector, h: Vector) -> Vector:
     """∫ exp(-a·(h - s))·exp(-b·s) ds from 0 to h, given exp(-a·h), exp(-b·h) and gap = b - a."""
     return where(absolute(gap * h) < 1e-5, 0.5 * h * (decay_a + decay_b), (decay_a - decay_b) / gap)
 
 
 @inline
-def _mode(model: Equations, rates: _Rates, rate: Lanes, depot_decay: Lanes, h: Lanes) -> tuple[Lanes, Lanes]:
+def _exponential_term(
+    model: Equations, rates: _Rates, rate: Vector, depot_decay: Vector, h: Vector
+) -> tuple[Vector, Vector]:
     """For one exponential of the disposition: its decay over h, and what it gains from a unit depot or infusion."""
     decay = exp(-rate * h)
     if model.ka != _ABSENT:
@@ -135,18 +141,18 @@ def _mode(model: Equations, rates: _Rates, rate: Lanes, depot_decay: Lanes, h: L
 
 
 @inline
-def _linear_flow(model: Equations, rates: _Rates, k: Lanes, h: Lanes) -> tuple[Lanes, ...]:
+def _linear_flow(model: Equations, rates: _Rates, k: Vector, h: Vector) -> tuple[Vector, ...]:
     """The exact map over h hours at elimination rate k: the depot's decay, then a 2 × 3 matrix by rows."""
     zero = full(0.0)
     depot_decay = exp(-rates.ka * h) if model.ka != _ABSENT else zero
     if model.q == _ABSENT:
-        decay, gain = _mode(model, rates, k, depot_decay, h)
+        decay, gain = _exponential_term(model, rates, k, depot_decay, h)
         return depot_decay, gain, decay, zero, zero, zero, zero
     k12, k21 = rates.k12, rates.k21
     gap = sqrt((k + k12 - k21) * (k + k12 - k21) + 4.0 * k12 * k21)
     fast_rate = 0.5 * (k + k12 + k21 + gap)
-    fast, fast_gain = _mode(model, rates, fast_rate, depot_decay, h)
-    slow, slow_gain = _mode(model, rates, k * k21 / fast_rate, depot_decay, h)
+    fast, fast_gain = _exponential_term(model, rates, fast_rate, depot_decay, h)
+    slow, slow_gain = _exponential_term(model, rates, k * k21 / fast_rate, depot_decay, h)
     slow_share = (fast_rate - k - k12) / gap
     exchange, gain_exchange = (slow - fast) / gap, (slow_gain - fast_gain) / gap
     return (
@@ -161,7 +167,7 @@ def _linear_flow(model: Equations, rates: _Rates, k: Lanes, h: Lanes) -> tuple[L
 
 
 @inline
-def _carried(model: Equations, rates: _Rates, flow: tuple[Lanes, ...], drug: _Drug, added: Lanes) -> _Drug:
+def _after_flow(model: Equations, rates: _Rates, flow: tuple[Vector, ...], drug: _Drug, added: Vector) -> _Drug:
     """The drug after `flow`, with `added` first put into the central compartment."""
     source = drug.depot if model.ka != _ABSENT else rates.infusion
     central = drug.central + added
@@ -173,33 +179,33 @@ def _carried(model: Equations, rates: _Rates, flow: tuple[Lanes, ...], drug: _Dr
 
 
 @inline
-def _excess(k: Lanes, vmax: Lanes, km: Lanes, concentration: Lanes) -> Lanes:
+def _excess(k: Vector, vmax: Vector, km: Vector, concentration: Vector) -> Vector:
     """How much faster linear elimination at rate k is than the saturable one."""
     concentration = maximum(concentration, 0.0)
     return concentration * (k - vmax / (km + concentration))
 
 
 @inline
-def _in_body(drug: _Drug) -> Lanes:
+def _in_body(drug: _Drug) -> Vector:
     return drug.depot + drug.central + drug.peripheral
 
 
 @inline
 def _drug_step(
-    model: Equations, rates: _Rates, k: Lanes, vmax: Lanes, km: Lanes, drug: _Drug, h: Lanes
-) -> tuple[Lanes, _Drug, Lanes]:
+    model: Equations, rates: _Rates, k: Vector, vmax: Vector, km: Vector, drug: _Drug, h: Vector
+) -> tuple[Vector, _Drug, Vector]:
     """The concentration after h/2, the drug after h, and the step's AUC."""
     zero = full(0.0)
     flow = _linear_flow(model, rates, k, 0.5 * h)
-    half = _carried(model, rates, flow, drug, zero)
+    half = _after_flow(model, rates, flow, drug, zero)
     available = _in_body(drug) + rates.infusion * h
     if model.km == _ABSENT:
-        end = _carried(model, rates, flow, half, zero)
+        end = _after_flow(model, rates, flow, half, zero)
         return half.central, end, maximum(available - _in_body(end), 0.0) / k
     second = _excess(k, vmax, km, half.central)
     third = _excess(k, vmax, km, half.central + 0.5 * h * second)
-    fourth = _excess(k, vmax, km, _carried(model, rates, flow, half, h * third).central)
-    end = _carried(model, rates, flow, half, h * (1 / 3) * (second + third))
+    fourth = _excess(k, vmax, km, _after_flow(model, rates, flow, half, h * third).central)
+    end = _after_flow(model, rates, flow, half, h * (1 / 3) * (second + third))
     # The bounds act only under absurd parameters, which they keep from overflowing.
     middle = minimum(maximum(half.central + h * (1 / 24) * (4.0 * (second + third) - fourth), 0.0), available)
     central = minimum(maximum(end.central + h * (1 / 6) * fourth, 0.0), available)
@@ -208,7 +214,7 @@ def _drug_step(
 
 
 @inline
-def _effect(model: Equations, concentration: Lanes, ic50: Lanes, imax: Lanes, hill: Lanes) -> Lanes:
+def _effect(model: Equations, concentration: Vector, ic50: Vector, imax: Vector, hill: Vector) -> Vector:
     """The factor 1 ∓ imax·C^hill / (ic50^hill + C^hill)."""
     if model.hill == _ABSENT and model.held_hill == 1:
         unoccupied = ic50 / (ic50 + concentration)
@@ -218,7 +224,7 @@ def _effect(model: Equations, concentration: Lanes, ic50: Lanes, imax: Lanes, hi
 
 
 @inline
-def _turnover_step(model: Equations, r: Lanes, x: Lanes, first: Lanes, middle: Lanes, last: Lanes) -> Lanes:
+def _turnover_step(model: Equations, r: Vector, x: Vector, first: Vector, middle: Vector, last: Vector) -> Vector:
     """r after x = kout·h, given the effect at the step's start, middle and end. The implicit rule is linear in it."""
     one = full(1.0)
     production, loss = (first, middle, last), (one, one, one)
@@ -232,12 +238,14 @@ def _turnover_step(model: Equations, r: Lanes, x: Lanes, first: Lanes, middle: L
 
 
 @inline
-def _row(parameters: Array, row: int, otherwise: float) -> Lanes:
+def _row(parameters: Array, row: int, otherwise: float) -> Vector:
     return full(otherwise) if row == _ABSENT else load(parameters, row)
 
 
 @routine
-def solve(model: Equations, parameters: Array, inputs: Inputs, patient: int, time_h: Array, out: Array) -> None:
+def solve(
+    model: Equations, parameters: Array, dose_events: DoseEvents, patient: int, time_h: Array, out: Array
+) -> None:
     """Fill out[j, CONCENTRATION | BIOMARKER | AUC, lane] at the increasing times, from parameters[row, lane]."""
     saturable, has_biomarker = model.km != _ABSENT, model.kin != _ABSENT
     zero = full(0.0)
@@ -260,12 +268,12 @@ def solve(model: Equations, parameters: Array, inputs: Inputs, patient: int, tim
 
     drug, auc, relative, rate_mg_h = _Drug(zero, zero, zero), zero, full(1.0), 0.0
     unfinished = 0
-    last_input = inputs.start[patient + 1] - 1
-    for i in range(inputs.start[patient], last_input + 1):
-        change = inputs.rate_change_mg_h[i]
+    last_input = dose_events.start[patient + 1] - 1
+    for i in range(dose_events.start[patient], last_input + 1):
+        change = dose_events.rate_change_mg_h[i]
         rate_mg_h = rate_mg_h + change if rate_mg_h + change > 1e-9 * abs(change) else 0.0
         rates = _Rates(ka, k12, k21, rate_mg_h * per_volume)
-        dose = inputs.amount_mg[i] * per_volume
+        dose = dose_events.amount_mg[i] * per_volume
         if model.ka != _ABSENT:
             drug = _Drug(drug.depot + dose, drug.central, drug.peripheral)
         else:
@@ -279,13 +287,13 @@ def solve(model: Equations, parameters: Array, inputs: Inputs, patient: int, tim
 
         # A lag delays the whole solution, so each lane reads it that much earlier. `age_h` counts from this input.
         age_h, j = zero, unfinished
-        next_input_h = inputs.time_h[i + 1] if i < last_input else np.inf
-        span_h = next_input_h - inputs.time_h[i]
+        next_input_h = dose_events.time_h[i + 1] if i < last_input else np.inf
+        span_h = next_input_h - dose_events.time_h[i]
         while unfinished < len(time_h):
             due_h = time_h[min(j, len(time_h) - 1)] - lag
             later = due_h > next_input_h
             sampling = j < len(time_h) and any_lane(where(later, 0.0, 1.0) > 0.0)
-            target_h = minimum(due_h - inputs.time_h[i], span_h) if sampling else full(span_h)
+            target_h = minimum(due_h - dose_events.time_h[i], span_h) if sampling else full(span_h)
             while any_lane(age_h < target_h):
                 until_h = maximum(target_h, age_h)
                 if saturable:
@@ -309,14 +317,16 @@ def solve(model: Equations, parameters: Array, inputs: Inputs, patient: int, tim
                 break
             # Lanes whose time lies beyond the next input are written again after it.
             for output, value in ((CONCENTRATION, drug.central), (BIOMARKER, baseline * relative), (AUC, auc)):
-                store(out, (j, output), where(due_h > inputs.time_h[i], value, load(out, (j, output))))
+                store(out, (j, output), where(due_h > dose_events.time_h[i], value, load(out, (j, output))))
             j += 1
             if not any_lane(later):
                 unfinished = j
 
 
 @kernel
-def solve_rows(model: Equations, parameters: Array, inputs: Inputs, first_row: Indices, time_h: Array) -> Array:
+def solve_rows(
+    model: Equations, parameters: Array, dose_events: DoseEvents, first_row: Indices, time_h: Array
+) -> Array:
     """Outputs [3, n, t] for parameters [n, p]. Rows first_row[g]:first_row[g + 1] share dosing g and time_h[g]."""
     outputs = np.empty((3, len(parameters), time_h.shape[1]))
     block, solved = np.empty((parameters.shape[1], WIDTH)), np.empty((time_h.shape[1], 3, WIDTH))
@@ -326,7 +336,7 @@ def solve_rows(model: Equations, parameters: Array, inputs: Inputs, first_row: I
             for lane in range(WIDTH):
                 for column in range(len(block)):
                     block[column, lane] = parameters[first + min(lane, rows - 1), column]
-            solve(model, block, inputs, group, time_h[group], solved)
+            solve(model, block, dose_events, group, time_h[group], solved)
             for output in range(3):
                 for lane in range(rows):
                     for j in range(len(solved)):

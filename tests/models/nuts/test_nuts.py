@@ -9,7 +9,7 @@ from scipy import stats
 from models.efficacy import efficacy_by_quadrature
 from models.nuts import sample
 from models.nuts.result import _error_of_mean, _health
-from models.nuts.sampler import Chains, bridge_sample
+from models.nuts.sampler import NutsDraws, bridge_sample
 from models.toxicity import toxicity_by_quadrature
 from tests.support.posterior_problems import awkward_problems
 
@@ -73,13 +73,15 @@ def test_bridge_sampling_finds_a_known_integral_and_its_own_error():
     misses = []
     for _ in range(25):
         draws = target.rvs((4, 200, 3), random_state=rng)
-        log_evidence, error = bridge_sample(Chains(draws, draws, target.logpdf(draws).sum(axis=2) + 7, 0), density, rng)
+        log_evidence, error = bridge_sample(
+            NutsDraws(draws, draws, target.logpdf(draws).sum(axis=2) + 7, 0), density, rng
+        )
         misses.append((log_evidence - 7) / error)
     assert 0.6 < np.sqrt(np.mean(np.square(misses))) < 1.5
 
 
 def chains_of(draws):
-    return Chains(draws, draws, draws[..., 0], 0)
+    return NutsDraws(draws, draws, draws[..., 0], 0)
 
 
 def test_monte_carlo_errors_allow_for_autocorrelation_and_are_never_zero_for_a_share():

@@ -7,7 +7,7 @@ from scipy.special import gammaln
 
 from models.distributions import Normal
 from models.effort import Effort
-from models.quadrature import Axis, QuadratureError, fill, integrate, place_grid, summarise
+from models.quadrature import Axis, QuadratureError, integrate, place_grid, summarise, to_weighted_points
 
 GUESS = Normal(0, 1)
 TOLERANCE = {Effort.FULL: 0.002, Effort.QUICK: 0.01}
@@ -64,7 +64,9 @@ def test_two_peaks_keep_their_shares(effort):
 @pytest.mark.parametrize("effort", Effort)
 @pytest.mark.parametrize("mean", [-9.0, 0.3, 3.0, 4.8, 7.0, 20.0])
 def test_the_chance_of_a_negative_value_is_right_however_small(effort, mean):
-    joint = fill([place_grid(Axis(0, 1, lambda x: stats.norm.logpdf(x, mean)), effort)], effort, exact_sign=True)
+    joint = to_weighted_points(
+        [place_grid(Axis(0, 1, lambda x: stats.norm.logpdf(x, mean)), effort)], effort, exact_sign=True
+    )
     found = joint.probability(np.array([joint.points[0] < 0, joint.points[0] > 0]))
     assert np.log(found) == pytest.approx(stats.norm.logcdf([-mean, mean]), rel=0.01, abs=0.002)
 

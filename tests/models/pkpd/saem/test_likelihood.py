@@ -6,7 +6,7 @@ from models.effort import Effort
 from models.pkpd.data import Observations, Subject
 from models.pkpd.saem.fit_data import prepare_fit_data
 from models.pkpd.saem.likelihood import log_likelihoods
-from models.pkpd.saem.sampler import Proposals, advance_chains, no_bend
+from models.pkpd.saem.sampler import Proposals, advance_chains, no_shear
 from models.pkpd.simd.vector import WIDTH
 from models.pkpd.specification import PopulationModel, Structure
 from tests.support.pkpd_cohorts import daily
@@ -40,7 +40,7 @@ def test_measured_and_censored_values_have_scipys_likelihood(error):
 def test_the_gradient_is_that_of_scipys_likelihood(error):
     (a, b), mean, none = ERRORS[error], np.zeros((1, 2)), np.empty(0)
     draws = np.empty((1, 0, 2, WIDTH)), np.empty((1, 0, WIDTH))
-    still = Proposals(mean, np.eye(2)[None], no_bend(1), none, none, *draws)
+    still = Proposals(mean, np.eye(2)[None], no_shear(1), none, none, *draws)
     _, ours, _ = advance_chains(study_of(error), np.array([(a, b), (0.0, 0)]), mean, np.eye(2), still, PHI[None].copy())
 
     def moved(step):

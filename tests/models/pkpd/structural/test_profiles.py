@@ -8,7 +8,7 @@ from models.effort import Effort
 from models.pkpd.data import Dosing
 from models.pkpd.specification import Structure, Turnover
 from models.pkpd.structural.profiles import predict
-from tests.models.pkpd.reference import scipy_profiles
+from tests.models.pkpd.structural.reference import scipy_profiles
 from tests.support.pkpd_cohorts import TYPICAL, daily
 
 VALUES = TYPICAL | {"q": 8, "v2": 150, "tlag": 0.8, "imax": 0.8, "hill": 2}
