@@ -7,7 +7,6 @@ from string import ascii_uppercase
 
 from reports import formats
 from reports.context import AllocationPoint, ReportContext
-from rules import arms
 from rules.analysis.result import Analysis, ArmResult
 from rules.arms import Decision
 from rules.protocol import CONTROL, Protocol
@@ -56,11 +55,6 @@ def short_labels(protocol: Protocol) -> dict[str, str]:
     # A letter that is itself some regimen's name would point at two regimens.
     free = (label for label in letters if label not in protocol.regimens)
     return {CONTROL: CONTROL} | dict(zip(protocol.regimens, free, strict=False))
-
-
-def is_under_review(arm: ArmResult) -> bool:
-    """Whether this analysis applied any rule to the arm."""
-    return arms.is_under_review(arm.previous_decision)
 
 
 def headline(analysis: Analysis, labels: Mapping[str, str]) -> str:

@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from rules.analysis.decisions import rules_out
 from rules.analysis.result import Analysis
-from rules.arms import ArmHistory, Decision
+from rules.arms import ArmHistory, Decision, is_under_review
 from rules.protocol import Name, Protocol
 from rules.schedule import Kind, enrolment_has_ended, possible_decisions
 
@@ -143,9 +143,9 @@ def _applicable_decisions(
         decision = wanted.get(arm.arm)
         if decision is None or decision == (arm.decision or Decision.CONTINUE):
             continue
-        unsafe_graduate = (arm.decision, decision) == (Decision.GRADUATE, Decision.STOP_SAFETY)
+        safety_stop = decision is Decision.STOP_SAFETY and is_under_review(arm.decision)
         corrected = arm.arm in correctable and decision is not Decision.CONTINUE
-        if not context.is_overtaken and (arm.decision is None or unsafe_graduate or corrected):
+        if not context.is_overtaken and (arm.decision is None or safety_stop or corrected):
             decisions[arm.arm] = decision
         else:
             skipped.append(f"{arm.arm}: {decision}")

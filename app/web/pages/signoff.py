@@ -61,7 +61,7 @@ def ruling_form(visit: Visit, trial_id: str, number: int) -> Response:
         result=result,
         headline=_headline(result),
         protocol=protocol,
-        reviewed=[name for name, arm in result.experimental_arms.items() if summary.is_under_review(arm)],
+        reviewed=list(result.arms_under_review),
         decisions={each.value: formats.decision(each) for each in possible_decisions(analysis.kind)},
         untried={name: f"{name}: {formats.regimen(protocol.regimens[name])}" for name in untried},
         ruled_out=_is_addition_ruled_out(visit, trial_id, analysis, result),
