@@ -1,1 +1,3 @@
-"""The one way in for protocols and data: bytes become checked records, or problems that say where and why."""
+"""Intake reads protocols and trial data. It turns bytes into checked records, or into problems that give the place and
+the cause.
+"""

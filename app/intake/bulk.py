@@ -1,19 +1,16 @@
-"""Making very many objects at once."""
+"""Pauses Python's garbage collector while a large upload is read."""
 
 import gc
-from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import fields
-from itertools import repeat
-from typing import Any
-
-from rules.records import Record
 
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """Records form no cycles, yet Python's collector would walk them again and again, for a third of the time."""
+    """Turn the cycle collector off for a block.
+
+    Records form no reference cycles, but the collector would scan all of them repeatedly as their number grows.
+    """
     was_on = gc.isenabled()
     gc.disable()
     try:
@@ -21,11 +18,3 @@ def collector_paused() -> Iterator[None]:
     finally:
         if was_on:
             gc.enable()
-
-
-def records_from(kind: type[Record], columns: Mapping[str, Sequence[Any]]) -> list[Record]:
-    """Fills the slots a column at a time, since a frozen dataclass's own constructor takes three times as long."""
-    records = list(map(object.__new__, repeat(kind, len(columns["patient_id"]))))
-    for field in fields(kind):
-        deque(map(getattr(kind, field.name).__set__, records, columns[field.name]), maxlen=0)
-    return records

@@ -1,4 +1,4 @@
-"""A trial as a folder: protocol.yaml, the five tables, and the history of its arms."""
+"""Reads and writes a trial folder: protocol.yaml, the five tables, and the history of the arms."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -37,7 +37,7 @@ class TrialFolder:
 
 
 def load_folder(path: Path | str, now: datetime) -> TrialFolder:
-    """Raises InvalidInputError with every error in the folder."""
+    """Read and check a trial folder. Raises InvalidInputError with every error in it."""
     folder, errors = inspect_folder(path, now)
     if errors:
         raise InvalidInputError(errors)
@@ -45,7 +45,7 @@ def load_folder(path: Path | str, now: datetime) -> TrialFolder:
 
 
 def inspect_folder(path: Path | str, now: datetime) -> tuple[TrialFolder, list[Problem]]:
-    """The sound records, and the errors. Raises only if there is no valid protocol to read the tables by."""
+    """Return a folder's valid records and its errors. Raises only if the folder or its protocol cannot be read."""
     paths = files_in(Path(path))
     protocols = [file for file in paths if file.name.lower() in _PROTOCOL_NAMES]
     if len(protocols) != 1:
@@ -68,13 +68,15 @@ def inspect_folder(path: Path | str, now: datetime) -> tuple[TrialFolder, list[P
     except InvalidInputError as error:
         problems += error.problems
     problems += [p for p in batch.problems if not (p.severity == "warning" and _is_arms_sheet(p.file))]
-    return judged(batch, problems, protocol, history, now)
+    return check_whole_trial(batch, problems, protocol, history, now)
 
 
-def judged(
+def check_whole_trial(
     batch: Batch, problems: Sequence[Problem], protocol: Protocol, history: ArmHistory | None, now: datetime
 ) -> tuple[TrialFolder, list[Problem]]:
-    """A whole trial's batch as a folder, and its errors: `problems`, and those of its records taken together."""
+    """Run the edit checks on a batch that holds a whole trial. Return the trial, and all errors, with those in
+    `problems`.
+    """
     problems = [*problems, *check_trial(batch, {}, protocol, now, history=history)]
     warnings = tuple(problem for problem in problems if problem.severity == "warning")
     folder = TrialFolder(protocol, batch.data, history or ArmHistory.at_start(protocol), warnings)
@@ -89,7 +91,7 @@ def files_in(folder: Path) -> list[Path]:
 
 
 def _sources(paths: Sequence[Path], problems: list[Problem]) -> dict[Path, Table | None]:
-    """Each table's own file. Workbooks and zips of other names are read only while a table has none."""
+    """Choose each table's file. Workbooks and zips of other names are read only if some table has no file."""
     sources: dict[Path, Table | None] = {}
     for file in paths:
         table = table_named(file.stem)
@@ -150,7 +152,7 @@ def refuse_to_overwrite(folder: Path, *, with_protocol: bool) -> None:
 
 
 def table_csv(table: Table, records: Sequence[Record], protocol: Protocol) -> str:
-    """One table, with the optional columns that any of its records uses."""
+    """Return one table as CSV, with the optional columns that any of its records uses."""
     rows = [dict(_cells(record, protocol)) for record in records]
     names = [field.name for field in fields(RECORD_TYPES[table])]
     names += sorted({name for row in rows for name in row} - set(names))

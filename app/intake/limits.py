@@ -1,4 +1,4 @@
-"""How much input is taken. The limits on patients and regimens are the protocol's."""
+"""Sets the limits on the size of input. The limits on patients and regimens are in `rules.protocol`."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -23,7 +23,7 @@ MAX_DOCUMENT_VALUES = 100_000
 
 
 def refusal(message: str, file: str | None, row: int | None = None) -> InvalidInputError:
-    """An error after which nothing more of the file can be read."""
+    """Return an error that stops the reading of a file."""
     return InvalidInputError([Problem(message, file, row)])
 
 
@@ -40,7 +40,7 @@ def last_listed(problem: Problem) -> Problem:
 
 
 def listed(problems: Iterable[Problem]) -> list[Problem]:
-    """Errors, then warnings, each up to the limit."""
+    """Return the errors and then the warnings, each cut off at the limit."""
     kept: dict[str, list[Problem]] = {"error": [], "warning": []}
     for problem in problems:
         same = kept[problem.severity]

@@ -1,4 +1,4 @@
-"""Protocols, scenarios and mappings: a document is held against its schema, and every fault is put in plain words."""
+"""Reads protocols, scenarios and import mappings. Each is validated against its schema, with errors in plain words."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -74,7 +74,7 @@ def read_document(content: bytes | str | Mapping[str, Any], source: str, schema:
 
 
 def protocol_yaml(protocol: Protocol) -> str:
-    """The keys that were set, in a form that reads back to an equal protocol."""
+    """Write the keys that were set as YAML, which reads back to an equal protocol."""
     tree = protocol.model_dump(mode="json", exclude_unset=True)
     return yaml.safe_dump(tree, sort_keys=False, allow_unicode=True, default_flow_style=None, width=120)
 
@@ -98,7 +98,7 @@ def _at(node: Any, path: _Path) -> Any:
 
 
 def _path(error: ErrorDetails, tree: Any) -> _Path:
-    """An error's place in the document, without the names that Pydantic gives to a union's branches."""
+    """Return an error's place in the document, without the names that Pydantic gives to a union's branches."""
     path: list[str | int] = []
     for place, part in enumerate(error["loc"], 1):
         if isinstance(tree, list) and isinstance(part, str) and part.isdigit():

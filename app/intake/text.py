@@ -1,4 +1,4 @@
-"""From bytes to characters, and from a typed cell to the text that it stands for."""
+"""Detects a file's encoding, and cleans up the text of cells."""
 
 import codecs
 import re
@@ -27,7 +27,7 @@ _CHUNK_BYTES = 1 << 20
 
 
 def find_encoding(content: bytes, file: str) -> str:
-    """The encoding that a byte-order mark names; else UTF-16 or UTF-8 if it fits; else Windows-1252."""
+    """Return the encoding that a byte-order mark names; else UTF-16 or UTF-8 if it fits; else Windows-1252."""
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None) or _unmarked_encoding(content)
     row = _first_unreadable_row(content, encoding)
     if row and encoding == "utf-8" and not _UTF8_LETTER.search(content):
@@ -47,7 +47,7 @@ def _unmarked_encoding(content: bytes) -> str:
 
 
 def _first_unreadable_row(content: bytes, encoding: str) -> int | None:
-    """Decodes in pieces, so that a large file is never held twice."""
+    """Find the first row that is not text in this encoding. Decoding in pieces avoids a second copy of a large file."""
     decoder = codecs.getincrementaldecoder(encoding)()
     row = 1
     for start in range(0, len(content), _CHUNK_BYTES):
@@ -63,7 +63,7 @@ def _first_unreadable_row(content: bytes, encoding: str) -> int | None:
 
 
 def trimmed(cell: str) -> str:
-    """Without the spaces and invisible marks that come along with copied text."""
+    """Remove the spaces and invisible marks that come along with copied text."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE))
     return cell.strip(" \t\r\n\x1a\u3000")
@@ -78,12 +78,12 @@ def any_missing(cells: Sequence[str]) -> bool:
 
 
 def simplified(name: str) -> str:
-    """A heading or a word without its case, spacing and punctuation: `Patient ID` is `patientid`."""
+    """Drop the case, spacing and punctuation of a heading or a word: `Patient ID` becomes `patientid`."""
     return "".join(filter(str.isalnum, name.casefold()))
 
 
 def shown(value: object) -> str:
-    """A value as an error quotes it: short, and with nothing that a terminal or a database would act on."""
+    """Shorten and escape a value for an error message, so that a terminal or a database does not act on it."""
     text = str(value)
     text = text if len(text) <= 80 else text[:77] + "..."
     return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

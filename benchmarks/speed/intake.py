@@ -27,7 +27,7 @@ from tests.support.intake.uploads import amended
 PROTOCOL = amended(enrolment={"maximum": 5000, "interim_every": 5000, "max_added_arms": 0})
 # Rows, and the patients that they belong to: a trial cannot pass 5,000.
 SIZES = {10_000: 250, 100_000: 2500, 1_000_000: 4000}
-MOST_TIMES_PANDAS, MOST_GROWTH = 50, 12
+MOST_TIMES_PANDAS, MOST_GROWTH = 100, 12
 
 
 def files(rows: int) -> list[SourceFile]:

@@ -1,1 +1,4 @@
-"""Edit checks across records: errors that block a batch, and warnings that become queries to the sites."""
+"""Edit checks compare a patient's records with one another and with the protocol.
+
+Errors block an upload, and warnings become queries to the sites. `errors.check_trial` runs them all.
+"""

@@ -1,19 +1,19 @@
-"""What cannot be true of a trial's records taken together. These errors block a batch."""
+"""Runs the edit checks, and defines those that block an upload: records that contradict one another or the protocol."""
 
 from collections.abc import Iterator
 from datetime import datetime
 
 from app.intake import limits
 from app.intake.bulk import collector_paused
-from app.intake.checks.assumed_hours import decided_by_assumption
-from app.intake.checks.patient_records import Casebook, casebooks
-from app.intake.checks.warnings import Doubts
+from app.intake.checks.assumed_hours import check_assumed_hours
+from app.intake.checks.patient_records import PatientRecords, records_by_patient
+from app.intake.checks.warnings import WarningChecks
 from app.intake.tables.keys import double_counts
 from app.intake.tables.layouts import TIME_COLUMNS
 from app.intake.tables.rows import Batch, RecordsByKey, SourceRow
 from app.intake.text import shown
 from app.intake.values.times import in_words
-from app.intake.values.words import loosely
+from app.intake.values.words import normalised_id
 from app.problems import Problem
 from rules.arms import ArmHistory
 from rules.protocol import CONTROL, MAX_PATIENTS, Protocol
@@ -30,10 +30,10 @@ _BEFORE_DEATH: tuple[Table, ...] = ("doses", "samples", "adverse_events", "outco
 def check_trial(
     batch: Batch, stored: RecordsByKey, protocol: Protocol, now: datetime, *, history: ArmHistory | None = None
 ) -> list[Problem]:
-    """The errors and warnings of the stored records overlaid with the batch, but not the batch's own `problems`.
+    """Run every edit check on the records as they would stand once the batch is stored.
 
-    Only the patients that the batch touches are looked at; an empty `Batch()` checks everyone. With `history`, a
-    patient on an arm that was not open gets a warning.
+    Returns errors and warnings, without the batch's own `problems`. Only the patients that the batch touches are
+    checked; an empty `Batch()` checks everyone. With `history`, a patient on an arm that was not open gets a warning.
     """
     enrolled = {key: record.patient_id for key, record in stored.get("patients", {}).items()}
     enrolled |= {row.key: row.record.patient_id for row in batch.rows.get("patients", ())}
@@ -41,51 +41,51 @@ def check_trial(
     if len(known) > MAX_PATIENTS:
         file = next((row.file for row in batch.rows.get("patients", ())), None)
         return [Problem(f"takes the trial to {len(known):,} patients, past the limit of {MAX_PATIENTS:,}", file)]
-    books = casebooks(batch, stored)
-    doubts = Doubts(protocol, now, history, batch, stored)
+    by_patient = records_by_patient(batch, stored)
+    warning_checks = WarningChecks(protocol, now, history, batch, stored)
 
     def problems() -> Iterator[Problem]:
-        yield from _unknown_patients(batch, books, known)
-        for book in books.values():
-            for table, rows in book.rows.items():
+        yield from _unknown_patients(batch, by_patient, known)
+        for records in by_patient.values():
+            for table, rows in records.rows.items():
                 yield from double_counts(table, rows)
-            if book.rows["patients"]:
-                yield from _against_protocol(book, protocol)
-                yield from _out_of_order(book)
-                yield from decided_by_assumption(book, protocol)
-                yield from doubts.about(book)
+            if records.rows["patients"]:
+                yield from _against_protocol(records, protocol)
+                yield from _out_of_order(records)
+                yield from check_assumed_hours(records, protocol)
+                yield from warning_checks.for_patient(records)
 
     return limits.listed(problems())
 
 
-def _unknown_patients(batch: Batch, books: dict[str, Casebook], known: set[str]) -> Iterator[Problem]:
+def _unknown_patients(batch: Batch, by_patient: dict[str, PatientRecords], known: set[str]) -> Iterator[Problem]:
     # A patient whose own row was rejected has been reported once already.
     unread = {row.patient_id for row in batch.rejected if row.table == "patients"}
     if None in unread:
         return
-    lookalikes = {loosely(patient_id): patient_id for patient_id in known}
+    lookalikes = {normalised_id(patient_id): patient_id for patient_id in known}
 
     def cause(patient_id: str) -> str:
-        like = lookalikes.get(loosely(patient_id))
+        like = lookalikes.get(normalised_id(patient_id))
         return "is not in the patients table" + (f'; identifiers are text, so it is not "{like}"' if like else "")
 
-    for patient_id, book in books.items():
+    for patient_id, records in by_patient.items():
         if patient_id not in known and patient_id not in unread:
-            yield from (row.problem("patient_id", cause(patient_id)) for rows in book.rows.values() for row in rows)
+            yield from (row.problem("patient_id", cause(patient_id)) for rows in records.rows.values() for row in rows)
     for row in batch.rejected:
         if row.patient_id and row.patient_id not in known and row.patient_id not in unread:
             patient_id = shown(row.patient_id)
             yield Problem(cause(row.patient_id), row.file, row.row, "patient_id", patient_id, patient_id)
 
 
-def _against_protocol(book: Casebook, protocol: Protocol) -> Iterator[Problem]:
-    patient, patient_row, pkpd = book.patient, book.rows["patients"][-1], protocol.pkpd
+def _against_protocol(records: PatientRecords, protocol: Protocol) -> Iterator[Problem]:
+    patient, patient_row, pkpd = records.patient, records.rows["patients"][-1], protocol.pkpd
     if patient.arm != CONTROL and patient.arm not in protocol.regimens:
         yield patient_row.problem("arm", f"is the arm of patient {patient.patient_id}, and is not in the protocol")
     for name in dict.fromkeys(effect.covariate for effect in pkpd.covariates if effect.form == "power"):
         if patient.covariates.get(name, 1) <= 0:
             yield patient_row.problem(name, "must be above 0, since the PK/PD model raises it to a power")
-    for row, dose in book.pairs("doses"):
+    for row, dose in records.pairs("doses"):
         whose = f"patient {patient.patient_id}"
         if patient.arm == CONTROL and not dose.deviation:
             cause = f"is a dose of the drug for {whose}, who is on control; if it was given, set deviation to yes"
@@ -96,29 +96,34 @@ def _against_protocol(book: Casebook, protocol: Protocol) -> Iterator[Problem]:
         regimen = protocol.regimens.get(patient.arm)
         if pkpd.route == "infusion" and not dose.duration_h and (not regimen or all(regimen.durations_h)):
             yield row.problem("duration_h", f"must be above 0 for {whose}, since the route is infusion")
-    for row, sample in book.pairs("samples"):
+    for row, sample in records.pairs("samples"):
         if sample.value is None and not (sample.lloq or getattr(pkpd, f"{sample.analyte}_lloq")):
             yield row.problem("sampled_at", f"is a sample of patient {patient.patient_id} below no stated limit")
 
 
-def _out_of_order(book: Casebook) -> Iterator[Problem]:
-    patient, outcome = book.patient, book.outcome
+def _out_of_order(records: PatientRecords) -> Iterator[Problem]:
+    patient, outcome = records.patient, records.outcome
     for table in _AFTER_RANDOMISATION:
         for column in TIME_COLUMNS[table]:
-            for row in book.rows[table]:
+            for row in records.rows[table]:
                 if (time := getattr(row.record, column)) and time < patient.randomised_at:
-                    yield _conflict(row, column, "before", book.rows["patients"][-1], "randomised_at", "was randomised")
+                    yield _conflict(
+                        row, column, "before", records.rows["patients"][-1], "randomised_at", "was randomised"
+                    )
     if not (outcome and outcome.died_at):
         return
     for table in _BEFORE_DEATH:
         for column in (name for name in TIME_COLUMNS[table] if name != "last_seen_at"):
-            for row in book.rows[table]:
+            for row in records.rows[table]:
                 if (time := getattr(row.record, column)) and time > outcome.died_at:
-                    yield _conflict(row, column, "after", book.rows["outcomes"][-1], "died_at", "died")
+                    yield _conflict(row, column, "after", records.rows["outcomes"][-1], "died_at", "died")
 
 
 def _conflict(row: SourceRow, column: str, side: str, anchor: SourceRow, anchor_column: str, event: str) -> Problem:
-    """Blames the row that was sent, since a correction can make a stored record impossible."""
+    """Report two times that are in an impossible order.
+
+    The error goes to the uploaded row, since a correction can make a stored record impossible.
+    """
     patient_id = row.record.patient_id
     assumed = any(getattr(r.record, "hour_assumed", False) for r in (row, anchor))
     hint = "; an hour was assumed for a date alone, so give the real time" if assumed else ""

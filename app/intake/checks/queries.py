@@ -1,4 +1,4 @@
-"""Problems as a list of queries, for sites to answer."""
+"""Writes the problems that the edit checks found as a list of data queries for the sites to answer."""
 
 from collections.abc import Iterable
 
@@ -10,7 +10,7 @@ _HEADER = ("site", "patient_id", "severity", "file", "row", "column", "value", "
 
 
 def queries_csv(problems: Iterable[Problem], patients: Iterable[Patient]) -> str:
-    """One row per problem, by site and patient, with an empty column for the answer."""
+    """Return a CSV with one row per problem, sorted by site and patient, and an empty column for the answer."""
     sites: dict[str | None, str] = {patient.patient_id: patient.site or "" for patient in patients}
     ordered = sorted(problems, key=lambda p: (sites.get(p.patient_id, ""), p.patient_id or "", p.severity))
     return write_csv(

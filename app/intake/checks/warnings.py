@@ -1,4 +1,7 @@
-"""What may be true but deserves a query. Each warning is about one patient, so none is a summary by arm."""
+"""These edit checks give warnings: the data may be true, but the site should confirm them.
+
+Each warning is about one patient, so none reveals results by arm.
+"""
 
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
@@ -7,7 +10,7 @@ from functools import lru_cache
 from itertools import chain, groupby, islice, pairwise
 from statistics import median
 
-from app.intake.checks.patient_records import Casebook
+from app.intake.checks.patient_records import PatientRecords
 from app.intake.tables.rows import Batch, RecordsByKey, SourceRow
 from app.intake.values.times import in_words
 from app.problems import Problem
@@ -21,12 +24,14 @@ _LONGEST_SCREENING = timedelta(days=30)
 _CLERICAL_GAP = timedelta(hours=1)
 _DOSE_TOLERANCE = 0.01
 # "About 1,000 times", with room for a real change of threefold between neighbours.
-_UNIT_SLIP = 300
+_UNIT_ERROR_RATIO = 300
 _SAMPLES_FOR_TYPICAL = 5000
 _ANALYTES: tuple[Analyte, ...] = ("pk", "pd")
 
 
-class Doubts:
+class WarningChecks:
+    """Runs the edit checks that give warnings, one patient at a time."""
+
     def __init__(
         self, protocol: Protocol, now: datetime, history: ArmHistory | None, batch: Batch, stored: RecordsByKey
     ) -> None:
@@ -37,51 +42,51 @@ class Doubts:
         values = {a: [s.value for s in samples if s.analyte == a and s.value and s.value > 0] for a in _ANALYTES}
         self._typical = {analyte: median(found) for analyte, found in values.items() if found}
 
-    def about(self, book: Casebook) -> Iterator[Problem]:
-        doses = sorted(book.pairs("doses"), key=lambda pair: pair[1].dosed_at)
-        yield from self._enrolment(book)
-        yield from self._outcome(book)
-        yield from self._doses(book, doses)
-        drawn = sorted(book.pairs("samples"), key=lambda pair: pair[1].sampled_at)
+    def for_patient(self, records: PatientRecords) -> Iterator[Problem]:
+        doses = sorted(records.pairs("doses"), key=lambda pair: pair[1].dosed_at)
+        yield from self._enrolment(records)
+        yield from self._outcome(records)
+        yield from self._doses(records, doses)
+        drawn = sorted(records.pairs("samples"), key=lambda pair: pair[1].sampled_at)
         for analyte in _ANALYTES:
             samples = [pair for pair in drawn if pair[1].analyte == analyte]
-            yield from self._samples(book, analyte, samples, doses[0][1] if doses else None)
-            yield from self._unit_slips(analyte, samples)
-            if doses and not book.partial:
-                yield from self._missing_samples(book, analyte, doses[0][1].dosed_at, samples)
-        if not book.partial:
-            yield from self._missing_doses(book, [dose for _, dose in doses])
-            yield from self._overdue(book, doses[0][1] if doses else None)
+            yield from self._samples(records, analyte, samples, doses[0][1] if doses else None)
+            yield from self._unit_errors(analyte, samples)
+            if doses and not records.partial:
+                yield from self._missing_samples(records, analyte, doses[0][1].dosed_at, samples)
+        if not records.partial:
+            yield from self._missing_doses(records, [dose for _, dose in doses])
+            yield from self._overdue(records, doses[0][1] if doses else None)
 
-    def _enrolment(self, book: Casebook) -> Iterator[Problem]:
-        patient, row, at = book.patient, book.rows["patients"][-1], book.patient.randomised_at
+    def _enrolment(self, records: PatientRecords) -> Iterator[Problem]:
+        patient, row, at = records.patient, records.rows["patients"][-1], records.patient.randomised_at
         if self._arms is not None and patient.arm in self._protocol.regimens:
             arm = self._arms.get(patient.arm)
             if arm is None:
                 yield row.warning("arm", "is a regimen of the protocol, but was never opened as an arm")
             elif not (arm.opened_at or at) <= at <= (arm.closed_at or at):
                 yield row.warning("arm", f"was not open when patient {patient.patient_id} was randomised")
-        if patient.arm != CONTROL or book.rows["doses"]:
+        if patient.arm != CONTROL or records.rows["doses"]:
             for name in dict.fromkeys(effect.covariate for effect in self._protocol.pkpd.covariates):
                 if name not in patient.covariates:
                     cause = f"is missing for patient {patient.patient_id}, so the PK/PD model uses its reference value"
                     yield row.warning(name, cause)
         earliest = at - _LONGEST_SCREENING
-        for rows, column in ((book.rows["samples"], "sampled_at"), (book.rows["adverse_events"], "onset_at")):
+        for rows, column in ((records.rows["samples"], "sampled_at"), (records.rows["adverse_events"], "onset_at")):
             for row in rows:
                 if getattr(row.record, column) < earliest:
                     cause = f"is over {_LONGEST_SCREENING.days} days before patient {patient.patient_id} was randomised"
                     yield row.warning(column, cause)
 
-    def _outcome(self, book: Casebook) -> Iterator[Problem]:
-        outcome = book.outcome
-        if not (outcome and outcome.died_at) and not book.partial:
-            for row, event in book.pairs("adverse_events"):
+    def _outcome(self, records: PatientRecords) -> Iterator[Problem]:
+        outcome = records.outcome
+        if not (outcome and outcome.died_at) and not records.partial:
+            for row, event in records.pairs("adverse_events"):
                 if event.grade == 5:
                     yield row.warning("grade", f"means death, but patient {event.patient_id} has no died_at")
         if outcome is None:
             return
-        row, died_at, discharged_at = book.rows["outcomes"][-1], outcome.died_at, outcome.discharged_at
+        row, died_at, discharged_at = records.rows["outcomes"][-1], outcome.died_at, outcome.discharged_at
         if died_at and died_at == discharged_at:
             yield row.warning("discharged_at", "is also the time of death, so it counts as a death in the ICU")
         elif died_at and discharged_at and died_at - _CLERICAL_GAP <= discharged_at < died_at:
@@ -92,15 +97,15 @@ class Doubts:
         if outcome.withdrawn_at and discharged_at and discharged_at > outcome.withdrawn_at:
             yield row.warning("discharged_at", "is after the patient withdrew, so the discharge does not count")
 
-    def _doses(self, book: Casebook, doses: Sequence[tuple[SourceRow, Dose]]) -> Iterator[Problem]:
-        regimen = self._protocol.regimens.get(book.patient.arm)
-        withdrawn_at = book.outcome.withdrawn_at if book.outcome else None
+    def _doses(self, records: PatientRecords, doses: Sequence[tuple[SourceRow, Dose]]) -> Iterator[Problem]:
+        regimen = self._protocol.regimens.get(records.patient.arm)
+        withdrawn_at = records.outcome.withdrawn_at if records.outcome else None
         taken = set()
         amounts_mg, durations_h = (regimen.amounts_mg, regimen.durations_h) if regimen else ((), ())
         for row, dose in doses:
             if withdrawn_at and dose.dosed_at > withdrawn_at:
                 yield row.warning("dosed_at", f"is after patient {dose.patient_id} withdrew ({in_words(withdrawn_at)})")
-            if regimen is None or book.partial:
+            if regimen is None or records.partial:
                 continue
             time_h = hours_between(doses[0][1].dosed_at, dose.dosed_at)
             place = _nearest(regimen.at_h, time_h)
@@ -112,16 +117,22 @@ class Doubts:
             if repeated or abs(time_h - regimen.at_h[place]) > _window_h(regimen.at_h):
                 yield row.warning("dosed_at", f"{off}, which has no dose due {time_h:.1f} h after the first")
             if abs(dose.amount_mg - planned_mg) > _DOSE_TOLERANCE * planned_mg:
-                slip = max(dose.amount_mg / planned_mg, planned_mg / dose.amount_mg) >= _UNIT_SLIP
-                yield row.warning("amount_mg", f"{off}, which gives {planned_mg:g} mg" + "; check the unit" * slip)
+                wrong_unit = max(dose.amount_mg / planned_mg, planned_mg / dose.amount_mg) >= _UNIT_ERROR_RATIO
+                yield row.warning(
+                    "amount_mg", f"{off}, which gives {planned_mg:g} mg" + "; check the unit" * wrong_unit
+                )
             planned_h = durations_h[place]
             if dose.duration_h and planned_h and not 1 / 2 <= dose.duration_h / planned_h <= 2:
                 yield row.warning("duration_h", f"{off}, whose infusion lasts {planned_h:g} h")
 
     def _samples(
-        self, book: Casebook, analyte: Analyte, samples: Sequence[tuple[SourceRow, Sample]], first_dose: Dose | None
+        self,
+        records: PatientRecords,
+        analyte: Analyte,
+        samples: Sequence[tuple[SourceRow, Sample]],
+        first_dose: Dose | None,
     ) -> Iterator[Problem]:
-        patient = book.patient
+        patient = records.patient
         if samples and analyte == "pd" and not self._protocol.pkpd.pd_error:
             cause = f"is not used for patient {patient.patient_id}, since the protocol has no biomarker model"
             yield samples[0][0].warning("analyte", cause)
@@ -130,78 +141,90 @@ class Doubts:
                 kind = "an identical" if earlier.value == sample.value else "a"
                 cause = f"has {kind} replicate: another {analyte} sample of patient {patient.patient_id} at that time"
                 yield row.warning("sampled_at", f"{cause}; both are used")
-        for row, sample in samples if analyte == "pk" and not book.partial else ():
+        for row, sample in samples if analyte == "pk" and not records.partial else ():
             if first_dose and sample.sampled_at > first_dose.dosed_at:
                 break
             if sample.value and sample.value >= (sample.lloq or 0):
                 yield row.warning("value", f"is a concentration before any dose of patient {patient.patient_id}")
 
-    def _unit_slips(self, analyte: Analyte, samples: Sequence[tuple[SourceRow, Sample]]) -> Iterator[Problem]:
-        """A value far from its neighbours in time, or a whole series far from the other patients'."""
+    def _unit_errors(self, analyte: Analyte, samples: Sequence[tuple[SourceRow, Sample]]) -> Iterator[Problem]:
+        """Warn of a likely wrong unit: a value far from its neighbours, or a series far from other patients'."""
         series = [(row, sample.value) for row, sample in samples if sample.value and sample.value > 0]
         values = [value for _, value in series]
         if not values:
             return
         typical = self._typical.get(analyte, median(values))
-        if max(values) / min(values) >= _UNIT_SLIP:
+        if max(values) / min(values) >= _UNIT_ERROR_RATIO:
             for place, (row, value) in enumerate(series):
                 near = values[max(place - 2, 0) : place] + values[place + 1 : place + 3]
                 ratio = value / median([*near, typical] if len(near) % 2 == 0 else near)
-                if not 1 / _UNIT_SLIP < ratio < _UNIT_SLIP:
-                    yield row.warning("value", f"is {_times(ratio)} its neighbours; check the unit and decimal mark")
+                if not 1 / _UNIT_ERROR_RATIO < ratio < _UNIT_ERROR_RATIO:
+                    yield row.warning(
+                        "value", f"is {_ratio_in_words(ratio)} its neighbours; check the unit and decimal mark"
+                    )
         ratio = median(values) / typical
-        if not 1 / _UNIT_SLIP < ratio < _UNIT_SLIP:
+        if not 1 / _UNIT_ERROR_RATIO < ratio < _UNIT_ERROR_RATIO:
             row = series[0][0]
-            cause = f"starts patient {row.record.patient_id}'s {analyte} values, which are {_times(ratio)} the usual"
-            yield row.warning("value", f"{cause}; check the unit")
+            cause = f"starts patient {row.record.patient_id}'s {analyte} values"
+            yield row.warning("value", f"{cause}, which are {_ratio_in_words(ratio)} the usual; check the unit")
 
-    def _expected_until(self, book: Casebook, first_dose_at: datetime, *, until_toxicity: bool) -> datetime:
-        """Nothing is expected after a death or a withdrawal, and no dose or concentration after a toxicity."""
+    def _expected_until(self, records: PatientRecords, first_dose_at: datetime, *, until_toxicity: bool) -> datetime:
+        """Return the time up to which records are expected.
+
+        None is expected after a death or a withdrawal, and no dose or concentration after a toxicity.
+        """
         ends = [self._due]
-        if outcome := book.outcome:
+        if outcome := records.outcome:
             ends += [time for time in (outcome.died_at, outcome.withdrawn_at) if time]
-        for _, event in book.pairs("adverse_events") if until_toxicity else ():
+        for _, event in records.pairs("adverse_events") if until_toxicity else ():
             if event.onset_at >= first_dose_at and counts_as_toxicity(event, self._protocol):
                 ends.append(event.onset_at)
         return min(ends)
 
     def _missing_samples(
-        self, book: Casebook, analyte: Analyte, first_dose_at: datetime, samples: Sequence[tuple[SourceRow, Sample]]
+        self,
+        records: PatientRecords,
+        analyte: Analyte,
+        first_dose_at: datetime,
+        samples: Sequence[tuple[SourceRow, Sample]],
     ) -> Iterator[Problem]:
         pkpd = self._protocol.pkpd
         if analyte == "pd" and not pkpd.pd_error:
             return
         planned = sorted(pkpd.pk_sampling_h if analyte == "pk" else pkpd.pd_sampling_h)
         if not samples and first_dose_at < self._due:
-            yield _gap(book, "samples", f"has been dosed, but has no {analyte} samples")
+            yield _missing_record(records, "samples", f"has been dosed, but has no {analyte} samples")
         elif planned:
             until_h = hours_between(
-                first_dose_at, self._expected_until(book, first_dose_at, until_toxicity=analyte == "pk")
+                first_dose_at, self._expected_until(records, first_dose_at, until_toxicity=analyte == "pk")
             )
             drawn = {planned[_nearest(planned, hours_between(first_dose_at, s.sampled_at))] for _, s in samples}
             if missing := [time_h for time_h in planned if time_h < until_h and time_h not in drawn]:
-                yield _gap(book, "samples", f"has no {analyte} sample near {_hours(missing)} after the first dose")
+                yield _missing_record(
+                    records, "samples", f"has no {analyte} sample near {_hours(missing)} after the first dose"
+                )
 
-    def _missing_doses(self, book: Casebook, doses: Sequence[Dose]) -> Iterator[Problem]:
-        regimen = self._protocol.regimens.get(book.patient.arm)
-        if regimen and not doses and book.patient.randomised_at < self._due:
-            yield _gap(book, "doses", "has no doses")
+    def _missing_doses(self, records: PatientRecords, doses: Sequence[Dose]) -> Iterator[Problem]:
+        regimen = self._protocol.regimens.get(records.patient.arm)
+        if regimen and not doses and records.patient.randomised_at < self._due:
+            yield _missing_record(records, "doses", "has no doses")
         if not (regimen and doses):
             return
         start = doses[0].dosed_at
-        until_h = hours_between(start, self._expected_until(book, start, until_toxicity=True)) - _window_h(regimen.at_h)
+        until = self._expected_until(records, start, until_toxicity=True)
+        until_h = hours_between(start, until) - _window_h(regimen.at_h)
         given = {_nearest(regimen.at_h, hours_between(start, dose.dosed_at)) for dose in doses}
         if missing := [time_h for place, time_h in enumerate(regimen.at_h) if time_h < until_h and place not in given]:
-            yield _gap(book, "doses", f"has no dose near {_hours(missing)} after the first")
+            yield _missing_record(records, "doses", f"has no dose near {_hours(missing)} after the first")
 
-    def _overdue(self, book: Casebook, first_dose: Dose | None) -> Iterator[Problem]:
-        outcome, dosed_at = book.outcome, first_dose.dosed_at if first_dose else None
+    def _overdue(self, records: PatientRecords, first_dose: Dose | None) -> Iterator[Problem]:
+        outcome, dosed_at = records.outcome, first_dose.dosed_at if first_dose else None
         if outcome and (outcome.died_at or outcome.withdrawn_at):
             return
-        onsets = (e.onset_at for _, e in book.pairs("adverse_events") if counts_as_toxicity(e, self._protocol))
+        onsets = (e.onset_at for _, e in records.pairs("adverse_events") if counts_as_toxicity(e, self._protocol))
         window = follow_up_owed(
             self._protocol,
-            book.patient.randomised_at,
+            records.patient.randomised_at,
             dosed_at,
             discharged=bool(outcome and outcome.discharged_at),
             had_toxicity=dosed_at is not None and any(onset >= dosed_at for onset in onsets),
@@ -209,11 +232,11 @@ class Doubts:
         seen = max(filter(None, (outcome.last_seen_at, outcome.discharged_at)), default=None) if outcome else None
         if window and window.is_overdue(seen, self._now):
             state = f"was last seen {in_words(seen)}" if seen else "has no outcome"
-            yield _gap(book, "outcomes", f"{state}, and follow-up to {in_words(window.end)} is overdue")
+            yield _missing_record(records, "outcomes", f"{state}, and follow-up to {in_words(window.end)} is overdue")
 
 
-def _gap(book: Casebook, table: str, cause: str) -> Problem:
-    patient_id = book.patient.patient_id
+def _missing_record(records: PatientRecords, table: str, cause: str) -> Problem:
+    patient_id = records.patient.patient_id
     return Problem(f"patient {patient_id} {cause}", table, patient_id=patient_id, severity="warning")
 
 
@@ -232,6 +255,6 @@ def _hours(times_h: Sequence[float]) -> str:
     return ", ".join(f"{time_h:g}" for time_h, _ in groupby(times_h)) + " h"
 
 
-def _times(ratio: float) -> str:
+def _ratio_in_words(ratio: float) -> str:
     size = float(f"{max(ratio, 1 / ratio):.1g}") if ratio else float("inf")
     return f"about {size:,.0f} times {'above' if ratio > 1 else 'below'}"

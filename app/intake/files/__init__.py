@@ -1,1 +1,1 @@
-"""Reading and writing files: bytes become sheets of text cells, and sheets become frames with named columns."""
+"""Reads and writes files. Bytes become sheets of text cells, and sheets become frames with named columns."""

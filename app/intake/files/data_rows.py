@@ -1,4 +1,4 @@
-"""The rows of a sheet: which are titles, comments or blank, which are data, and which do not fit the header."""
+"""Separates a sheet's data rows from its titles, comments and blank rows, and reports rows that do not fit."""
 
 import csv
 import re
@@ -27,7 +27,7 @@ def top_rows(rows: Iterator[list[str]]) -> Iterator[list[str]]:
 
 
 def tidy(cells: list[str]) -> list[str]:
-    """Trimmed, and without the marks that protect text from a spreadsheet."""
+    """Trim the cells, and remove the marks that protect text from a spreadsheet."""
     text = "".join(cells)
     if text.isascii() and not any(mark in text for mark in "'=\x1a") and list(map(str.strip, cells)) == cells:
         return cells
@@ -35,15 +35,16 @@ def tidy(cells: list[str]) -> list[str]:
 
 
 def _shape(cells: Sequence[str]) -> list[str]:
-    """Each cell with its runs of letters as a, and its numbers as 9."""
+    """Return each cell's pattern, in which a run of letters is written as a, and a number as 9."""
     return [re.sub(r"\d[\d.,]*", "9", re.sub(r"[^\W\d]+", "a", cell[:40].strip())) for cell in cells[:50]]
 
 
-class Body:
-    """The rows under a header. One whose cells may have slid under the wrong headings is an error.
+class DataRows:
+    """Reads the rows under a header. A row whose cells may have shifted to the wrong columns is an error.
 
-    `cells` holds the columns at `places`. A row must have at least `needed` cells. Of the other columns only the first
-    cells are kept, and in `remarks` the row, heading and text of a cell that is one of its column's `telling` words.
+    `cells` holds the columns at `places`, and a row must have at least `needed` cells. Of each unused column only the
+    first value is kept. `row_flags` lists the row, heading and text of each unused cell that is one of its column's
+    `flag_words`.
     """
 
     def __init__(
@@ -54,12 +55,12 @@ class Body:
         headings: list[str],
         places: Sequence[int],
         needed: int,
-        telling: Callable[[str], frozenset[str]],
+        flag_words: Callable[[str], frozenset[str]],
     ) -> None:
         self.rows: list[int] = []
         self.cells: list[list[str]] = [[] for _ in places]
         self.first_cells: dict[int, str] = {}
-        self.remarks: list[tuple[int, str, str]] = []
+        self.row_flags: list[tuple[int, str, str]] = []
         self.titles: list[list[str]] = []
         self.problems: list[Problem] = []
         self.warnings: list[Problem] = []
@@ -70,12 +71,12 @@ class Body:
         self._overlong: list[tuple[int, int]] = []
         self._places = places
         self._unused = sorted(set(range(len(headings))) - set(places))
-        self._telling = {place: words for place in self._unused if (words := telling(headings[place]))}
+        self._flag_words = {place: words for place in self._unused if (words := flag_words(headings[place]))}
         self._read(sheet.readings[separator](), row)
         usual = max(self._lengths, key=lambda length: (self._lengths[length], -length), default=0)
         for number, length in self._overlong:
             if length > usual:
-                self._misfit(number, length)
+                self._refuse_length(number, length)
 
     def _read(self, rows: Iterator[list[str]], row: int) -> None:
         self.titles = list(islice(top_rows(rows), row))[:-1]
@@ -92,7 +93,7 @@ class Body:
             numbers: Sequence[int] = range(row + 1, row + 1 + len(block))
             row += len(block)
             if getattr(rows, "line_num", 0) - lines_before > len(block):
-                self._refuse_swallowed_rows(numbers, block)
+                self._refuse_merged_rows(numbers, block)
             if self._is_regular(block):
                 self._lengths[len(self._headings)] += len(block)
             else:
@@ -104,14 +105,14 @@ class Body:
                 numbers, block = [number for number, _ in kept], [cells for _, cells in kept]
             if not self.rows:
                 self._look_at_first(block)
-            self._find_remarks(numbers, block)
+            self._find_row_flags(numbers, block)
             self.rows += numbers
             for column, place in zip(self.cells, self._places, strict=True):
                 column += map(itemgetter(place), block)
         self.problems.append(Problem(f"{cause}, so the file cannot be read from here on", self._file, row + 1))
 
-    def _refuse_swallowed_rows(self, numbers: Sequence[int], block: list[list[str]]) -> None:
-        """Two stray quotes in one column, such as ditto marks, make one cell of the rows between them."""
+    def _refuse_merged_rows(self, numbers: Sequence[int], block: list[list[str]]) -> None:
+        """Report rows that two stray quotes in one column, such as ditto marks, have merged into one cell."""
         separator = " " if self._separator in SPACES else self._separator
         for row, cells in zip(numbers, block, strict=True):
             for cell in cells:
@@ -122,12 +123,12 @@ class Body:
                     cause = "has a stray quote (\") that makes one cell of the next row's data; remove it"
                     self.problems.append(Problem(cause, self._file, row))
 
-    def _find_remarks(self, numbers: Sequence[int], block: list[list[str]]) -> None:
-        for place, words in self._telling.items():
+    def _find_row_flags(self, numbers: Sequence[int], block: list[list[str]]) -> None:
+        for place, words in self._flag_words.items():
             cells = list(map(itemgetter(place), block))
             if found := {cell for cell in set(cells) if cell.strip().lower() in words}:
                 pairs = zip(numbers, cells, strict=True)
-                self.remarks += [(row, self._headings[place], cell.strip()) for row, cell in pairs if cell in found]
+                self.row_flags += [(row, self._headings[place], cell.strip()) for row, cell in pairs if cell in found]
 
     def _is_regular(self, block: list[list[str]]) -> bool:
         """True if every row is plainly data, so that none needs looking at alone."""
@@ -138,7 +139,7 @@ class Body:
         return all(tidy(leading)) and self._headings[self._places[0]] not in "".join(leading) and "#" not in marks
 
     def _is_data(self, row: int, cells: list[str]) -> bool:
-        """Pads a row that is kept to the header's width."""
+        """Say whether the row holds data. If it does, pad it to the header's width."""
         width = len(self._headings)
         if not trimmed("".join(cells)):
             return False
@@ -159,7 +160,7 @@ class Body:
                 self.first_cells[place] = filled
 
     def _refuse_titles_like(self, cells: list[str]) -> None:
-        """Sorting a sheet with its header leaves data above it, which must not pass for a title."""
+        """Report a title row that looks like data, as happens when a sheet is sorted together with its header."""
         shape = _shape(cells)
         for row, title in enumerate(self.titles, 1):
             if len(title) == len(cells) and _shape(title) == shape and sum("9" in part for part in shape) > 1:
@@ -178,13 +179,13 @@ class Body:
             or len(cells) < self._needed
             or (too_long and "".join(cells[self._named :]).strip())
         ):
-            self._misfit(row, len(cells))
+            self._refuse_length(row, len(cells))
             return False
         if too_long:
             self._overlong.append((row, len(cells)))
         return True
 
-    def _misfit(self, row: int, length: int) -> None:
+    def _refuse_length(self, row: int, length: int) -> None:
         width = len(self._headings)
         if self._separator in SPACES:
             hint = "between spaces, a cell that holds a space needs quotes, and an empty one needs NA"

@@ -1,4 +1,5 @@
-"""A child process that turns a workbook or a SAS transport file on standard input into JSON on standard output.
+"""Runs as a child process, and converts a workbook or a SAS transport file on standard input to JSON on standard
+output.
 
 A cell comes out as text, or as a number if the file stores one. The answer is {"sheets": [...]} or {"error": cause}.
 """

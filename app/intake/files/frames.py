@@ -1,4 +1,4 @@
-"""A sheet's header is found, and the columns in use are kept, with the number of each row."""
+"""Finds a sheet's header, and reads the wanted columns into a frame that remembers each row's number."""
 
 import re
 from bisect import bisect_left
@@ -8,7 +8,7 @@ from difflib import get_close_matches
 from typing import Literal
 
 from app.intake import limits
-from app.intake.files.data_rows import Body, tidy, top_rows
+from app.intake.files.data_rows import DataRows, tidy, top_rows
 from app.intake.files.safe_csv import unprotected
 from app.intake.files.sheets import SPACES, TYPED, Sheet
 from app.intake.limits import refusal
@@ -27,10 +27,10 @@ _WIDEST_HEADER = 20_000
 
 @dataclass(frozen=True)
 class Layout:
-    """The columns wanted from a sheet. `names` maps each accepted heading, simplified, to its column.
+    """Describes the columns wanted from a sheet. `names` maps each accepted heading, simplified, to its column.
 
     `with_unit` are headings that count only with a unit in brackets. With `whole_rows`, no row may stop short.
-    `telling` gives, for an unused column's heading, the words in it that change what a row means.
+    `flag_words` gives, for an unused column's heading, the words that would change a row's meaning, such as "deleted".
     """
 
     names: Mapping[str, str]
@@ -38,10 +38,10 @@ class Layout:
     warn_of_unused: bool = True
     whole_rows: bool = False
     with_unit: Mapping[str, str] = field(default_factory=dict)
-    telling: Callable[[str], frozenset[str]] = lambda heading: frozenset()
+    flag_words: Callable[[str], frozenset[str]] = lambda heading: frozenset()
 
     def match(self, heading: str) -> tuple[str, str] | None:
-        """The column, and the heading's note in brackets, such as a unit."""
+        """Return the column that a heading names, and any note in brackets, such as a unit."""
         if len(heading) > _LONGEST_HEADING:
             return None
         noted = _NOTE.fullmatch(heading)
@@ -62,11 +62,12 @@ class Header:
 
 @dataclass
 class Frame:
-    """Trimmed cells by column. An index counts the rows kept; `rows` gives each its number in a spreadsheet.
+    """Holds a sheet's trimmed cells by column, and the problems found in them.
 
-    `incomplete` says that some rows could not be split into cells. Frames cut from one sheet share an `origin`. With
-    `named_by_mapping`, a column's name gives its unit, whatever its heading. `remarks` has the row, heading and text
-    of each telling word in an unused column. `title_units` are the concentrations' units that titles name.
+    An index counts the rows kept, and `rows` gives each one's number in a spreadsheet. `incomplete` says that some rows
+    could not be split into cells. Frames cut from one sheet share an `origin`. With `named_by_mapping`, a column's name
+    gives its unit, whatever its heading. `row_flags` has the row, heading and text of each flag, such as "deleted", in
+    an unused column. `title_units` are the units of concentration that the title rows name.
     """
 
     file: str
@@ -81,11 +82,11 @@ class Frame:
     incomplete: bool = False
     named_by_mapping: bool = False
     origin: object = field(default_factory=object)
-    remarks: list[tuple[int, str, str]] = field(default_factory=list)
+    row_flags: list[tuple[int, str, str]] = field(default_factory=list)
     title_units: list[str] = field(default_factory=list)
 
     def only(self, indices: Sequence[int]) -> "Frame":
-        """These rows alone, with the problems found so far."""
+        """Return a frame of these rows only, which keeps the problems found so far."""
         moved = {old: new for new, old in enumerate(indices)}
         return replace(
             self,
@@ -99,11 +100,14 @@ class Frame:
         return self.cells.get(name) or [""] * len(self.rows)
 
     def typed(self, row: int, column: str) -> str | None:
-        """A cell as it was typed, by its row's number."""
+        """Return a cell as it was typed, given its row's number."""
         return shown(self.cells[column][bisect_left(self.rows, row)]) if column in self.cells else None
 
     def error(self, index: int, column: str, cause: str) -> None:
-        """`cause` follows the quoted cell, or the column's name if the cell is empty. A cell gets one error."""
+        """Reject a row, and report the cell's first error.
+
+        In the message, `cause` follows the quoted cell, or the column's name if the cell is empty.
+        """
         self.failed.add(index)
         if (index, column) not in self.reported and len(self.problems) <= limits.MAX_LISTED_PROBLEMS:
             self.reported.add((index, column))
@@ -120,7 +124,7 @@ class Frame:
         self.add(Problem(cause, self.file, column=self.headings.get(column, column), severity="warning"))
 
     def add(self, problem: Problem) -> None:
-        """Past the limit, the next error says that the list is cut short."""
+        """Record a problem. The first error past the limit says that the list is cut short."""
         if len(self.problems) < limits.MAX_LISTED_PROBLEMS:
             self.problems.append(problem)
         elif len(self.problems) == limits.MAX_LISTED_PROBLEMS and problem.severity == "error":
@@ -137,7 +141,7 @@ class Frame:
 
 
 def find_headers(sheet: Sheet, layouts: Sequence[Layout]) -> list[Header | None]:
-    """The first row that is a whole header; failing that, for each layout, the row that names most of its columns."""
+    """Find each layout's header: the row that names most of its columns. The search ends at a complete header."""
     best: list[Header | None] = [None] * len(layouts)
     for separator, reading in sheet.readings.items():
         for row, cells in enumerate(top_rows(reading()), 1):
@@ -160,7 +164,7 @@ def no_header(sheet: Sheet, wanted: Iterable[str]) -> InvalidInputError:
 
 
 def read_frame(sheet: Sheet, layout: Layout, header: Header | None = None) -> Frame:
-    """Raises InvalidInputError if the header is unusable. Faults in rows go to the frame's problems."""
+    """Read a sheet's columns. An unusable header raises InvalidInputError; faulty rows go to the frame's problems."""
     header = header or find_headers(sheet, [layout])[0]
     if header is None:
         raise no_header(sheet, layout.required)
@@ -169,28 +173,30 @@ def read_frame(sheet: Sheet, layout: Layout, header: Header | None = None) -> Fr
     separators = [header.separator] if header.separator not in SPACES else SPACES
     needed = len(header.headings) if layout.whole_rows else max(places[column] + 1 for column in layout.required)
     used = list(places.values())
-    attempts = (Body(sheet, way, header.row, header.headings, used, needed, layout.telling) for way in separators)
-    body = next(attempts)
-    if body.problems:
-        body = next((other for other in attempts if not other.problems), body)
-    frame.rows, frame.incomplete = body.rows, bool(body.problems)
-    frame.cells = {column: tidy(cells) for column, cells in zip(places, body.cells, strict=True)}
-    frame.remarks = body.remarks
-    frame.title_units = _CONCENTRATION_UNIT.findall(" ".join(cell for title in body.titles for cell in title))
-    for problem in (*body.problems, *body.warnings):
+    attempts = (
+        DataRows(sheet, way, header.row, header.headings, used, needed, layout.flag_words) for way in separators
+    )
+    data_rows = next(attempts)
+    if data_rows.problems:
+        data_rows = next((other for other in attempts if not other.problems), data_rows)
+    frame.rows, frame.incomplete = data_rows.rows, bool(data_rows.problems)
+    frame.cells = {column: tidy(cells) for column, cells in zip(places, data_rows.cells, strict=True)}
+    frame.row_flags = data_rows.row_flags
+    frame.title_units = _CONCENTRATION_UNIT.findall(" ".join(cell for title in data_rows.titles for cell in title))
+    for problem in (*data_rows.problems, *data_rows.warnings):
         frame.add(problem)
     if layout.warn_of_unused:
         unused = {place: heading for place, heading in enumerate(header.headings) if place not in places.values()}
         for place, heading in unused.items():
-            if heading or place in body.first_cells:
-                report_unused(frame, layout, heading or f"column {place + 1}", body.first_cells.get(place, ""))
+            if heading or place in data_rows.first_cells:
+                report_unused(frame, layout, heading or f"column {place + 1}", data_rows.first_cells.get(place, ""))
     if sheet.encoding == WINDOWS:
         _check_code_page(frame)
     return frame
 
 
 def place_columns(frame: Frame, layout: Layout, headings: Sequence[str], row: int | None) -> dict[str, int]:
-    """Where each column stands. A column's own name wins over another name for it, such as `id` or `time`."""
+    """Return each column's position. A column's own name wins over an alias, such as `id` or `time`."""
     rivals: dict[str, list[tuple[int, str]]] = {}
     for place, heading in enumerate(headings):
         if match := layout.match(heading):
@@ -216,7 +222,7 @@ def place_columns(frame: Frame, layout: Layout, headings: Sequence[str], row: in
 
 
 def _hint(column: str, spare: Sequence[str]) -> str:
-    """What to do about a missing column, given the headings that were not used."""
+    """Suggest how to supply a missing column, given the headings that were not used."""
     names = [heading.lower()[:80] for heading in spare]
     if column.endswith("_at") and all(
         any(word in name and other not in name for name in names)
@@ -235,7 +241,7 @@ def _bare(heading: str, column: str) -> str:
 
 
 def report_unused(frame: Frame, layout: Layout, heading: str, first_cell: str) -> None:
-    """Names the column and never a value, since it may hold people's names."""
+    """Report a column that is not read. No value is quoted, since the column may hold people's names."""
     name = simplified(heading)
     if "unit" in layout.names and "unit" not in frame.cells and _UNIT_CELL.fullmatch(first_cell) and len(name) > 1:
         frame.column_error(shown(heading), "seems to hold units, and would not be read; name it unit")

@@ -1,4 +1,4 @@
-"""CSV that a spreadsheet shows as data, and never runs as a formula."""
+"""Writes CSV that a spreadsheet shows as data and never runs as a formula, which prevents CSV injection."""
 
 import csv
 import io
@@ -12,7 +12,7 @@ _TEXT_FORMULA = re.compile(r'="([^"]*)"')
 
 
 def write_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """Text that could start a formula gets an apostrophe in front. Numbers and times keep every digit."""
+    """Return CSV, with an apostrophe before text that could start a formula. Numbers and times keep every digit."""
     lines = []
     for row in (header, *rows):
         cells = list(map(_cell, row))

@@ -1,4 +1,4 @@
-"""Any accepted file as sheets of text cells: delimited text, workbooks, SAS transport files, and zips of them."""
+"""Opens delimited text, workbooks, SAS transport files and zips of them as sheets of text cells."""
 
 import csv
 import io
@@ -54,7 +54,7 @@ class Sheet:
 
 
 class Unpacker:
-    """Opens the files of one upload, and keeps them within the limit on unpacked size between them."""
+    """Opens the files of one upload, and limits their total unpacked size."""
 
     def __init__(self) -> None:
         self._bytes_left = limits.MAX_UNPACKED_BYTES
@@ -115,7 +115,7 @@ def _unpacked(archive: zipfile.ZipFile, member: zipfile.ZipInfo, file: str) -> b
 
 
 def read_bounded(path: Path) -> bytes:
-    """A file's bytes, unless it cannot be opened or is over the limit on an upload."""
+    """Return a file's bytes. Raises InvalidInputError if it cannot be opened or is over the upload limit."""
     try:
         if path.stat().st_size > limits.MAX_UPLOAD_BYTES:
             raise limits.too_large(path.name, limits.MAX_UPLOAD_BYTES)
@@ -171,7 +171,7 @@ def _text_sheet(file: str, content: bytes) -> Sheet:
 
 
 def _unpadded(lines: list[str]) -> list[str]:
-    """Without the spaces between a closing quote and the next separator."""
+    """Remove the spaces between a closing quote and the next separator."""
     return [_PADDED_QUOTES.sub(r"\1\2", line) for line in lines] if '" ' in "".join(lines) else lines
 
 
@@ -181,7 +181,7 @@ def _cells(lines: Iterable[str], delimiter: str, skip_spaces: bool) -> Iterator[
 
 
 def _typed_sheets(file: str, content: bytes) -> list[Sheet]:
-    """The native readers abort on some damaged or oversized files, so they run in a process of their own."""
+    """Decode a workbook or SAS file in a child process, since the native readers abort on some damaged files."""
     command = [sys.executable, "-m", "app.intake.files.decoder"]
     home = Path(__file__).parents[3]
     try:

@@ -1,4 +1,4 @@
-"""Writing files, with an error that names the one that could not be written."""
+"""Writes files, and names the file in the error if one cannot be written."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -8,7 +8,7 @@ from app.intake.limits import refusal
 
 
 def write_files(files: Mapping[Path, str | bytes]) -> list[Path]:
-    """Text as UTF-8, making folders if need be. If any cannot be written, raises InvalidInputError and changes none."""
+    """Write all the files, or raise InvalidInputError and change none. Text is UTF-8, and missing folders are made."""
     drafts = {file: file.with_name(f".{file.name}.partial") for file in files}
     try:
         for file, content in files.items():
@@ -28,7 +28,7 @@ def write_files(files: Mapping[Path, str | bytes]) -> list[Path]:
 
 
 def write_text(file: Path, text: str) -> None:
-    """One file that the user named, which may be a pipe. As UTF-8; raises InvalidInputError if it cannot."""
+    """Write UTF-8 text to a file that the user named, which may be a pipe. Raises InvalidInputError on failure."""
     try:
         file.parent.mkdir(parents=True, exist_ok=True)
         file.write_bytes(text.encode())

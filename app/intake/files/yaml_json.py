@@ -1,4 +1,4 @@
-"""YAML and JSON as plain data, within bounds, and without YAML's guesses at what a word means."""
+"""Parses YAML and JSON into plain data, within limits on size, and without YAML's implicit types (`no` stays text)."""
 
 import json
 import re
@@ -29,7 +29,7 @@ class Unquoted:
 
 
 def parse_document(content: bytes | str | Mapping[str, Any], source: str) -> tuple[Any, list[Problem]]:
-    """A fresh tree of dicts, lists and scalars, and the keys that were given twice."""
+    """Return a new tree of dicts, lists and scalars, and a problem for each key that was given twice."""
     repeats: list[Problem] = []
     tree: Any = content
     if isinstance(content, bytes | str):
@@ -111,7 +111,7 @@ class _YamlReader:
 
 
 def _plain(text: str) -> Any:
-    """Only JSON's spellings have a type, so 007, no and 12:30 are text."""
+    """Read an unquoted word. Only JSON's spellings have a type, so 007, no and 12:30 are text."""
     if text.lower() in _WORDS:
         value = _WORDS[text.lower()]
         return None if value is None else Unquoted(text, value)

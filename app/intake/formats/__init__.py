@@ -1,1 +1,1 @@
-"""Other systems' formats: CDISC SDTM, REDCap and NONMEM."""
+"""Imports CDISC SDTM and REDCap exports, and reads and writes NONMEM data files."""

@@ -1,4 +1,4 @@
-"""Cutting another system's export into frames that have the tables' own columns."""
+"""Provides what the SDTM and REDCap importers share to turn an export into frames with the tables' own columns."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,7 +14,7 @@ from rules.records import Table
 
 @dataclass
 class Extraction:
-    """The frames for `read_frames`, and the problems met on the way to them."""
+    """Collects the frames for `read_frames`, and the problems found while extracting them."""
 
     protocol: Protocol
     now: datetime
@@ -22,7 +22,7 @@ class Extraction:
     problems: list[Problem] = field(default_factory=list)
 
     def moments(self, frame: Frame, column: str, *, dates: bool) -> dict[int, "Moment"]:
-        """The sound times of a column that is read before its table is, by index."""
+        """Parse a column of times before its table is read, and return the valid ones by index."""
         times = read_past_times(frame, column, self.protocol, self.now, dates=dates)
         return {
             index: Moment(time, index in times.hour_assumed)
@@ -42,13 +42,13 @@ class Moment:
     hour_assumed: bool
 
 
-def listing(codes: Iterable[str]) -> str:
-    """The first of an export's codes, for a message."""
+def list_codes(codes: Iterable[str]) -> str:
+    """List the first 20 of an export's codes, for a message."""
     return ", ".join(shown(code) or "(empty)" for code in sorted(codes)[:20])
 
 
-def project(source: Frame, indices: Sequence[int], columns: Mapping[str, str]) -> Frame:
-    """Some of a source's rows under a table's column names. Problems still name the source's rows and headings."""
+def select_as_table(source: Frame, indices: Sequence[int], columns: Mapping[str, str]) -> Frame:
+    """Select rows of a source under a table's column names. Problems still name the source's rows and headings."""
     present = {column: name for column, name in columns.items() if name in source.cells}
     return Frame(
         source.file,

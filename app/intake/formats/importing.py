@@ -1,4 +1,4 @@
-"""From another system's export to a trial folder."""
+"""Imports an SDTM or REDCap export into a trial folder."""
 
 from datetime import datetime
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 from app.intake import limits
 from app.intake.files.sheets import DATA_SUFFIXES, Sheet, Unpacker, check_row_limit, read_bounded
 from app.intake.files.writing import write_files
-from app.intake.folders import TrialFolder, files_in, judged, refuse_to_overwrite, table_csv
+from app.intake.folders import TrialFolder, check_whole_trial, files_in, refuse_to_overwrite, table_csv
 from app.intake.formats.extracts import Extraction
 from app.intake.formats.mappings import ImportMapping
 from app.intake.formats.redcap import extract_redcap
@@ -21,7 +21,7 @@ from app.problems import InvalidInputError, Problem
 def import_trial(
     source: Path, mapping_file: Path, protocol_file: Path, folder: Path, now: datetime
 ) -> tuple[TrialFolder | None, list[Problem]]:
-    """The trial, if it could be read, and its errors. The folder is written only if there are none."""
+    """Return the trial, if it could be read, and its errors. The folder is written only if there are none."""
     try:
         protocol_text = read_bounded(protocol_file)
         protocol = read_protocol(protocol_text, protocol_file.name)
@@ -41,7 +41,7 @@ def import_trial(
     for table in REQUIRED if any(problem.severity == "error" for problem in found.problems) else ():
         if table != "patients" or table not in batch.rows:
             batch = batch.without(table)
-    trial, errors = judged(batch, [*found.problems, *batch.problems], protocol, None, now)
+    trial, errors = check_whole_trial(batch, [*found.problems, *batch.problems], protocol, None, now)
     if not errors:
         tables = {folder / f"{t}.csv": table_csv(t, getattr(trial.data, t), protocol) for t in REQUIRED}
         write_files({**tables, **({} if in_place else {copy: protocol_text})})

@@ -1,4 +1,4 @@
-"""The mapping file of an import: what another system's columns and codes stand for."""
+"""Defines an import's mapping file, which says what another system's columns and codes stand for."""
 
 from collections.abc import Iterator
 from typing import Annotated

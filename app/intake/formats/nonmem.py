@@ -1,4 +1,7 @@
-"""NONMEM and Monolix style files: one row per dose or observation. Values stay in the file's units, times in hours."""
+"""Reads and writes NONMEM and Monolix style data files, which have one row per dose or observation.
+
+Values stay in the file's units, and times are converted to hours.
+"""
 
 import math
 import re
@@ -66,7 +69,10 @@ def read_nonmem(
     covariates: Sequence[str] = (),
     lloq: float | None = None,
 ) -> NonmemData:
-    """Raises InvalidInputError. `mapping` is from role to column, as {"DV": "CONC"}; `lloq` is the concentrations'."""
+    """Read the file's subjects, or raise InvalidInputError.
+
+    `mapping` is from role to column, as {"DV": "CONC"}. `lloq` is the concentrations' lower limit of quantification.
+    """
     name = shown(name)
     if len(content) > limits.MAX_UPLOAD_BYTES:
         raise limits.too_large(name, limits.MAX_UPLOAD_BYTES)
@@ -81,7 +87,7 @@ def read_nonmem(
 
 
 def _without_comments(frame: Frame) -> Frame:
-    """NONMEM's users strike a row out with a # in front, or with a C in a column named C."""
+    """Drop the rows that are commented out, with a # in front or with a C in a column named C."""
     marks = zip(frame.column("ID"), frame.column("C"), strict=True)
     keep = [not (subject.startswith("#") or mark.upper().startswith(("C", "#"))) for subject, mark in marks]
     if all(keep):
@@ -92,7 +98,7 @@ def _without_comments(frame: Frame) -> Frame:
 
 
 def _code(cell: str) -> str:
-    """NONMEM's tables and pandas print subject 7 as 7.0000E+00 and 7.0. Other spellings, such as 007, stay as typed."""
+    """Read 7.0000E+00 and 7.0, as NONMEM and pandas print them, as 7. Other spellings, such as 007, stay as typed."""
     return f"{float(cell):.0f}" if _PRINTED_WHOLE.fullmatch(cell) and float(cell).is_integer() else cell
 
 
@@ -117,7 +123,7 @@ class _Reader:
             self._to_hours(role)
 
     def _unit_of(self, role: str) -> str | None:
-        """From a heading such as `Time (min)` or `TIME_MIN`."""
+        """Return the unit of time in a heading such as `Time (min)` or `TIME_MIN`."""
         ending = _UNIT_ENDING.fullmatch(self._frame.headings.get(role, ""))
         return self._frame.notes.get(role) or (ending[1] if ending else None)
 
@@ -133,7 +139,7 @@ class _Reader:
         self._numbers[role] = [value and units.scaled(value, factor) for value in self._numbers[role]]
 
     def _note(self, index: int, role: str, cause: str, *, error: bool = False) -> None:
-        """A fault of the whole file's make is reported once, at its first row."""
+        """Note a problem that may recur on many rows. It is reported once, at its first row, with a count."""
         self._noted[role, cause, error].append(index)
 
     def _refuse(self, index: int, role: str, feature: str) -> None:
@@ -293,7 +299,7 @@ class _Reader:
         events.observed[analyte].append((time_h or 0.0, value, censored, floor))
 
     def _second_value(self, role: str, rows: Sequence[int]) -> int | None:
-        """The first of `rows` whose cell differs from those before it. 0 is NONMEM's word for the default."""
+        """Find the first of `rows` whose cell differs from the earlier ones, ignoring 0, which is NONMEM's default."""
         cells = self._frame.cells.get(role)
         named = [(i, code) for i in rows if not is_missing(code := _code(cells[i])) and code != "0"] if cells else []
         return next((index for index, cell in named if cell != named[0][1]), None)
@@ -304,7 +310,7 @@ class _Reader:
         firsts: dict[str | None, str] = {}
         for index, kind in (*((index, "dose") for index in self._dose_rows), *analytes.items()):
             unit = cells[index]
-            if not is_missing(unit) and units.spelled(firsts.setdefault(kind, unit)) != units.spelled(unit):
+            if not is_missing(unit) and units.normalised(firsts.setdefault(kind, unit)) != units.normalised(unit):
                 cause = f"is not {shown(firsts[kind])}, as on earlier rows of its kind; convert them to one unit"
                 self._note(index, "UNIT", f"{cause}, or pass --ignore {self._frame.headings['UNIT']}", error=True)
 
@@ -358,14 +364,14 @@ class _Reader:
 
 
 def _observations(rows: list[tuple[float, float, bool, float]]) -> Observations:
-    """In an order that does not depend on the file's: replicates by value, the censored ones last."""
+    """Sort observations by time, then replicates by value with censored ones last, whatever the file's order."""
     rows = sorted(rows, key=lambda row: (row[0], row[2], row[1]))
     time_h, value, censored, floor = np.array(rows, dtype=float).reshape(-1, 4).T.copy()
     return Observations(time_h, value, censored.astype(bool), floor if np.isfinite(floor).any() else None)
 
 
 def write_nonmem(protocol: Protocol, data_at_cut: DataAtCut) -> str:
-    """The subjects that an analysis fits. ID is a number, as NONMEM needs, and PATIENT_ID is the trial's own."""
+    """Write the subjects that an analysis fits. ID is a number, as NONMEM needs, and PATIENT_ID is the trial's own."""
     covariates = [
         name for name in protocol.covariate_names if any(name in p.covariates for p in data_at_cut.data.patients)
     ]
@@ -379,7 +385,7 @@ def write_nonmem(protocol: Protocol, data_at_cut: DataAtCut) -> str:
 
 
 def _event_rows(subject: Subject) -> list[tuple[float | str, ...]]:
-    """A sample comes before a dose of the same time, which is how NONMEM knows it for a trough."""
+    """List a subject's rows by time. A sample precedes a dose at the same time, so NONMEM reads it as a trough."""
     rows: list[tuple[float | str, ...]] = []
     for kind, seen in ((1, subject.pk), (2, subject.pd)):
         for time_h, value, censored in zip(seen.time_h, seen.value, seen.censored, strict=True):

@@ -1,4 +1,4 @@
-"""Which column of a NONMEM or Monolix style file plays which role."""
+"""Matches the columns of a NONMEM or Monolix style file to their roles, such as ID, TIME, DV and AMT."""
 
 from collections.abc import Mapping, Sequence
 
@@ -44,7 +44,7 @@ def covariate_column(name: str) -> str:
 def read_columns(
     content: bytes, file: str, ignore: Sequence[str], mapping: Mapping[str, str], covariates: Sequence[str]
 ) -> Frame:
-    """A frame whose columns are the roles, and the covariates under `covariate_column`."""
+    """Return a frame whose columns are the roles, with each covariate under the name from `covariate_column`."""
     if unknown := [role for role in mapping if role.upper() not in ROLES]:
         cause = f"is not a role that a column can be mapped to; the roles are {', '.join(ROLES)}"
         raise InvalidInputError(Problem(cause, file, value=shown(role)) for role in unknown)

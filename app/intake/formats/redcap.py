@@ -1,4 +1,4 @@
-"""A REDCap export, longitudinal or with repeating forms, as the trial's tables."""
+"""Extracts the trial's tables from a REDCap export, which may be longitudinal or have repeating forms."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from typing import Any
 
 from app.intake.files.frames import Frame, Layout, find_headers, read_frame
 from app.intake.files.sheets import Sheet
-from app.intake.formats.extracts import Extraction, Moment, listing, project, set_times
+from app.intake.formats.extracts import Extraction, Moment, list_codes, select_as_table, set_times
 from app.intake.formats.mappings import Form, Redcap
 from app.intake.limits import refusal
 from app.intake.tables.layouts import OPTIONAL, REQUIRED, TIME_COLUMNS
@@ -61,7 +61,7 @@ def _read_export(sheets: Sequence[Sheet], mapping: Redcap, source: str, found: E
 
 
 def _part(export: Frame, mapping: Redcap, table: Table, form: Form, found: Extraction) -> Frame:
-    """The rows on which a form has been filled in."""
+    """Select the rows on which a form has been filled in."""
     events = export.column(_EVENT)
     for event in set(form.events) - set(events):
         found.problems.append(Problem("is on no row", export.file, None, _EVENT, event, severity="warning"))
@@ -72,14 +72,18 @@ def _part(export: Frame, mapping: Redcap, table: Table, form: Form, found: Extra
     if form.events:
         read = {event for other in mapping.forms(table) if other.fields == form.fields for event in other.events}
         unread = [events[index] for index in rows if typed and events[index] not in read]
-        found.left_out(export, len(unread), f"{table} at events that the mapping does not list: {listing(set(unread))}")
+        found.left_out(
+            export, len(unread), f"{table} at events that the mapping does not list: {list_codes(set(unread))}"
+        )
         rows = [index for index in rows if events[index] in form.events]
     if table == "samples":
         # Analytes often share a time field, so a row with another form's result is no empty sample.
         empty = sum(not any(_has_result(export, other, index) for other in mapping.samples) for index in rows)
         found.left_out(export, empty, "samples with no result")
         rows = [index for index in rows if _has_result(export, form, index)]
-    frame = project(export, rows, {"patient_id": mapping.patient_id} | {c: n[0] for c, n in form.fields.items()})
+    frame = select_as_table(
+        export, rows, {"patient_id": mapping.patient_id} | {c: n[0] for c, n in form.fields.items()}
+    )
     for column, (first, *clock) in form.fields.items():
         if clock:
             pairs = zip(frame.cells[column], (export.cells[clock[0]][index] for index in rows), strict=True)
@@ -102,7 +106,7 @@ def _has_result(export: Frame, form: Form, index: int) -> bool:
 
 
 def _merged(export: Frame, table: Table, parts: Sequence[Frame], found: Extraction) -> Frame:
-    """One row per patient, from all their events. Two values for a column are an error, but the last sighting wins."""
+    """Merge each patient's events into one row. Conflicting values are errors, but the latest last_seen_at wins."""
     gathered: dict[str, dict[str, Any]] = defaultdict(dict)
     first_rows: dict[str, int] = {}
     failed = set()

@@ -1,4 +1,4 @@
-"""CDISC SDTM domains as the trial's tables."""
+"""Extracts the trial's tables from CDISC SDTM domains."""
 
 import re
 from collections import Counter, defaultdict
@@ -9,7 +9,7 @@ from itertools import pairwise
 from app.intake import limits
 from app.intake.files.frames import Frame, Layout, read_frame
 from app.intake.files.sheets import Sheet, StoredNumber
-from app.intake.formats.extracts import Extraction, Moment, listing, project, set_times
+from app.intake.formats.extracts import Extraction, Moment, list_codes, select_as_table, set_times
 from app.intake.formats.mappings import Sdtm
 from app.intake.tables.layouts import REQUIRED
 from app.intake.tables.readers import split_censored
@@ -46,7 +46,7 @@ _OF_TREATMENT = re.compile(r"(?i)treatment|drug|medication")
 
 
 def domain_of(name: str) -> str | None:
-    """From the name of a file or a sheet."""
+    """Return the SDTM domain that a file or a sheet is named after."""
     return next((part.upper() for part in reversed(name.split("/")) if part.upper() in _PURPOSES), None)
 
 
@@ -123,7 +123,7 @@ class _Study:
         self._outcomes(randomised)
 
     def _rows(self, domain: str) -> list[int]:
-        """Those of things that were done and did occur, to randomised subjects.
+        """Select a domain's rows for randomised subjects, without those marked as not done or as not having occurred.
 
         Anyone who was dosed must be accounted for, so their doses stay in and are reported as an unknown patient's.
         """
@@ -134,20 +134,20 @@ class _Study:
         return [index for index in rows if index not in void]
 
     def _chosen(self, frame: Frame, rows: list[int], variable: str, key: str, codes: Sequence[str]) -> list[int]:
-        """The rows that have one of the mapping's codes. Without codes, all rows must have the same one."""
+        """Select the rows that have one of the mapping's codes. If it gives none, all rows must have the same code."""
         present = sorted({frame.column(variable)[index].upper() for index in rows})
         chosen = _among(frame, rows, variable, codes) if codes else rows
         if (codes and rows and not chosen) or (not codes and len(present) > 1):
-            cause = f"has {listing(present)}; set sdtm.{key} in the mapping to the ones that this trial uses"
+            cause = f"has {list_codes(present)}; set sdtm.{key} in the mapping to the ones that this trial uses"
             self._found.problems.append(Problem(cause, frame.file, column=variable))
             return []
         others = set(present) - {code.upper() for code in codes}
-        self._found.left_out(frame, len(rows) - len(chosen), f"{variable} is {listing(others)}")
+        self._found.left_out(frame, len(rows) - len(chosen), f"{variable} is {list_codes(others)}")
         return chosen
 
     def _times(self, frame: Frame, rows: Sequence[int], variable: str, *, dates: bool) -> dict[str, list[Moment]]:
         """Each subject's times in order. A subject whose rows have none gets an empty list."""
-        part = project(frame, rows, {"patient_id": "subject", "time": variable.upper()})
+        part = select_as_table(frame, rows, {"patient_id": "subject", "time": variable.upper()})
         moments = self._found.moments(part, "time", dates=dates)
         self._found.problems += part.problems
         self._unreadable |= {part.cells["patient_id"][index] for index in part.failed}
@@ -166,7 +166,7 @@ class _Study:
         return self._times(ds, rows, "DSSTDTC", dates=dates)
 
     def _withdrawals(self) -> dict[str, list[Moment]]:
-        """From the study. A patient who only stops the drug is still followed."""
+        """Return the times of withdrawal from the study. A patient who only stops the drug is still followed."""
         if not (ds := self._domains.get("DS")):
             return {}
         rows, codes, subcategories = self._rows("DS"), self._mapping.withdrawn, ds.column("DSSCAT")
@@ -179,7 +179,7 @@ class _Study:
         return self._dispositions(codes, dates=True, but=of_treatment)
 
     def _deaths(self) -> dict[str, list[Moment]]:
-        """DM and DS must agree on the day. A real time wins over an assumed one, and otherwise DM's."""
+        """Return the times of death. DM and DS must agree on the day. A real time is preferred, and then DM's."""
         dm, deaths = self._dm, self._dispositions(["DEATH"], dates=True)
         dated = self._times(dm, self._enrolled, "DTHDTC", dates=True)
         flagged = set(_among(dm, self._enrolled, "DTHFL", ["Y"]))
@@ -200,7 +200,9 @@ class _Study:
     def _patients(self) -> dict[str, list[Moment]]:
         mapping = self._mapping
         columns = {"patient_id": "subject", "arm": "ARMCD", "site": "SITEID"}
-        frame = project(self._dm, self._enrolled, columns | {c: v.upper() for c, v in mapping.covariates.items()})
+        frame = select_as_table(
+            self._dm, self._enrolled, columns | {c: v.upper() for c, v in mapping.covariates.items()}
+        )
         frame.named_by_mapping = True
         arms = {code.upper(): arm for code, arm in mapping.arms.items()}
         frame.cells["arm"] = [arms.get(code.upper(), code) for code in frame.cells["arm"]]
@@ -225,14 +227,14 @@ class _Study:
         self._found.left_out(ex, len(rows) - len(given), "EXDOSE is 0")
         rows = self._chosen(ex, given, "EXTRT", "treatment", self._mapping.treatment)
         columns = {"patient_id": "subject", "dosed_at": "EXSTDTC", "amount_mg": "EXDOSE", "unit": "EXDOSU"}
-        frame = project(ex, rows, columns | {"end": "EXENDTC", "length": "EXDUR", "frequency": "EXDOSFRQ"})
+        frame = select_as_table(ex, rows, columns | {"end": "EXENDTC", "length": "EXDUR", "frequency": "EXDOSFRQ"})
         confirmed = set(_among(ex, rows, "EXADJ", self._mapping.confirmed_deviation))
         frame.cells["deviation"] = ["yes" if index in confirmed else "no" for index in rows]
         frame.cells["duration_h"] = self._durations(frame)
         self._found.frames.append(("doses", frame))
 
     def _durations(self, frame: Frame) -> list[str]:
-        """A row's end is an infusion's, or else that of a run of doses whose times the row does not give."""
+        """Return each infusion's duration, and refuse a row that spans a run of doses without giving their times."""
         protocol = self._found.protocol
         infused = protocol.pkpd.route == "infusion"
         longest_h = max(_LONGEST_SWALLOW_H, *(2 * max(regimen.durations_h) for regimen in protocol.regimens.values()))
@@ -273,7 +275,7 @@ class _Study:
             columns["lloq"] = f"{domain}LLOQ"
         elif f"{domain}LLOQ" in source.cells:
             source.column_warning(f"{domain}LLOQ", f"is not used, since it is not in the unit of {columns['value']}")
-        frame = project(source, rows, columns)
+        frame = select_as_table(source, rows, columns)
         # A standard result may be blank, or a stand-in number, where the original is below the limit.
         _, below = split_censored(_first_given(source, rows, f"{domain}ORRES"))
         frame.cells["blq"] = ["yes" if index in below else "no" for index in range(len(rows))]
@@ -283,7 +285,7 @@ class _Study:
     def _adverse_events(self, ae: Frame) -> None:
         rows = self._rows("AE")
         columns = {"patient_id": "subject", "onset_at": "AESTDTC", "serious": "AESER", "related": "AEREL"}
-        frame = project(ae, rows, columns)
+        frame = select_as_table(ae, rows, columns)
         for column, variables in (("term", ("AEDECOD", "AETERM")), ("grade", ("AETOXGR", "AESEV"))):
             frame.cells[column] = _first_given(ae, rows, *variables)
             frame.headings[column] = " or ".join(variables)
@@ -294,8 +296,8 @@ class _Study:
         self._found.frames.append(("adverse_events", frame))
 
     def _transfers(self, ho: Frame, rows: Sequence[int]) -> set[int]:
-        """The stays that end as a later one starts: within an hour, or on that day if either gives a date alone."""
-        part = project(ho, rows, {"start": "HOSTDTC", "end": "HOENDTC"})
+        """Find the ICU stays that end as another starts: within an hour, or that day if either gives a date alone."""
+        part = select_as_table(ho, rows, {"start": "HOSTDTC", "end": "HOENDTC"})
         texts = part.column("start"), part.column("end")
         starts, ends = (read_times(part, column, self._found.protocol).values for column in ("start", "end"))
         stays: dict[str, list[int]] = defaultdict(list)
@@ -312,7 +314,7 @@ class _Study:
         return found
 
     def _discharges(self, randomised: Mapping[str, list[Moment]]) -> dict[str, list[Moment]]:
-        """The ends of the ICU stays that were not over at randomisation."""
+        """Return the end times of the ICU stays that were not over at randomisation."""
         if not (ho := self._domains.get("HO")):
             return {}
         rows, codes = self._rows("HO"), self._mapping.icu_stay
@@ -356,7 +358,7 @@ class _Study:
             if subject in firsts["discharged_at"] and firsts["discharged_at"][subject].at == death.at:
                 del firsts["discharged_at"][subject]
         rows = [index for index in self._enrolled if any(dm.cells["subject"][index] in f for f in firsts.values())]
-        frame = project(dm, rows, {"patient_id": "subject"})
+        frame = select_as_table(dm, rows, {"patient_id": "subject"})
         set_times(frame, {column: map(times.get, frame.cells["patient_id"]) for column, times in firsts.items()})
         frame.headings |= {column: f"{column} (from {variable})" for column, (variable, _) in sources.items()}
         self._found.frames.append(("outcomes", frame))

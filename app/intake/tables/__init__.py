@@ -1,1 +1,1 @@
-"""Reading frames as the records of the trial's tables, one row at a time."""
+"""Converts frames to the records of the trial's tables, and works out which stored record each row corrects."""

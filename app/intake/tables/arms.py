@@ -1,4 +1,4 @@
-"""A folder's optional `arms` table: when each arm opened and closed, and why."""
+"""Reads a folder's optional `arms` table, which says when each arm opened and closed, and why."""
 
 from collections.abc import Sequence
 from datetime import datetime
@@ -22,7 +22,7 @@ _DECISIONS = {simplified(decision): decision for decision in Decision}
 
 
 def read_history(paths: Sequence[Path], protocol: Protocol, now: datetime) -> ArmHistory:
-    """From the one file or sheet named `arms` among `paths`. A starting regimen that it leaves out is open."""
+    """Read the one file or sheet named `arms` among `paths`. A starting regimen that it leaves out is open."""
     sheets = []
     for path in paths:
         try:

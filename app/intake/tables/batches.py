@@ -1,11 +1,10 @@
-"""Files or JSON records in, a batch of rows and their problems out. Bad input never raises here."""
+"""Reads uploaded files or JSON records into a batch. Bad input goes to the batch's problems, and never raises."""
 
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
-from itertools import repeat
 from typing import Any
 
 from app.intake import limits
@@ -22,10 +21,10 @@ from app.intake.files.frames import (
 )
 from app.intake.files.sheets import Sheet, StoredNumber, Unpacker, check_row_limit
 from app.intake.limits import refusal
-from app.intake.tables.keys import identify, record_keys
+from app.intake.tables.keys import deduplicate, record_key
 from app.intake.tables.layouts import REQUIRED, TABLE_NAMES, layout
 from app.intake.tables.readers import read_records
-from app.intake.tables.rows import Batch, Rejected, SourceRow
+from app.intake.tables.rows import Batch, RejectedRow, SourceRow
 from app.intake.text import shown, simplified, trimmed
 from app.problems import InvalidInputError, Problem
 from rules.protocol import Protocol
@@ -39,7 +38,9 @@ _MOST_JSON_FIELDS = 1000
 
 @dataclass(frozen=True)
 class SourceFile:
-    """Without `table`, the name of the file or of each sheet says which table it is, or else its header does."""
+    """An uploaded file. Without `table`, its table is inferred from the file's or sheet's name, or else from the
+    header.
+    """
 
     name: str
     content: bytes
@@ -54,7 +55,7 @@ def read_files(files: Iterable[SourceFile], protocol: Protocol, now: datetime) -
     layouts = {table: layout(table, protocol) for table in REQUIRED}
     unpacker = Unpacker()
     problems: list[Problem] = []
-    rejected: list[Rejected] = []
+    rejected: list[RejectedRow] = []
     found: list[tuple[Table, Sheet, Header | None]] = []
     for file in files:
         name = shown(file.name)
@@ -62,7 +63,7 @@ def read_files(files: Iterable[SourceFile], protocol: Protocol, now: datetime) -
             found += _tables_in(unpacker.sheets(name, file.content), name, file.table, layouts, problems)
         except InvalidInputError as error:
             problems += error.problems
-            rejected += [Rejected(table, name) for table in ([file.table] if file.table else REQUIRED)]
+            rejected += [RejectedRow(table, name) for table in ([file.table] if file.table else REQUIRED)]
     problems += [Problem("is not a data file, and was not read", f, severity="warning") for f in unpacker.passed_over]
     try:
         check_row_limit([sheet for _, sheet, _ in found])
@@ -74,14 +75,14 @@ def read_files(files: Iterable[SourceFile], protocol: Protocol, now: datetime) -
             frames.append((table, read_frame(sheet, layouts[table], header)))
         except InvalidInputError as error:
             problems += error.problems
-            rejected.append(Rejected(table, sheet.file))
+            rejected.append(RejectedRow(table, sheet.file))
     batch = read_frames(frames, protocol, now)
     return replace(batch, problems=[*problems, *batch.problems], rejected=[*rejected, *batch.rejected])
 
 
 @collector_paused()
 def read_json_records(table: Table, rows: Any, protocol: Protocol, now: datetime) -> Batch:
-    """`rows` is a parsed JSON list of objects. Problems name the table as their file, and count rows from 1."""
+    """Read a parsed JSON list of objects. Problems name the table as their file, and count rows from 1."""
     try:
         return read_frames([(table, _json_frame(table, rows, layout(table, protocol)))], protocol, now)
     except InvalidInputError as error:
@@ -89,37 +90,40 @@ def read_json_records(table: Table, rows: Any, protocol: Protocol, now: datetime
 
 
 def read_frames(frames: Iterable[tuple[Table, Frame]], protocol: Protocol, now: datetime) -> Batch:
-    """The path that every source joins, once its cells stand under the tables' own column names."""
+    """Build a batch from frames that have the tables' own column names. Every source of data passes through here."""
     sent: dict[Table, list[SourceRow]] = defaultdict(list)
     problems: list[Problem] = []
-    rejected: list[Rejected] = []
+    rejected: list[RejectedRow] = []
     for table, frame in frames:
         records, numbers = read_records(table, frame, protocol, now)
-        sent[table] += map(SourceRow, records, record_keys(records), repeat(frame.file), numbers, repeat(frame))
+        sent[table] += [
+            SourceRow(record, record_key(record), frame.file, number, frame)
+            for record, number in zip(records, numbers, strict=True)
+        ]
         problems += sorted(frame.problems, key=lambda problem: problem.row or 0)
         patient_ids = frame.column("patient_id")
-        rejected += [Rejected(table, frame.file, frame.rows[i], patient_ids[i]) for i in sorted(frame.failed)]
-        rejected += [Rejected(table, frame.file)] * frame.incomplete
+        rejected += [RejectedRow(table, frame.file, frame.rows[i], patient_ids[i]) for i in sorted(frame.failed)]
+        rejected += [RejectedRow(table, frame.file)] * frame.incomplete
     rows = {}
     for table in filter(sent.__contains__, REQUIRED):
-        rows[table], repeats = identify(table, sent[table])
+        rows[table], repeats = deduplicate(table, sent[table])
         problems += limits.listed(repeats)
     return Batch(rows, problems, rejected)
 
 
 def _unread(error: InvalidInputError) -> Batch:
-    return Batch({}, error.problems, [Rejected(table, "") for table in REQUIRED])
+    return Batch({}, error.problems, [RejectedRow(table, "") for table in REQUIRED])
 
 
 def table_named(name: str) -> Table | None:
-    """A workbook's sheet is named `file/sheet`, and the sheet's own name comes first."""
+    """Return the table that a name stands for. In a workbook's `file/sheet`, the sheet's name takes precedence."""
     return next(filter(None, (TABLE_NAMES.get(simplified(part)) for part in reversed(name.split("/")))), None)
 
 
 def _tables_in(
     sheets: Sequence[Sheet], file: str, wanted: Table | None, layouts: Mapping[Table, Layout], problems: list[Problem]
 ) -> list[tuple[Table, Sheet, Header | None]]:
-    """Which sheet holds which table. Each that is passed over gets a warning."""
+    """Work out which sheet holds which table, and warn of each sheet that is skipped."""
     if wanted and len(sheets) == 1:
         return [(wanted, sheets[0], None)]
     named = [table_named(sheet.name if len(sheets) == 1 else sheet.name.rpartition("/")[2]) for sheet in sheets]
@@ -147,7 +151,7 @@ def _tables_in(
 
 
 def _table_by_header(sheet: Sheet, layouts: Mapping[Table, Layout]) -> tuple[Table | None, Header | None]:
-    """The table whose columns the header comes closest to, so that a misspelt one is reported and not passed over."""
+    """Find the table that best matches the header, so that a misspelt column is reported and the sheet not skipped."""
     best: tuple[Table | None, Header | None] = None, None
     best_share = 0.5
     for table, header in zip(layouts, find_headers(sheet, list(layouts.values())), strict=True):
@@ -182,17 +186,17 @@ def _json_frame(table: Table, rows: Any, wanted: Layout) -> Frame:
         if place not in places.values():
             first = next((value for row in objects.values() if isinstance(value := row.get(name), str)), "")
             report_unused(frame, wanted, str(name), first)
-            telling = wanted.telling(str(name))
+            flag_words = wanted.flag_words(str(name))
             for number, row in objects.items():
-                if (word := _json_cell(row.get(name), "", 0, [])).lower() in telling:
-                    frame.remarks.append((number, str(name), word))
+                if (word := _json_cell(row.get(name), "", 0, [])).lower() in flag_words:
+                    frame.row_flags.append((number, str(name), word))
     for index, column, cause in faults:
         frame.error(index, column, cause)
     return frame
 
 
 def _flat(row: Mapping[str, Any]) -> Mapping[str, Any]:
-    """The service lists a patient's covariates as an object, which may be sent back as it came."""
+    """Flatten a patient's `covariates` object, so that a record listed by the service can be sent back unchanged."""
     if not isinstance(covariates := row.get("covariates"), Mapping):
         return row
     return {**covariates, **{name: value for name, value in row.items() if name != "covariates"}}

@@ -1,19 +1,16 @@
-"""Which record a row is a version of, so that a correction replaces it and no fact is counted twice."""
+"""Gives each row the key of its record, so that a correction replaces the old version and nothing is counted twice."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields, replace
 from itertools import count
-from operator import attrgetter
-from typing import Any
-
-from pydantic_core import to_jsonable_python
+from typing import assert_never
 
 from app.intake import limits
-from app.intake.tables.near_duplicates import resent
+from app.intake.tables.near_duplicates import find_near_duplicates
 from app.intake.tables.rows import Batch, RecordsByKey, SourceRow
 from app.problems import Problem
-from rules.records import AdverseEvent, Dose, Record, Sample, Table
+from rules.records import AdverseEvent, Dose, Outcome, Patient, Record, Sample, Table
 
 _NOUNS: Mapping[Table, str] = {
     "patients": "patient",
@@ -25,39 +22,31 @@ _NOUNS: Mapping[Table, str] = {
 
 
 def natural_key(record: Record) -> str:
-    """The patient, with the time and the analyte or term where a table has them. Replicates share one."""
-    return _natural_keys([record])[0]
+    """Return what identifies a record that has no record_id. Replicate samples share a natural key.
+
+    Keys are stored, so their spelling must never change. Names hold no control characters, so a tab separates the
+    parts safely.
+    """
+    match record:
+        case Patient() | Outcome():
+            return record.patient_id
+        case Dose():
+            return f"{record.patient_id}\t{record.dosed_at.isoformat()}"
+        case Sample():
+            return f"{record.patient_id}\t{record.sampled_at.isoformat()}\t{record.analyte}"
+        case AdverseEvent():
+            return f"{record.patient_id}\t{record.onset_at.isoformat()}\t{record.term.casefold()}"
+        case _:
+            # A new table must declare its key above. Until it does, mypy and this line both fail.
+            assert_never(record)
 
 
 def record_key(record: Record, replicate: int = 1) -> str:
-    """A patient's key is their patient_id, unless the row has a record_id."""
-    return record_keys([record], replicate)[0]
-
-
-def record_keys(records: Sequence[Record], replicate: int = 1) -> list[str]:
-    """The keys of one table's records, which are quicker to make together."""
-    ending = f"\t{replicate}" if records and isinstance(records[0], Sample) else ""
-    pairs = zip(records, _natural_keys(records), strict=True)
-    return [f"\t{record.record_id}" if record.record_id else key + ending for record, key in pairs]
-
-
-def _natural_keys(records: Sequence[Any]) -> list[str]:
-    if not records:
-        return []
-    # Names hold no control characters, so a tab cannot be part of one.
-    if isinstance(records[0], Sample):
-        return [f"{r.patient_id}\t{time}\t{r.analyte}" for r, time in _with_iso(records, "sampled_at")]
-    if isinstance(records[0], Dose):
-        return [f"{r.patient_id}\t{time}" for r, time in _with_iso(records, "dosed_at")]
-    if isinstance(records[0], AdverseEvent):
-        return [f"{r.patient_id}\t{time}\t{r.term.casefold()}" for r, time in _with_iso(records, "onset_at")]
-    return [record.patient_id for record in records]
-
-
-def _with_iso(records: Sequence[Any], name: str) -> Iterator[tuple[Any, str]]:
-    """Each record with what `isoformat` gives for one of its times. Calling that on each is much slower."""
-    spelt = "\n".join(to_jsonable_python(list(map(attrgetter(name), records))))
-    return zip(records, spelt.replace("Z", "+00:00").split("\n"), strict=True)
+    """Return a new record's key: its record_id, or else its natural key, with the replicate's number for a sample."""
+    natural = natural_key(record)
+    if record.record_id:
+        return f"\t{record.record_id}"
+    return f"{natural}\t{replicate}" if isinstance(record, Sample) else natural
 
 
 def _by_value(record: Record) -> tuple[bool, float, float]:
@@ -76,8 +65,11 @@ def _same_fact(one: Record, other: Record) -> bool:
     return not _differences(one, other)
 
 
-def identify(table: Table, rows: Sequence[SourceRow]) -> tuple[list[SourceRow], list[Problem]]:
-    """One row per record. The rows come with `record_key`'s keys, and replicates are numbered here."""
+def deduplicate(table: Table, rows: Sequence[SourceRow]) -> tuple[list[SourceRow], list[Problem]]:
+    """Keep one row per record, and report the repeats.
+
+    The rows arrive with `record_key`'s keys. Replicate samples are kept, and are numbered here.
+    """
     if len({row.key for row in rows}) == len(rows):
         return list(rows), []
     counts = Counter(row.key for row in rows)
@@ -94,7 +86,7 @@ def identify(table: Table, rows: Sequence[SourceRow]) -> tuple[list[SourceRow], 
         for row in others:
             origin = origins.setdefault(_by_value(row.record), row) if replicates else first
             # A sample found again in another file was sent twice; within one file it was measured twice.
-            if replicates and row.is_beside(origin):
+            if replicates and row.shares_sheet_with(origin):
                 kept.append(row)
                 continue
             dropped.add(id(row))
@@ -105,7 +97,7 @@ def identify(table: Table, rows: Sequence[SourceRow]) -> tuple[list[SourceRow], 
 
 
 def _repeat(table: Table, first: SourceRow, row: SourceRow) -> Problem:
-    place = f"row {first.row}" if row.is_beside(first) else first.place
+    place = f"row {first.row}" if row.shares_sheet_with(first) else first.place
     differing = _differences(first.record, row.record)
     if not differing:
         return row.warning("patient_id", f"repeats {place} exactly, and is counted once")
@@ -116,12 +108,12 @@ def _repeat(table: Table, first: SourceRow, row: SourceRow) -> Problem:
 
 
 def double_counts(table: Table, rows: Sequence[SourceRow]) -> Iterator[Problem]:
-    """Among one patient's records, those that tell one fact under two keys. Stored records come first in `rows`."""
+    """Report a patient's records that state the same fact under two keys. Stored records come first in `rows`."""
     if len(rows) < 2 or not any(row.record.record_id or not row.row for row in rows):
         return
     seen: dict[tuple[str, object], SourceRow] = {}
-    for row, natural in zip(rows, _natural_keys([row.record for row in rows]), strict=True):
-        fact = (natural, row.record.value if isinstance(row.record, Sample) else None)
+    for row in rows:
+        fact = (natural_key(row.record), row.record.value if isinstance(row.record, Sample) else None)
         first = seen.setdefault(fact, row)
         ids = [r.record.record_id for r in (first, row)]
         if first is row or (table == "samples" and bool(ids[0]) == bool(ids[1])):
@@ -149,6 +141,8 @@ def match_stored(batch: Batch, stored: RecordsByKey) -> Batch:
 
 
 class _Matcher:
+    """Matches one table's uploaded rows to its stored records. `rows` holds copies of them, with their final keys."""
+
     def __init__(
         self, table: Table, sent: Sequence[SourceRow], stored: Mapping[str, Record], problems: list[Problem]
     ) -> None:
@@ -157,32 +151,28 @@ class _Matcher:
         by_id = {record.record_id: key for key, record in stored.items() if record.record_id}
         waiting: dict[str, list[SourceRow]] = defaultdict(list)
         claimed = set()
-        for row, natural in zip(self.rows, _natural_keys([row.record for row in sent]), strict=True):
+        for row in self.rows:
             if row.record.record_id and row.record.record_id in by_id:
                 row.key = by_id[row.record.record_id]
                 claimed.add(row.key)
                 self._check_owner(row)
             else:
-                waiting[natural].append(row)
+                waiting[natural_key(row.record)].append(row)
         patients = {row.record.patient_id for group in waiting.values() for row in group}
         candidates: dict[str, list[str]] = defaultdict(list)
-        unclaimed = {
-            key: record
-            for key, record in stored.items()
-            if (record.patient_id in patients or table == "patients") and key not in claimed
-        }
-        for key, natural in zip(unclaimed, _natural_keys(list(unclaimed.values())), strict=True):
-            candidates[natural].append(key)
+        for key, record in stored.items():
+            if (record.patient_id in patients or table == "patients") and key not in claimed:
+                candidates[natural_key(record)].append(key)
         new: list[SourceRow] = []
         for natural, group in waiting.items():
             unmatched = self._match(group, candidates.get(natural, []))
             self._give_free_keys(unmatched)
             new += unmatched if natural not in candidates else ()
         absent = [stored[key] for keys in candidates.values() for key in keys]
-        problems += limits.listed(resent(table, new, absent))
+        problems += limits.listed(find_near_duplicates(table, new, absent))
 
     def _check_owner(self, row: SourceRow) -> None:
-        """Sites that each number their rows from 1 must not overwrite one another's."""
+        """Refuse a record_id that belongs to another patient's record, as when each site numbers its rows from 1."""
         old = self._stored[row.key]
         if old.patient_id != row.record.patient_id and len(_differences(old, row.record)) > 1:
             cause = f"belongs to a different record, of patient {old.patient_id}, which this row would replace"
@@ -197,14 +187,14 @@ class _Matcher:
         keys.sort(key=lambda key: _by_value(self._stored[key]))
         changed = []
         for row in sorted(group, key=lambda row: _by_value(row.record)):
-            same = (key for key in self._open_to(row, keys) if _same_fact(row.record, self._stored[key]))
+            same = (key for key in self._matchable(row, keys) if _same_fact(row.record, self._stored[key]))
             if (key := next(same, None)) is None:
                 changed.append(row)
             else:
                 self._take(row, key, keys)
         new = []
         for place, row in enumerate(changed):
-            choices = list(self._open_to(row, keys))
+            choices = list(self._matchable(row, keys))
             if len(choices) > len(changed) - place:
                 cause = f"could correct any of {len(choices)} stored records of that time; send them all together"
                 self._problems.append(row.problem("value" if isinstance(row.record, Sample) else "patient_id", cause))
@@ -214,8 +204,8 @@ class _Matcher:
                 new.append(row)
         return new
 
-    def _open_to(self, row: SourceRow, keys: Iterable[str]) -> Iterator[str]:
-        """Two record_ids are two records."""
+    def _matchable(self, row: SourceRow, keys: Iterable[str]) -> Iterator[str]:
+        """Return the keys that the row may match. A row and a record with different record_ids never match."""
         return (key for key in keys if not (row.record.record_id and self._stored[key].record_id))
 
     def _take(self, row: SourceRow, key: str, keys: list[str]) -> None:

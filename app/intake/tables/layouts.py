@@ -1,11 +1,11 @@
-"""The tables' columns, and the other names under which they arrive."""
+"""Lists each table's columns, and the other headings that are accepted for them."""
 
 import re
 from collections.abc import Mapping
 from functools import partial
 
 from app.intake.files.frames import Layout
-from app.intake.tables.row_flags import telling_words
+from app.intake.tables.row_flags import flag_words
 from app.intake.text import simplified
 from app.intake.values.words import vocabulary
 from rules.protocol import Protocol
@@ -55,7 +55,7 @@ def layout(table: Table, protocol: Protocol) -> Layout:
     # `Weight (lb)` is weight_kg in another unit.
     stems = {simplified(match[1]): name for name in covariates if (match := _UNIT_SUFFIX.fullmatch(name))}
     names = {simplified(name): name for name in covariates} | names
-    return Layout(names, REQUIRED[table], with_unit=stems, telling=partial(telling_words, table))
+    return Layout(names, REQUIRED[table], with_unit=stems, flag_words=partial(flag_words, table))
 
 
 def unit_in_name(column: str) -> str | None:

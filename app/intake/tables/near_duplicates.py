@@ -1,4 +1,4 @@
-"""Rows that would be stored as new, yet look like a stored record whose time or identifier has changed on the way."""
+"""Finds near duplicates: new rows that look like a stored record with a slightly changed time or identifier."""
 
 from bisect import bisect_left
 from collections import defaultdict
@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 
 from app.intake.tables.layouts import TIME_COLUMNS
 from app.intake.tables.rows import SourceRow
-from app.intake.values.words import loosely
+from app.intake.values.words import normalised_id
 from app.problems import Problem
 from rules.records import AdverseEvent, Patient, Record, Sample, Table
 
@@ -17,44 +17,49 @@ _SAME_TIME = timedelta(minutes=1)
 _CORRECTION = timedelta(hours=24)
 
 
-def resent(table: Table, new: Sequence[SourceRow], absent: Sequence[Record]) -> Iterator[Problem]:
-    """`absent` are the stored records that the upload lacks. A sender who means both can send both together."""
+def find_near_duplicates(table: Table, new: Sequence[SourceRow], absent: Sequence[Record]) -> Iterator[Problem]:
+    """Report each new row that nearly duplicates one of `absent`, the stored records that the upload lacks.
+
+    If both records are true, the sender can upload them together.
+    """
     if table == "outcomes" or not (new and absent):
         return
     (column,) = TIME_COLUMNS[table]
     of_kind, of_content = (_Timeline(absent, column, key) for key in (_kind, _content))
     for row in new:
         # Only a patient's first toxicity is modelled, so an event told twice gets no more than the warning below.
-        twin = of_kind.near(row.record, _SAME_TIME) if table != "adverse_events" else None
-        if twin and _may_be_rounded(getattr(twin, column), getattr(row.record, column)):
+        similar = of_kind.near(row.record, _SAME_TIME) if table != "adverse_events" else None
+        if similar and _may_be_rounded(getattr(similar, column), getattr(row.record, column)):
             if table == "patients":
-                cause = f'has the randomisation of stored patient "{twin.patient_id}", and is taken as another patient'
+                cause = (
+                    f'has the randomisation of stored patient "{similar.patient_id}", and is taken as another patient'
+                )
                 yield row.warning("patient_id", f"{cause}; check that a spreadsheet has not changed the identifier")
             else:
-                cause = f"is within a minute of a stored record ({_exactly(getattr(twin, column))})"
+                cause = f"is within a minute of a stored record ({_exactly(getattr(similar, column))})"
                 remedy = "give the stored time with its seconds, or send both rows if both are true"
                 yield row.problem(column, f"{cause}, and would count twice; {remedy}")
-        elif twin := of_content.near(row.record, _CORRECTION):
-            cause = f"is a new record, though a stored one ({_exactly(getattr(twin, column))}) has the same"
+        elif similar := of_content.near(row.record, _CORRECTION):
+            cause = f"is a new record, though a stored one ({_exactly(getattr(similar, column))}) has the same"
             remedy = "if it corrects that one's time, retract that one"
             yield row.warning(column, f"{cause} {'value' if table == 'samples' else 'term'}; {remedy}")
 
 
 def _may_be_rounded(one: datetime, other: datetime) -> bool:
-    """Of two times less than a minute apart: one has no seconds, or they differ only in a fraction of one."""
+    """Say whether two times less than a minute apart could be one time, with its seconds or their fraction dropped."""
     return not (one.second and other.second) or abs(one - other) < timedelta(seconds=1)
 
 
 def _kind(record: Record) -> Hashable:
     if isinstance(record, Patient):
-        return loosely(record.patient_id)
+        return normalised_id(record.patient_id)
     if isinstance(record, AdverseEvent):
         return record.patient_id, record.term.casefold()
     return record.patient_id, record.analyte if isinstance(record, Sample) else ""
 
 
 def _content(record: Record) -> Hashable:
-    """None for what repeats by design: a dose, or a value below the limit."""
+    """Return what a repeated record would share, or None if repeats are normal, as for doses and censored values."""
     if isinstance(record, Sample) and record.value:
         return _kind(record), record.value
     return _kind(record) if isinstance(record, AdverseEvent) else None
@@ -65,7 +70,7 @@ def _exactly(moment: datetime) -> str:
 
 
 class _Timeline:
-    """Records in order of time, under a key."""
+    """Groups records by a key, in order of time."""
 
     def __init__(self, records: Sequence[Record], column: str, key: Callable[[Record], Hashable]) -> None:
         self._column, self._key = column, key
@@ -78,7 +83,7 @@ class _Timeline:
         return getattr(record, self._column)
 
     def near(self, record: Record, within: timedelta) -> Record | None:
-        """One of the record's key that is less than `within` from it. Two record_ids are two records."""
+        """Find a record with the same key less than `within` away. Records that both have a record_id never match."""
         others, time = self._records.get(self._key(record), ()), self._time(record)
         place = bisect_left(others, time, key=self._time)
         for other in others[max(place - 1, 0) : place + 1]:

@@ -1,14 +1,13 @@
-"""From a frame's cells to records. Each row is judged alone here; `checks` holds rows against one another."""
+"""Converts a frame's cells to records, and validates each row by itself. Edit checks across rows are in `checks`."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime, timedelta
 from typing import Any
 
-from app.intake.bulk import records_from
 from app.intake.files.frames import Frame
 from app.intake.tables.layouts import unit_in_name
-from app.intake.tables.row_flags import refuse_remarks
+from app.intake.tables.row_flags import refuse_flagged_rows
 from app.intake.text import is_missing, simplified
 from app.intake.values import units
 from app.intake.values.numbers import read_numbers, split_units
@@ -53,17 +52,16 @@ _LONGEST_TERM = 200
 
 
 def read_records(table: Table, frame: Frame, protocol: Protocol, now: datetime) -> tuple[list[Record], list[int]]:
-    """The sound rows' records, and their row numbers. What is wrong with the others goes to the frame's problems."""
+    """Return the records of the valid rows, and their row numbers. Faults in the others go to the frame's problems."""
     columns: _Columns = {"patient_id": read_patient_ids(frame), "record_id": read_optional_names(frame, "record_id")}
-    records = records_from(RECORD_TYPES[table], columns | _READERS[table](frame, protocol, now))
-    if not frame.failed:
-        return records, frame.rows
-    sound = [index for index in range(len(records)) if index not in frame.failed]
-    return [records[index] for index in sound], [frame.rows[index] for index in sound]
+    columns |= _READERS[table](frame, protocol, now)
+    valid = [index for index in range(len(frame.rows)) if index not in frame.failed]
+    records = [RECORD_TYPES[table](**{name: values[index] for name, values in columns.items()}) for index in valid]
+    return records, [frame.rows[index] for index in valid]
 
 
 def read_past_times(frame: Frame, column: str, protocol: Protocol, now: datetime, *, dates: bool = False) -> Times:
-    """With `dates`, a date alone takes the protocol's assumed hour."""
+    """Read a column of times, and refuse any in the future. With `dates`, a date alone takes the assumed hour."""
     times = read_times(frame, column, protocol, may_assume_hour=dates)
     latest = now + CLOCK_TOLERANCE
     for index, moment in enumerate(times.values):
@@ -89,18 +87,18 @@ def _hours_assumed(frame: Frame, *columns: Times) -> list[bool]:
 
 
 def _stated_unit(frame: Frame, index: int, column: str, in_cell: str | None, usual: str) -> tuple[str, str] | None:
-    """A row's unit, and the column that gave it: its own cell, the unit column, or else `usual`, the heading's."""
+    """Return a row's unit, and the column that gave it: the cell, the unit column, or else `usual`, the heading's."""
     beside = frame.cells["unit"][index] if "unit" in frame.cells and column != "duration_h" else ""
     beside = "" if is_missing(beside) else beside
     for unit, other in ((in_cell, beside), (beside, usual)):
-        if unit and other and units.spelled(unit) != units.spelled(other):
+        if unit and other and units.normalised(unit) != units.normalised(other):
             frame.error(index, "unit", f"disagrees with the unit of {frame.headings.get(column, column)}; give one")
             return None
     return (beside, "unit") if beside else (in_cell or usual, column)
 
 
 def _quantities(frame: Frame, column: str, protocol: Protocol, target: str) -> list[float | None]:
-    """Numbers in `target`, the unit that ends the column's name. Under another name the file must give the unit."""
+    """Read numbers and convert them to `target`. The file must state a unit, unless the heading ends in `target`."""
     texts, in_cells = split_units(frame.column(column))
     values = read_numbers(frame, column, protocol.data.decimal_mark, texts)
     named = frame.named_by_mapping or simplified(frame.headings.get(column, column)).endswith(target)
@@ -122,7 +120,7 @@ def _quantities(frame: Frame, column: str, protocol: Protocol, target: str) -> l
 
 
 def _patients(frame: Frame, protocol: Protocol, now: datetime) -> _Columns:
-    refuse_remarks(frame, "patient_id")
+    refuse_flagged_rows(frame, "patient_id")
     covariates = {
         name: _quantities(frame, name, protocol, unit)
         if (unit := unit_in_name(name))
@@ -142,7 +140,7 @@ def _patients(frame: Frame, protocol: Protocol, now: datetime) -> _Columns:
 
 
 def read_arms(frame: Frame, arms: Sequence[str]) -> list[str | None]:
-    """Case is forgiven where only one arm can be meant."""
+    """Read the arm column, ignoring case where only one arm can be meant."""
     folded = [arm.casefold() for arm in arms]
     known = {key: arm for key, arm in zip(folded, arms, strict=True) if folded.count(key) == 1}
     found = [str(cell) if cell in arms else known.get(cell.casefold()) for cell in frame.column("arm")]
@@ -154,7 +152,7 @@ def read_arms(frame: Frame, arms: Sequence[str]) -> list[str | None]:
 
 
 def _doses(frame: Frame, protocol: Protocol, now: datetime) -> _Columns:
-    refuse_remarks(frame, "amount_mg")
+    refuse_flagged_rows(frame, "amount_mg")
     require(frame, "amount_mg", "the amount given")
     amounts = _quantities(frame, "amount_mg", protocol, "mg")
     durations = _quantities(frame, "duration_h", protocol, "h")
@@ -172,7 +170,10 @@ def _doses(frame: Frame, protocol: Protocol, now: datetime) -> _Columns:
 
 
 def split_censored(cells: Sequence[str]) -> tuple[list[str], set[int]]:
-    """The cells with `<0.05` cut down to its number and `BLQ` to nothing, and the indices of both."""
+    """Find the values below the limit of quantification (BLQ).
+
+    Returns the cells, with `<0.05` reduced to its number and `BLQ` to an empty string, and the indices of those cells.
+    """
     texts, censored = list(cells), set()
     for index, cell in enumerate(cells):
         if cell and cell[0] not in "0123456789":
@@ -194,9 +195,9 @@ def _samples(frame: Frame, protocol: Protocol, now: datetime) -> _Columns:
     values = read_numbers(frame, "value", mark, texts, "a number, BLQ, or a limit such as <0.05")
     limits = read_numbers(frame, "lloq", mark)
     flagged = _flags(frame, "blq")
-    if frame.remarks:
-        refuse_remarks(frame, "value", censored.union(index for index, flag in enumerate(flagged) if flag))
-    if units.spelled(frame.notes.get("lloq", "")) not in ("", units.spelled(frame.notes.get("value", ""))):
+    if frame.row_flags:
+        refuse_flagged_rows(frame, "value", censored.union(index for index, flag in enumerate(flagged) if flag))
+    if units.normalised(frame.notes.get("lloq", "")) not in ("", units.normalised(frame.notes.get("value", ""))):
         frame.column_error("lloq", "must be in the unit of value; give that in a unit column, or in both headings")
     factors = _sample_factors(frame, protocol, analytes, in_cells, [x is not None for x in values], limits)
     pkpd = protocol.pkpd
@@ -244,13 +245,13 @@ def _sample_factors(
     has_number: Sequence[bool],
     limits: Sequence[float | None],
 ) -> list[float]:
-    """What turns each row's value and limit into mg/L, or into the biomarker's unit."""
+    """Return the factor that converts each row's value and limit to mg/L, or to the biomarker's unit."""
     factors = [1.0] * len(analytes)
     usual = frame.notes.get("value", "")
     marker = protocol.pkpd.biomarker
     if not (usual or in_cells or "unit" in frame.cells):
-        assumed = {"mg/l", "ug/ml", "mcg/ml"} | ({units.spelled(marker.unit or "")} if "pd" in analytes else set())
-        if unit := next((unit for unit in frame.title_units if units.spelled(unit) not in assumed), None):
+        assumed = {"mg/l", "ug/ml", "mcg/ml"} | ({units.normalised(marker.unit or "")} if "pd" in analytes else set())
+        if unit := next((unit for unit in frame.title_units if units.normalised(unit) not in assumed), None):
             cause = f"has no unit, while a title names {unit}; give the unit in the heading, as value ({unit})"
             frame.column_error("value", f"{cause}, or in a unit column")
         return factors
@@ -271,7 +272,7 @@ def _sample_factors(
             target = targets[analyte] = unit
             frame.warn(index, source, "is taken as the biomarker's unit; set pkpd.biomarker.unit to have it checked")
         try:
-            if analyte == "pd" and not marker.unit and units.spelled(unit) != units.spelled(target):
+            if analyte == "pd" and not marker.unit and units.normalised(unit) != units.normalised(target):
                 raise units.UnitError(f"is not {target}, as on earlier pd rows; set pkpd.biomarker.unit to convert")
             factors[index] = units.factor(unit, target, *masses[analyte])
         except units.UnitError as error:
@@ -287,7 +288,7 @@ def _sample_factors(
 
 
 def _adverse_events(frame: Frame, protocol: Protocol, now: datetime) -> _Columns:
-    refuse_remarks(frame, "term")
+    refuse_flagged_rows(frame, "term")
     onsets = _required_times(frame, "onset_at", protocol, now, dates=True)
     # A wrapped cell's line breaks are no part of the term.
     frame.cells["term"] = [" ".join(cell.split()) for cell in frame.column("term")]
@@ -305,7 +306,7 @@ def _adverse_events(frame: Frame, protocol: Protocol, now: datetime) -> _Columns
 
 
 def _outcomes(frame: Frame, protocol: Protocol, now: datetime) -> _Columns:
-    refuse_remarks(frame, "patient_id")
+    refuse_flagged_rows(frame, "patient_id")
     names = ("discharged_at", "died_at", "withdrawn_at", "last_seen_at")
     times = {name: read_past_times(frame, name, protocol, now, dates=True) for name in names}
     return {name: times[name].values for name in names} | {"hour_assumed": _hours_assumed(frame, *times.values())}

@@ -1,4 +1,4 @@
-"""Cells that change what their row means from a column that is not read. Such a row is refused."""
+"""Refuses a row if a column that is not stored flags it as deleted, not given, or outside the assay's range."""
 
 import re
 from bisect import bisect_left
@@ -18,7 +18,7 @@ _ANYWHERE = {"doses": _NOT_GIVEN, "samples": _SIGNS}
 
 
 def _question(subjects: str, *states: str) -> re.Pattern[str]:
-    """Matches a whole simplified heading, so `Was the dose given? (Y/N)` is one and `Given with food` is not."""
+    """Build a pattern for a whole heading. `Was the dose given? (Y/N)` matches; `Given with food` does not."""
     return re.compile(f"(is|was)?(the)?({subjects})?(is|was)?({'|'.join(map(simplified, states))})(yn|yesno|flag)?")
 
 
@@ -28,8 +28,8 @@ _ASKS_IF_NOT_GIVEN = _question(_DOSE, *_NOT_GIVEN, "missed", "skipped", "not tak
 _ASKS_IF_VOID = _question("record|row|entry", *_VOID)
 
 
-def telling_words(table: Table, heading: str) -> frozenset[str]:
-    """In lower case, for an unused column with this heading."""
+def flag_words(table: Table, heading: str) -> frozenset[str]:
+    """Return the words, in lower case, that flag a row when they appear in an unused column with this heading."""
     name, words = simplified(heading), frozenset((*_VOID, *_ANYWHERE.get(table, ())))
     if table == "doses" and _ASKS_IF_GIVEN.fullmatch(name):
         return words | _NO
@@ -38,9 +38,9 @@ def telling_words(table: Table, heading: str) -> frozenset[str]:
     return words
 
 
-def refuse_remarks(frame: Frame, column: str, censored: Container[int] = ()) -> None:
-    """The errors go to `column`. A sign adds nothing to the rows at the indices `censored`."""
-    for row, heading, word in frame.remarks:
+def refuse_flagged_rows(frame: Frame, column: str, censored: Container[int] = ()) -> None:
+    """Report an error in `column` for each flagged row. A sign such as `<` is allowed at the indices `censored`."""
+    for row, heading, word in frame.row_flags:
         index = bisect_left(frame.rows, row)
         if word.lower() not in _SIGNS:
             remedy = "leave out a row that does not hold, or else remove the mark"

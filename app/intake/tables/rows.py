@@ -1,4 +1,4 @@
-"""Records together with where they came from."""
+"""Defines a batch of uploaded records, in which each record keeps the file and row that it came from."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,7 +17,7 @@ Severity = Literal["error", "warning"]
 
 @dataclass(slots=True)
 class SourceRow:
-    """`key` is the record's identity within its table. A record that is already stored has no `row`."""
+    """Holds a record and where it came from. `key` identifies it within its table. A stored record has no `row`."""
 
     record: Record
     key: str
@@ -29,12 +29,12 @@ class SourceRow:
     def place(self) -> str:
         return f"{self.file}, row {self.row}" if self.row else self.file
 
-    def is_beside(self, other: "SourceRow") -> bool:
-        """From the same sheet."""
+    def shares_sheet_with(self, other: "SourceRow") -> bool:
+        """Say whether both rows come from the same sheet."""
         return bool(self.frame and other.frame and self.frame.origin is other.frame.origin)
 
     def problem(self, column: str | None, cause: str, severity: Severity = "error") -> Problem:
-        """Quotes the cell as it was typed, or else the record's value."""
+        """Return a problem that quotes the cell as it was typed, or else the record's value."""
         typed = self.frame.typed(self.row, column) if self.frame and self.row and column else None
         if typed is None and column:
             value = getattr(self.record, column, getattr(self.record, "covariates", {}).get(column))
@@ -47,7 +47,7 @@ class SourceRow:
 
 
 @dataclass(frozen=True, slots=True)
-class Rejected:
+class RejectedRow:
     """A row that gave no record. Without `patient_id` it stands for rows that could not be read at all."""
 
     table: Table
@@ -58,11 +58,11 @@ class Rejected:
 
 @dataclass(frozen=True)
 class Batch:
-    """What one upload holds. `rows` has an entry for each table that was sent, even an empty one."""
+    """Holds one upload's rows and problems. `rows` has an entry for each table that was sent, even an empty one."""
 
     rows: Mapping[Table, Sequence[SourceRow]] = field(default_factory=dict)
     problems: Sequence[Problem] = ()
-    rejected: Sequence[Rejected] = ()
+    rejected: Sequence[RejectedRow] = ()
 
     @property
     def patient_ids(self) -> set[str]:
@@ -74,5 +74,5 @@ class Batch:
         return TrialData(**tables)
 
     def without(self, table: Table) -> "Batch":
-        """With a note that a table could not be read, so that its absence raises no further problems."""
-        return replace(self, rejected=[*self.rejected, Rejected(table, "")])
+        """Mark a table as unreadable, so that the edit checks do not also report its records as missing."""
+        return replace(self, rejected=[*self.rejected, RejectedRow(table, "")])

@@ -1,1 +1,1 @@
-"""Reading single cells as numbers, times, units and words."""
+"""Parses a column's cells as numbers, times, units or words."""

@@ -1,4 +1,4 @@
-"""Numbers as people write them. The decimal mark comes from the whole column or the protocol, never from a guess."""
+"""Parses numbers as people write them. The decimal mark comes from the column or the protocol, and is never guessed."""
 
 import math
 import re
@@ -28,7 +28,7 @@ def could_be_thousands(text: str) -> bool:
 
 
 def _is_plain(cells: Sequence[str]) -> bool:
-    """Only digits and points, as in most columns, which can then be read all at once."""
+    """Say whether the cells hold only digits and points, as most columns do. They can then be read all at once."""
     return not "".join(cells).translate(_WITHOUT_DIGITS)
 
 
@@ -44,7 +44,7 @@ def split_units(cells: Sequence[str]) -> tuple[list[str], dict[int, str]]:
 def read_numbers(
     frame: Frame, column: str, declared_mark: str | None, texts: Sequence[str] | None = None, expected: str = "a number"
 ) -> list[float | None]:
-    """The column's numbers, or those of `texts` in its place. None is a missing cell, or one that was reported."""
+    """Parse a column, or `texts` in its place. The result has None for a missing cell, or one reported as an error."""
     cells = frame.column(column) if texts is None else texts
     values: list[float | None] = [None] * len(cells)
     if not any(cells):
@@ -54,7 +54,7 @@ def read_numbers(
             if max(numbers := list(map(float, cells))) <= _LARGEST:
                 return [*numbers]
     marked: dict[str, list[int]] = {".": [], ",": []}
-    doubtful: list[int] = []
+    ambiguous: list[int] = []
     grouped = False
     for index, cell in enumerate(cells):
         mark = None
@@ -63,7 +63,7 @@ def read_numbers(
         elif is_missing(cell):
             continue
         elif cell[-4:-3] in (".", ",") and _EITHER_WAY.fullmatch(cell.replace("−", "-")):
-            doubtful.append(index)
+            ambiguous.append(index)
             continue
         elif _PLAIN.fullmatch(cell):
             value, mark = float(cell), "." if "." in cell else None
@@ -79,13 +79,13 @@ def read_numbers(
         values[index] = value + 0.0
         if mark:
             marked[mark].append(index)
-    settled = _settle(frame, column, marked, values, declared_mark)
-    _read_doubtful(frame, column, cells, doubtful, values, settled, declared_mark, grouped)
+    settled = _column_decimal_mark(frame, column, marked, values, declared_mark)
+    _read_ambiguous(frame, column, cells, ambiguous, values, settled, declared_mark, grouped)
     return values
 
 
 def _parse(text: str) -> tuple[float, str | None, bool] | None:
-    """The value, the decimal mark that the text proves, and whether it has groups of thousands."""
+    """Return the value, the decimal mark that the text proves, and whether it has thousands separators."""
     if len(text) > 60:
         return None
     if match := _UNGROUPED.fullmatch(text):
@@ -95,10 +95,10 @@ def _parse(text: str) -> tuple[float, str | None, bool] | None:
     return None
 
 
-def _settle(
+def _column_decimal_mark(
     frame: Frame, column: str, marked: dict[str, list[int]], values: list[float | None], declared: str | None
 ) -> str | None:
-    """The mark that the column's cells prove. Where they disagree, the fewer are queried."""
+    """Return the decimal mark that most of the column's cells use, and report the cells that use the other."""
     counts = Counter({mark: len(indices) for mark, indices in marked.items() if indices})
     if not counts:
         return None
@@ -111,24 +111,25 @@ def _settle(
     return mark
 
 
-def _read_doubtful(
+def _read_ambiguous(
     frame: Frame,
     column: str,
     cells: Sequence[str],
-    doubtful: list[int],
+    ambiguous: list[int],
     values: list[float | None],
     settled: str | None,
     declared: str | None,
     grouped: bool,
 ) -> None:
-    if not doubtful:
+    """Read cells such as `1,234`, whose mark may be a decimal mark or a thousands separator, or report them."""
+    if not ambiguous:
         return
     mark = settled or declared
     # A point is the product's own mark, so it stands unless something says that this file is of the other kind.
     point_stands = mark is None and not _suggests_commas(frame)
-    # One slip of the mark would be read a thousand times too high, so thousands need like-sized company.
+    # A mistyped mark would be read 1,000 times too high, so thousands need other large values in the column.
     large = grouped or any(value and abs(value) >= 100 for value in values)
-    for index in doubtful:
+    for index in ambiguous:
         text = cells[index].replace("−", "-")
         sign, decimal, thousands = text[-4], float(text.replace(",", ".")), float(text[:-4] + text[-3:])
         if sign == mark or (sign == "." and point_stands):

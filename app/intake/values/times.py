@@ -1,4 +1,4 @@
-"""Times as people write them. Day and month order comes from the protocol or the whole column, never from a guess."""
+"""Parses times as people write them. The protocol or the column gives the order of day and month, never a guess."""
 
 import re
 import unicodedata
@@ -65,10 +65,10 @@ _ORDER_WORDS = {"day_first": "the day first", "month_first": "the month first"}
 
 
 class _TimeError(ValueError):
-    """Its message follows the quoted cell."""
+    """A cell is not a usable time. The message is worded to follow the quoted cell."""
 
 
-class _Written(NamedTuple):
+class _TimeParts(NamedTuple):
     """A time's parts. Unless `ordered`, `day` and `month` are only the first and second numbers.
 
     `style` tells one source's dates from another's in the same column: their separator, and whether they say AM or PM.
@@ -106,7 +106,7 @@ def read_times(frame: Frame, column: str, protocol: Protocol, *, may_assume_hour
 
 
 def _all_at_midnight(moments: Sequence[datetime | None], zones: Sequence[tzinfo]) -> bool:
-    """As databases and spreadsheets export a column of dates."""
+    """Say whether every time is midnight, which is how databases and spreadsheets export a column of dates."""
     clocks = ((m.time(), m.astimezone(zone).time()) for m, zone in zip(moments, zones, strict=True) if m)
     return all(time() in pair for pair in clocks) and len(set(moments) - {None}) >= _FEWEST_MIDNIGHTS
 
@@ -114,7 +114,7 @@ def _all_at_midnight(moments: Sequence[datetime | None], zones: Sequence[tzinfo]
 def _one_by_one(frame: Frame, column: str, protocol: Protocol, zones: Sequence[tzinfo], may_assume_hour: bool) -> Times:
     cells = frame.column(column)
     times = Times([None] * len(cells), set())
-    written: dict[int, _Written] = {}
+    written: dict[int, _TimeParts] = {}
     for index, cell in enumerate(cells):
         try:
             if _ISO.fullmatch(cell) and (moment := _from_iso(cell)):
@@ -150,12 +150,12 @@ def _one_by_one(frame: Frame, column: str, protocol: Protocol, zones: Sequence[t
     return times
 
 
-def _is_reversible(parts: _Written) -> bool:
+def _is_reversible(parts: _TimeParts) -> bool:
     return not parts.ordered and parts.day != parts.month and max(parts.day, parts.month) <= 12
 
 
 def _refuse_spans(frame: Frame, column: str, moments: Sequence[datetime | None], zones: Sequence[tzinfo]) -> None:
-    """09:00-10:00 may be from nine to ten. It passes for an offset only where that is the row's zone's own."""
+    """Refuse a time such as 09:00-10:00, which may be a span, unless -10:00 is the offset of the row's time zone."""
     for index, (cell, moment) in enumerate(zip(frame.column(column), moments, strict=True)):
         if moment and (span := _SPAN.search(cell)):
             start, end = (timedelta(hours=int(span[place]), minutes=int(span[place + 1])) for place in (1, 3))
@@ -164,8 +164,11 @@ def _refuse_spans(frame: Frame, column: str, moments: Sequence[datetime | None],
                 frame.error(index, column, cause)
 
 
-def _refuse_half_converted(frame: Frame, column: str, written: Mapping[int, _Written]) -> None:
-    """A spreadsheet of the other order turns 03/04 into the wrong date, and leaves 13/04 as text."""
+def _refuse_half_converted(frame: Frame, column: str, written: Mapping[int, _TimeParts]) -> None:
+    """Refuse dates whose day and month a spreadsheet may have swapped.
+
+    A spreadsheet set to the other order turns 03/04 into the wrong date, and leaves 13/04 as text.
+    """
     texts = [parts for parts in written.values() if not parts.ordered]
     if not texts or any(max(parts.day, parts.month) <= 12 for parts in texts):
         return
@@ -177,7 +180,7 @@ def _refuse_half_converted(frame: Frame, column: str, written: Mapping[int, _Wri
 
 
 def read_time(text: str, protocol: Protocol, name: str) -> datetime:
-    """One time, such as an option's, read as a cell would be. Raises InvalidInputError."""
+    """Parse one time, such as a command's option, by the rules for a cell. Raises InvalidInputError."""
     frame = Frame("", [0], {name: [trimmed(text)]})
     (moment,) = read_times(frame, name, protocol).values
     if moment is None or frame.failed:
@@ -187,7 +190,7 @@ def read_time(text: str, protocol: Protocol, name: str) -> datetime:
 
 
 def in_words(moment: datetime) -> str:
-    """A time as messages give it."""
+    """Format a time for a message, in UTC."""
     return moment.astimezone(UTC).strftime("%Y-%m-%d %H:%M UTC")
 
 
@@ -197,7 +200,7 @@ def same_day(one: datetime, other: datetime, protocol: Protocol) -> bool:
 
 
 def _all_in_utc(cells: Sequence[str]) -> list[datetime] | None:
-    """The whole column at once, if it is in the form that the product itself writes."""
+    """Parse the whole column at once if it is ISO 8601 in UTC, as the product writes it, or else return None."""
     shapes = set("\n".join(cells).translate(_DIGITS_AS_ZERO).split("\n"))
     with suppress(ValueError):
         if all(map(_UTC_SHAPE.fullmatch, shapes)):
@@ -216,7 +219,7 @@ def _from_iso(cell: str) -> datetime | None:
 
 
 def _zones(frame: Frame, column: str, protocol: Protocol) -> Sequence[tzinfo]:
-    """Each row's zone: that of a time_zone column, else of the heading's note, else the protocol's."""
+    """Return each row's time zone: from a time_zone column, else from the heading's note, else from the protocol."""
     usual: tzinfo = ZoneInfo(protocol.time_zone)
     note = frame.notes.get(column, "")
     if note and not _FORMAT_NOTE.fullmatch(note):
@@ -234,7 +237,7 @@ def _zones(frame: Frame, column: str, protocol: Protocol) -> Sequence[tzinfo]:
 
 @lru_cache(maxsize=256)
 def _named_zone(name: str) -> tzinfo | None:
-    """Abbreviations are left out: CST and IST each name several zones."""
+    """Look up a time zone or an offset. Abbreviations are not accepted, since CST and IST each name several zones."""
     if name.lower() in ("z", "utc", "gmt"):
         return UTC
     if offset := _OFFSET.fullmatch(name.lower()):
@@ -249,7 +252,7 @@ def _named_zone(name: str) -> tzinfo | None:
     return None
 
 
-def _parts(cell: str) -> _Written:
+def _parts(cell: str) -> _TimeParts:
     text = " ".join(cell[:100].lower().replace("−", "-").replace("–", "-").split())
     text = "".join(c for c in unicodedata.normalize("NFD", text) if not unicodedata.combining(c))
     match = next(filter(None, (form.fullmatch(text) for form in _DATES)), None) if text.isascii() else None
@@ -267,7 +270,7 @@ def _parts(cell: str) -> _Written:
     clock, zone = _clock(parts["clock"]) if parts["clock"] else (None, "")
     style = "" if ordered else parts["mark"], bool(re.search(r"[ap]\.?m\b", parts["clock"] or ""))
     number = _MONTHS.get(month) or int(month)
-    return _Written(year, number, int(day), ordered, short_year and not ordered, clock, zone, style)
+    return _TimeParts(year, number, int(day), ordered, short_year and not ordered, clock, zone, style)
 
 
 def _clock(text: str) -> tuple[timedelta, str]:
@@ -288,8 +291,8 @@ def _clock(text: str) -> tuple[timedelta, str]:
     return clock, match["zone"].strip("()[] ")
 
 
-def _column_order(written: dict[int, _Written]) -> str | None:
-    """The order that the column's days above 12 prove. If they disagree, nothing is proved."""
+def _column_order(written: dict[int, _TimeParts]) -> str | None:
+    """Infer the order of day and month from the column's days above 12. Returns "mixed" if they disagree."""
     unordered = [parts for parts in written.values() if not parts.ordered]
     day_first = any(parts.month <= 12 < parts.day <= 31 for parts in unordered)
     month_first = any(parts.day <= 12 < parts.month <= 31 for parts in unordered)
@@ -298,8 +301,11 @@ def _column_order(written: dict[int, _Written]) -> str | None:
     return "day_first" if day_first else "month_first" if month_first else None
 
 
-def _could_be_year_first(written: list[_Written], order: str | None) -> bool:
-    """26/01/11 may be 11 January 2026. That is in doubt unless reading the year last keeps the dates closer."""
+def _could_be_year_first(written: list[_TimeParts], order: str | None) -> bool:
+    """Say whether dates such as 26/01/11 could start with the year.
+
+    They could, unless reading the year last puts the column's dates closer together.
+    """
     short = [parts for parts in written if parts.short_year]
     if not short or order != "day_first":
         return False
@@ -308,7 +314,7 @@ def _could_be_year_first(written: list[_Written], order: str | None) -> bool:
     return all(1 <= parts.year % 100 <= 31 for parts in short) and max(first) - min(first) <= max(last) - min(last)
 
 
-def _date(parts: _Written, order: str | None, protocol: Protocol) -> date:
+def _date(parts: _TimeParts, order: str | None, protocol: Protocol) -> date:
     day, month = parts.day, parts.month
     if not parts.ordered and day != month and min(day, month) <= 12 and max(day, month) <= 31:
         if order == "mixed":

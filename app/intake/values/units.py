@@ -1,4 +1,4 @@
-"""Unit conversion. The registry holds only what trial data needs, so that no spelling is read as something exotic."""
+"""Converts units with Pint. Only units that trial data need are defined, so a typo is not read as a rare unit."""
 
 import re
 from functools import cache, lru_cache
@@ -32,11 +32,11 @@ _SHAPE = re.compile(r"[a-z]{1,20}(/[a-z]{1,20})?")
 
 
 class UnitError(ValueError):
-    """Its message follows the quoted unit."""
+    """A unit cannot be converted. The message is worded to follow the quoted unit."""
 
 
-def spelled(unit: str) -> str:
-    """One spelling for µg/L, UG/L, mcg per l and ug.L-1."""
+def normalised(unit: str) -> str:
+    """Normalise a unit's spelling, so that µg/L, UG/L and ug.L-1 compare equal."""
     text = unit.strip().replace("µ", "u").replace("μ", "u").replace("Μ", "u")
     if molar := _MOLAR.fullmatch(text):
         return f"{molar[1]}mol/l"
@@ -46,8 +46,8 @@ def spelled(unit: str) -> str:
 
 @lru_cache(maxsize=256)
 def factor(unit: str, target: str, molar_mass_g_mol: float | None = None, mass_key: str = "") -> float:
-    """What a value in `unit` is multiplied by to be in `target`. `mass_key` says where a molar mass can be given."""
-    source, goal = spelled(unit), spelled(target)
+    """Return the factor that converts `unit` to `target`. `mass_key` is the protocol's key for the molar mass."""
+    source, goal = normalised(unit), normalised(target)
     if source == goal:
         return 1.0
     cause = f"is not a unit that converts to {target}"
@@ -71,13 +71,13 @@ def factor(unit: str, target: str, molar_mass_g_mol: float | None = None, mass_k
 
 
 def _without_noise(ratio: float) -> float:
-    """Pint's 0.0009999999999999998 is 0.001."""
+    """Remove floating-point noise, so that Pint's 0.0009999999999999998 becomes 0.001."""
     short = float(f"{ratio:.10g}")
     return short if abs(short / ratio - 1) < 1e-14 else ratio
 
 
 def scaled(value: float, by: float) -> float:
-    """Rounded to 15 digits, so that 1837 ng/mL is the very number that 1.837 mg/L is."""
+    """Multiply, and round to 15 digits, so that 1837 ng/mL gives exactly the same number as 1.837 mg/L."""
     return value if by == 1 else float(f"{value * by:.15g}")
 
 

@@ -1,4 +1,4 @@
-"""Cells that hold a name, or one word of a short list."""
+"""Parses cells that hold a name, or one of a short list of words such as yes and no."""
 
 import re
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ LONGEST_NAME = 80
 
 
 def vocabulary(words: Mapping[Meaning, str]) -> dict[str, Meaning]:
-    """Each meaning's spellings, separated by commas, as a look-up."""
+    """Build a look-up from spelling to meaning, given each meaning's spellings separated by commas."""
     return {simplified(word): meaning for meaning, spellings in words.items() for word in spellings.split(",")}
 
 
@@ -39,7 +39,7 @@ def require(frame: Frame, column: str, expected: str) -> None:
 
 
 def read_names(frame: Frame, column: str, longest: int = LONGEST_NAME) -> list[str]:
-    """Text exactly as typed: `007`, `1e3` and `NA` are names like any other."""
+    """Read text exactly as typed: `007`, `1e3` and `NA` are names like any other."""
     cells = frame.column(column)
     names = {cell: str(cell) for cell in set(cells)}
     faults = {name: cause for name in names if (cause := _fault(name, longest))}
@@ -68,8 +68,8 @@ def read_patient_ids(frame: Frame) -> list[str]:
     return read_names(frame, "patient_id")
 
 
-def loosely(identifier: str) -> str:
-    """Without what a spreadsheet or a typist may change: case, punctuation and leading zeros."""
+def normalised_id(identifier: str) -> str:
+    """Drop what a spreadsheet or a typist may change in an identifier: case, punctuation and leading zeros."""
     return simplified(identifier).lstrip("0")
 
 
@@ -84,7 +84,7 @@ def _fault(name: str, longest: int) -> str | None:
 
 
 def read_words(frame: Frame, column: str, words: Mapping[str, Meaning], expected: str) -> list[Meaning | None]:
-    """None is a missing cell, or one that was reported."""
+    """Look up each cell in `words`. The result has None for a missing cell, or one reported as an error."""
     cells = frame.column(column)
     meanings = {cell: words.get(_word(cell)) for cell in set(cells)}
     unknown = {cell for cell, meaning in meanings.items() if meaning is None and not is_missing(cell)}
@@ -95,7 +95,7 @@ def read_words(frame: Frame, column: str, words: Mapping[str, Meaning], expected
 
 
 def _word(cell: str) -> str:
-    """Punctuation is dropped only where it cannot change the meaning, as it does in `-1`, `0.1` and `yes?`."""
+    """Simplify a cell for look-up. Cells such as `-1`, `0.1` and `yes?` match nothing, as their punctuation matters."""
     if whole := _WHOLE.fullmatch(cell):
         return whole[1].lstrip("0") or "0"
     plain = _WORDED.match(cell) and all(c.isalnum() or c in " -_" for c in cell) and not is_missing(cell)

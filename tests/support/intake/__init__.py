@@ -1,1 +1,1 @@
-"""Files for the tests and the study of intake: ordinary forms, exports, and damaged and oversized files."""
+"""Builds the files that test intake: ordinary forms, exports, and damaged and oversized files."""

@@ -1,4 +1,4 @@
-"""Sound files damaged at random, and the demand that reading one ends in records or a located error."""
+"""Damages valid files at random, and checks that reading one gives records or an error that names its place."""
 
 import io
 import random
@@ -53,7 +53,7 @@ def _damage(content, rng):
 
 
 def damaged(kind, seed):
-    """A workbook is damaged inside, where its checksums do not give the damage away."""
+    """Damage a file. A workbook is unpacked first, so that its checksums stay valid."""
     rng = random.Random(seed)
     if kind != "workbook":
         return _damage(SEEDS[kind](), rng)

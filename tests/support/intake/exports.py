@@ -1,4 +1,4 @@
-"""A trial's records written out as SDTM domains and as a REDCap export, with the mappings that read them back."""
+"""Writes a trial's records as SDTM domains and as a REDCap export, with the mappings that read them back."""
 
 from collections import Counter
 from decimal import Decimal
@@ -43,7 +43,7 @@ def _nanograms(value):
 
 
 def sdtm_domains(data):
-    """With what a real study adds: a screening failure, other drugs, tests and specimens, and other stays."""
+    """Build the domains, with what a real study adds: a screening failure, and other drugs, tests and stays."""
     outcomes = {outcome.patient_id: outcome for outcome in data.outcomes}
     headers = {
         "dm": "USUBJID ARMCD DTHDTC RFPENDTC BRTHDTC",
@@ -99,7 +99,7 @@ def write_sdtm(folder, domains, transport=()):
 
 
 def redcap_export(data):
-    """Longitudinal, with doses, samples and events on repeating forms."""
+    """Build a longitudinal export, with doses, samples and events on repeating forms."""
     rows, instances = [], Counter()
 
     def add(patient_id, event, instrument="", **fields):

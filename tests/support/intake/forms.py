@@ -1,4 +1,4 @@
-"""A clean table written again as spreadsheets, lab systems and people write it."""
+"""Rewrites a clean table as spreadsheets, lab systems and people write it."""
 
 import csv
 import io
@@ -91,7 +91,7 @@ def times(rows, change):
 
 
 def typed(rows):
-    """Numbers and times as a workbook stores them."""
+    """Convert numbers and times to the types in which a workbook stores them."""
 
     def store(cell):
         if TIME.fullmatch(cell):
@@ -119,7 +119,7 @@ def aligned(rows):
 
 
 def in_unit(rows, unit, factor, spelling="{:f}"):
-    """Concentrations or doses in another unit, with a unit column."""
+    """Convert concentrations or doses to another unit, with a unit column."""
     place = next((rows[0].index(name) for name in ("value", "amount_mg") if name in rows[0]), None)
     if place is None or ("value" in rows[0]) != ("/" in unit):
         return None

@@ -1,4 +1,4 @@
-"""What the product makes of each form of a table: the same records, an error that names the cause, or a fault."""
+"""Classifies how each form of a table is read: the same records, an error that names the cause, or a fault."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ SAME, NAMED = "same records", "refused, with the cause"
 
 
 def plain(subjects):
-    """Subjects as values that compare with ==."""
+    """Convert subjects to values that compare with ==."""
 
     def lists(arrays):
         return {name: np.asarray(array).tolist() for name, array in vars(arrays).items()}

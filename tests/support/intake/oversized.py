@@ -1,4 +1,4 @@
-"""Input that is past a limit, with the words that its refusal must hold."""
+"""Builds input that is past a limit, with the words that its error must contain."""
 
 import io
 import zipfile

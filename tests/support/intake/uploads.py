@@ -1,4 +1,4 @@
-"""Small uploads, typed out, against the protocol of toxic-arms."""
+"""Builds small uploads from text, for the protocol of toxic-arms."""
 
 from datetime import UTC, datetime
 
@@ -21,7 +21,7 @@ HEADERS = {
 
 
 def amended(**changes):
-    """A dict is merged into its section."""
+    """Return the protocol with these changes. A dict is merged into its section."""
     tree = PROTOCOL.model_dump(exclude_unset=True)
     for key, value in changes.items():
         tree[key] = tree.get(key, {}) | value if isinstance(value, dict) else value

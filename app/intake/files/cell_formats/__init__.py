@@ -1,4 +1,4 @@
-"""What a workbook's cells show beyond their values. python-calamine gives values alone, and an error as a blank."""
+"""Reads the number formats and errors of a workbook's cells. python-calamine does not report them."""
 
 import io
 import zipfile
@@ -10,7 +10,7 @@ __all__ = ["FarCellError", "WorkbookError", "marked_cells", "restore"]
 
 
 def marked_cells(content: bytes) -> dict[str, Marks]:
-    """By sheet. Call it before the sheets are laid out in memory, since it also refuses those that would not fit."""
+    """Return each sheet's marks. Call this before loading the sheets, since it refuses those too large for memory."""
     if not content.startswith(b"PK"):
         return xls.marked_cells(content)
     archive = zipfile.ZipFile(io.BytesIO(content))

@@ -1,4 +1,7 @@
-"""A cell's mark: an error such as `#REF!`, a run of zeros such as `000`, a pattern such as `<{} g`, or one below."""
+"""A mark records how a workbook displays a cell, where that differs from the stored value.
+
+It is an error such as `#REF!`, zero padding such as `000`, a pattern such as `<{} g`, or one of the constants below.
+"""
 
 import re
 from datetime import date, datetime
@@ -20,7 +23,7 @@ _UNIT = re.compile(r"(?i)[0-9#]\s*((?:[kmµμunp]|mc)?(?:g|mol)(?:/[md]?l)?|min|
 
 
 class WorkbookError(ValueError):
-    """Its message follows the file's name."""
+    """The workbook cannot be read. The message is worded to follow the file's name."""
 
 
 class FarCellError(WorkbookError):
@@ -32,7 +35,7 @@ class FarCellError(WorkbookError):
 
 
 def format_mark(number_format: str) -> str:
-    """The mark that one of Excel's number formats gives, or nothing."""
+    """Return the mark for one of Excel's number formats, or an empty string if it needs none."""
     code = _NOT_SHOWN.sub("", number_format).split(";")[0].lower()
     if "h" in code or "%" in code:
         return CLOCK if "h" in code else PERCENT
@@ -41,7 +44,7 @@ def format_mark(number_format: str) -> str:
 
 
 def pattern_mark(text: str) -> str:
-    """The sign before a number and the unit after it, where a format adds them, or nothing."""
+    """Return a pattern with the sign and unit that a format adds to a number, or an empty string if it adds none."""
     sign, unit = _SIGN.match(text), _UNIT.search(text[-40:])
     return f"{sign[1] if sign else ''}{{}} {unit[1] if unit else ''}".strip() if sign or unit else ""
 

@@ -1,4 +1,4 @@
-"""Marks in an OpenDocument spreadsheet, which stores each cell's displayed text beside its value."""
+"""Reads cell formats from an OpenDocument spreadsheet, which stores each cell's displayed text beside its value."""
 
 import re
 import zipfile

@@ -1,4 +1,4 @@
-"""Marks in an Excel 97 to 2003 workbook."""
+"""Reads cell formats from an Excel 97 to 2003 workbook."""
 
 import io
 

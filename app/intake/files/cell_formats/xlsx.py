@@ -1,4 +1,4 @@
-"""Marks in an .xlsx or .xlsm workbook."""
+"""Reads cell formats from an .xlsx or .xlsm workbook."""
 
 import re
 import zipfile

@@ -78,7 +78,7 @@ def test_a_discharge_before_randomisation_reads_as_a_data_manager_needs():
         ({"samples": f",record_id\nA,{day(6)},pk,1,x\nA,{day(7)},pk,1,x"}, "two different rows for one record_id"),
     ],
 )
-def test_the_impossible_is_one_error(changes, cause):
+def test_impossible_data_give_one_error(changes, cause):
     (error,) = errors(check(**changes))
     assert cause in error
 
@@ -108,7 +108,7 @@ def test_a_rejected_row_is_still_checked_for_its_patient():
         ({"adverse_events": f"+A,{day(7)},Arrest,5,yes,no"}, "has no died_at"),
     ],
 )
-def test_the_doubtful_is_one_warning(changes, cause):
+def test_unlikely_data_give_one_warning(changes, cause):
     (problem,) = check(**changes)
     assert problem.severity == "warning"
     assert cause in str(problem)
