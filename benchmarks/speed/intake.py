@@ -31,7 +31,7 @@ MOST_TIMES_PANDAS, MOST_GROWTH = 100, 12
 
 
 def files(rows: int) -> list[SourceFile]:
-    """Each patient has a row, an outcome and six doses; the other rows are samples."""
+    """Make an upload in which each patient has a row, an outcome and six doses. The other rows are samples."""
     rng = random.Random(1)
     lines: dict[Table, list[str]] = {table: [",".join(columns)] for table, columns in REQUIRED.items()}
     samples = rows // SIZES[rows] - 8
@@ -68,7 +68,7 @@ def pandas_seconds(upload: list[SourceFile]) -> float:
 
 
 def peak_mb() -> float:
-    """This process's own high-water mark. getrusage would report its parent's, if that was higher."""
+    """Return this process's peak memory. getrusage would report its parent's, if that was higher."""
     status = Path("/proc/self/status").read_text()
     return int(status.partition("VmHWM:")[2].split()[0]) / 1024
 
@@ -86,7 +86,10 @@ def stored(upload: list[SourceFile], rows: int) -> tuple[float, float]:
 
 
 def measure(rows: int) -> tuple[float, float, float]:
-    """The best of each. They take turns, so that a machine whose speed drifts favours neither."""
+    """Time the upload and pandas in turns, so that a drift in the machine's speed favours neither.
+
+    Keep each one's best.
+    """
     upload, baselines, runs = files(rows), [], []
     for _ in range(5):
         baselines.append(pandas_seconds(upload))

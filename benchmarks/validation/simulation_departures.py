@@ -82,7 +82,7 @@ def unpaired_evidence(protocol: Protocol, toxicity: ToxicityPosterior, efficacy:
 
 
 def decisions_on_r2(scenario: str, design: str) -> None:
-    """The paper says neither how often it looked, nor how it paired an arm's draws with control's.
+    """Compare decisions on r2 under other interim timings and pairings of draws, neither of which the paper states.
 
     This uses the true PK/PD parameters, to save time.
     """

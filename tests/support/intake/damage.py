@@ -1,4 +1,4 @@
-"""Damages valid files at random, and checks that reading one gives records or an error that names its place."""
+"""Damage valid files at random, and check that reading one gives records or an error with its place."""
 
 import io
 import random
@@ -53,7 +53,7 @@ def _damage(content, rng):
 
 
 def damaged(kind, seed):
-    """Damage a file. A workbook is unpacked first, so that its checksums stay valid."""
+    """Damage a file. A workbook is damaged inside its archive, where checksums do not reveal it."""
     rng = random.Random(seed)
     if kind != "workbook":
         return _damage(SEEDS[kind](), rng)

@@ -43,7 +43,7 @@ def _nanograms(value):
 
 
 def sdtm_domains(data):
-    """Build the domains, with what a real study adds: a screening failure, and other drugs, tests and stays."""
+    """Make SDTM domains, with what a real study adds: a screening failure, other drugs, tests, specimens and stays."""
     outcomes = {outcome.patient_id: outcome for outcome in data.outcomes}
     headers = {
         "dm": "USUBJID ARMCD DTHDTC RFPENDTC BRTHDTC",
@@ -99,7 +99,7 @@ def write_sdtm(folder, domains, transport=()):
 
 
 def redcap_export(data):
-    """Build a longitudinal export, with doses, samples and events on repeating forms."""
+    """Make a longitudinal REDCap export, with doses, samples and events on repeating forms."""
     rows, instances = [], Counter()
 
     def add(patient_id, event, instrument="", **fields):

@@ -21,7 +21,7 @@ HEADERS = {
 
 
 def amended(**changes):
-    """Return the protocol with these changes. A dict is merged into its section."""
+    """Return the protocol with changes. A change that is a dict is merged into its section."""
     tree = PROTOCOL.model_dump(exclude_unset=True)
     for key, value in changes.items():
         tree[key] = tree.get(key, {}) | value if isinstance(value, dict) else value
