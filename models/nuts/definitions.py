@@ -16,14 +16,14 @@ from models.nuts.libraries import pm, pt
 from models.toxicity import ToxicityProblem
 
 Tensor = Any
-ModelInputs = dict[str, Array]
+PymcInputs = dict[str, Array]
 
 # The log of a time of zero, and of a chance so small that it cannot matter.
 _NEVER = -1e30
 _NOTHING = 1e-200
 
 
-def toxicity_inputs(problem: ToxicityProblem) -> ModelInputs:
+def toxicity_inputs(problem: ToxicityProblem) -> PymcInputs:
     data, priors = problem.data, problem.priors
     first, later = [], []
     later_survived = 0.0
@@ -74,7 +74,7 @@ def toxicity_model() -> pm.Model:
     return model
 
 
-def efficacy_inputs(model: EfficacyModel) -> ModelInputs:
+def efficacy_inputs(model: EfficacyModel) -> PymcInputs:
     """Pack one efficacy model's data and priors into the arrays that `efficacy_model` reads.
 
     Time is a share of follow-up. A patient's time at risk is some whole cells and then a last stretch.

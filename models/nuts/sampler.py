@@ -15,7 +15,7 @@ from scipy.special import expit, logsumexp
 from scipy.stats import multivariate_t
 
 from models.arrays import Array
-from models.nuts.definitions import ModelInputs
+from models.nuts.definitions import PymcInputs
 from models.nuts.libraries import az, clone_replace, from_pyfunc, grad, nutpie, pm
 
 CHAINS = 4
@@ -39,7 +39,7 @@ class NutsDraws:
     divergences: int
 
 
-def density_of(build: Callable[[], pm.Model], inputs: ModelInputs) -> Density:
+def density_of(build: Callable[[], pm.Model], inputs: PymcInputs) -> Density:
     """A function from coordinates to the log density, its gradient and the parameters, given these data and priors."""
     with _ONE_AT_A_TIME:
         function, names = _compiled(build)
