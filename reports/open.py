@@ -61,4 +61,7 @@ def _without_treatment(data_at_cut: DataAtCut) -> DataAtCut:
     data = data_at_cut.data
     patients = tuple(replace(patient, arm=CONTROL) for patient in data.patients)
     # Only the tables named here are kept, so that a new one cannot unblind anyone by default.
-    return replace(data_at_cut, data=TrialData(patients, adverse_events=data.adverse_events, outcomes=data.outcomes))
+    kept = TrialData(
+        patients, adverse_events=data.adverse_events, outcomes=data.outcomes, readmissions=data.readmissions
+    )
+    return replace(data_at_cut, data=kept)

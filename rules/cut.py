@@ -49,6 +49,11 @@ def at_cut(data: TrialData, cut: datetime) -> DataAtCut:
     samples = [sample for sample in data.samples if sample.sampled_at <= cut and sample.patient_id in enrolled]
     events = [event for event in data.adverse_events if event.onset_at <= cut and event.patient_id in enrolled]
     outcomes = [_known_at(outcome, cut) for outcome in data.outcomes if outcome.patient_id in enrolled]
+    readmissions = [
+        replace(stay, discharged_at=None) if stay.discharged_at and stay.discharged_at > cut else stay
+        for stay in data.readmissions
+        if stay.readmitted_at <= cut and stay.patient_id in enrolled
+    ]
 
     patients.sort(key=lambda p: (p.randomised_at, p.patient_id))
     doses.sort(key=lambda d: (d.patient_id, d.dosed_at, d.amount_mg, d.duration_h, d.record_id or ""))
@@ -57,12 +62,14 @@ def at_cut(data: TrialData, cut: datetime) -> DataAtCut:
     )
     events.sort(key=lambda e: (e.patient_id, e.onset_at, e.term, e.grade, e.serious, e.related, e.record_id or ""))
     outcomes.sort(key=lambda o: o.patient_id)
+    readmissions.sort(key=lambda r: (r.patient_id, r.readmitted_at, r.record_id or ""))
     kept: dict[str, list[Any]] = {
         "patients": patients,
         "doses": doses,
         "samples": samples,
         "adverse_events": events,
         "outcomes": outcomes,
+        "readmissions": readmissions,
     }
     if unhandled := [table.name for table in fields(data) if table.name not in kept]:
         raise NotImplementedError(f"at_cut has no rule to cut and sort the table {', '.join(unhandled)}")

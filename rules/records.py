@@ -7,7 +7,7 @@ from functools import cache
 from typing import Literal, get_args, get_type_hints
 
 Analyte = Literal["pk", "pd"]
-Table = Literal["patients", "doses", "samples", "adverse_events", "outcomes"]
+Table = Literal["patients", "doses", "samples", "adverse_events", "outcomes", "readmissions"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,7 +80,18 @@ class Outcome:
         return died_at is not None and not any(t and t < died_at for t in (self.discharged_at, self.withdrawn_at))
 
 
-Record = Patient | Dose | Sample | AdverseEvent | Outcome
+@dataclass(frozen=True, slots=True)
+class Readmission:
+    """A later stay in an ICU, after the discharge in `Outcome`. `discharged_at` is None while the stay lasts."""
+
+    patient_id: str
+    readmitted_at: datetime
+    discharged_at: datetime | None = None
+    hour_assumed: bool = False
+    record_id: str | None = None
+
+
+Record = Patient | Dose | Sample | AdverseEvent | Outcome | Readmission
 
 RECORD_TYPES: Mapping[Table, type[Record]] = {
     "patients": Patient,
@@ -88,18 +99,26 @@ RECORD_TYPES: Mapping[Table, type[Record]] = {
     "samples": Sample,
     "adverse_events": AdverseEvent,
     "outcomes": Outcome,
+    "readmissions": Readmission,
 }
+OPTIONAL_TABLES: tuple[Table, ...] = ("readmissions",)
 
 
 @dataclass(frozen=True)
 class TrialData:
-    """The five tables, under the names that files and the API use."""
+    """The tables, under the names that files and the API use."""
 
     patients: tuple[Patient, ...] = ()
     doses: tuple[Dose, ...] = ()
     samples: tuple[Sample, ...] = ()
     adverse_events: tuple[AdverseEvent, ...] = ()
     outcomes: tuple[Outcome, ...] = ()
+    readmissions: tuple[Readmission, ...] = ()
+
+    def tables(self) -> dict[Table, tuple[Record, ...]]:
+        """The records by table, without an optional table that has none."""
+        every = {table: getattr(self, table) for table in RECORD_TYPES}
+        return {table: records for table, records in every.items() if records or table not in OPTIONAL_TABLES}
 
     def latest_time(self) -> datetime | None:
         """The last time that any record names."""

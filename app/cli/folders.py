@@ -95,10 +95,9 @@ def _report(trial: "TrialFolder | None", errors: Sequence[Problem], queries: Pat
     from app.intake.checks.queries import queries_csv
     from app.intake.files.writing import write_text
     from rules.cut import at_cut
-    from rules.records import RECORD_TYPES
 
     warnings = trial.warnings if trial else ()
-    counts = {table: len(getattr(trial.data, table)) for table in RECORD_TYPES} if trial else {}
+    counts = {table: len(records) for table, records in trial.data.tables().items()} if trial else {}
     if queries:
         # The byte-order mark is how Excel knows the file for UTF-8.
         write_text(queries, "\ufeff" + queries_csv([*errors, *warnings], trial.data.patients if trial else ()))

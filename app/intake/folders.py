@@ -1,4 +1,4 @@
-"""Reads and writes a trial folder: protocol.yaml, the five tables, and the history of the arms."""
+"""Reads and writes a trial folder: protocol.yaml, the tables, and the history of the arms."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -16,7 +16,7 @@ from app.intake.limits import refusal
 from app.intake.protocols import protocol_yaml, read_protocol
 from app.intake.tables.arms import ARM_COLUMNS, read_history
 from app.intake.tables.batches import Batch, SourceFile, read_files, table_named
-from app.intake.tables.layouts import REQUIRED
+from app.intake.tables.layouts import ESSENTIAL_TABLES, REQUIRED
 from app.intake.text import shown, simplified
 from app.intake.values.numbers import could_be_thousands
 from app.problems import InvalidInputError, Problem
@@ -58,7 +58,7 @@ def inspect_folder(path: Path | str, now: datetime) -> tuple[TrialFolder, list[P
     if sum(file.stat().st_size for file in sources) > limits.MAX_UPLOAD_BYTES:
         raise limits.too_large(str(path), limits.MAX_UPLOAD_BYTES)
     batch = read_files([SourceFile(file.name, read_bounded(file), t) for file, t in sources.items()], protocol, now)
-    for table in sorted(set(REQUIRED) - set(batch.rows) - {row.table for row in batch.rejected}):
+    for table in sorted(set(ESSENTIAL_TABLES) - set(batch.rows) - {row.table for row in batch.rejected}):
         cause = f"is missing; a table with no rows yet still needs its header: {','.join(REQUIRED[table])}"
         problems.append(Problem(cause, f"{table}.csv"))
         batch = batch.without(table)
@@ -99,7 +99,7 @@ def _sources(paths: Sequence[Path], problems: list[Problem]) -> dict[Path, Table
             problems.append(Problem(f"is a second file for the {table} table; keep one", shown(file.name)))
         elif table:
             sources[file] = table
-    lacks_a_table = len(sources) < len(REQUIRED)
+    lacks_a_table = not set(ESSENTIAL_TABLES) <= set(sources.values())
     for file in paths:
         if table_named(file.stem) or simplified(file.stem) == "arms":
             continue
@@ -123,18 +123,18 @@ def _is_arms_sheet(file: str | None) -> bool:
 def write_folder(path: Path | str, protocol: Protocol, data: TrialData, history: ArmHistory | None = None) -> None:
     """Write what `load_folder` reads back unchanged, but for `history.adaptation`, which a folder does not hold."""
     files = {"protocol.yaml": protocol_yaml(protocol)}
-    files |= {f"{table}.csv": table_csv(table, getattr(data, table), protocol) for table in REQUIRED}
+    files |= {f"{table}.csv": table_csv(table, records, protocol) for table, records in data.tables().items()}
     if history is not None:
         files["arms.csv"] = write_csv(ARM_COLUMNS, ([getattr(arm, c) for c in ARM_COLUMNS] for arm in history.arms))
     write_files({Path(path, name): text for name, text in files.items()})
-    if history is None:
-        Path(path, "arms.csv").unlink(missing_ok=True)
+    for stale in {f"{name}.csv" for name in ("arms", *REQUIRED)} - set(files):
+        Path(path, stale).unlink(missing_ok=True)
 
 
 def start_folder(path: Path) -> list[Path]:
     """Write a commented protocol and empty tables, unless any of them is there already."""
     files = {path / "protocol.yaml": Path(__file__).with_name("template.yaml").read_text(encoding="utf-8")}
-    files |= {path / f"{table}.csv": write_csv(columns, ()) for table, columns in REQUIRED.items()}
+    files |= {path / f"{table}.csv": write_csv(REQUIRED[table], ()) for table in ESSENTIAL_TABLES}
     refuse_to_overwrite(path, with_protocol=True)
     return write_files(files)
 

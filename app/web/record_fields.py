@@ -47,7 +47,8 @@ def fields_of(table: Table, protocol: Protocol) -> list[Field]:
         "record_id": "Your own system's identifier for this row, if it has one.",
     }
     when = f"As 2026-03-14 09:30, in {protocol.time_zone} unless you add an offset."
-    required = ("patient_id",) if table == "outcomes" else REQUIRED[table]
+    may_be_empty = ("discharged_at", "died_at", "withdrawn_at", "last_seen_at")
+    required = [name for name in REQUIRED[table] if name not in may_be_empty]
     return [
         Field(
             name,

@@ -15,13 +15,13 @@ from pathlib import Path
 from typing import Any
 
 from app.intake.tables.batches import SourceFile
+from app.intake.tables.layouts import ESSENTIAL_TABLES
 from app.service.access import Actor
 from app.service.core import Service
 from app.service.roles import Role
 from app.service.trial import data_entry, trials
 from app.service.users import accounts, credentials
 from app.settings import Settings
-from rules.records import RECORD_TYPES
 from tests.support.postgresql import scratch_schema
 
 OPERATOR = Actor.operator()
@@ -85,5 +85,5 @@ def token_for(service: Service, role: Role) -> str:
 
 def register_with_data(service: Service, protocol: dict[str, Any], folder: Path) -> None:
     trials.register(service, OPERATOR, protocol)
-    files = [SourceFile(f"{table}.csv", (folder / f"{table}.csv").read_bytes(), table) for table in RECORD_TYPES]
+    files = [SourceFile(f"{table}.csv", (folder / f"{table}.csv").read_bytes(), table) for table in ESSENTIAL_TABLES]
     data_entry.upload(service, OPERATOR, protocol["id"], files)

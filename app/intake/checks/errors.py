@@ -22,8 +22,8 @@ from rules.records import Table
 __all__ = ["check_trial"]
 
 # Screening samples and events may precede randomisation, and a record may be looked at after a death.
-_AFTER_RANDOMISATION: tuple[Table, ...] = ("doses", "outcomes")
-_BEFORE_DEATH: tuple[Table, ...] = ("doses", "samples", "adverse_events", "outcomes")
+_AFTER_RANDOMISATION: tuple[Table, ...] = ("doses", "outcomes", "readmissions")
+_BEFORE_DEATH: tuple[Table, ...] = ("doses", "samples", "adverse_events", "outcomes", "readmissions")
 
 
 @collector_paused()
@@ -52,6 +52,7 @@ def check_trial(
             if records.rows["patients"]:
                 yield from _against_protocol(records, protocol)
                 yield from _out_of_order(records)
+                yield from _readmissions(records)
                 yield from check_assumed_hours(records, protocol)
                 yield from warning_checks.for_patient(records)
 
@@ -117,6 +118,20 @@ def _out_of_order(records: PatientRecords) -> Iterator[Problem]:
             for row in records.rows[table]:
                 if (time := getattr(row.record, column)) and time > outcome.died_at:
                     yield _conflict(row, column, "after", records.rows["outcomes"][-1], "died_at", "died")
+
+
+def _readmissions(records: PatientRecords) -> Iterator[Problem]:
+    """Check that each readmission follows the end of the stay before it."""
+    stays = sorted(records.pairs("readmissions"), key=lambda pair: pair[1].readmitted_at)
+    before = records.rows["outcomes"][-1] if records.outcome else None
+    for row, stay in stays:
+        left_at = getattr(before.record, "discharged_at", None) if before else None
+        if before and left_at and stay.readmitted_at < left_at:
+            yield _conflict(row, "readmitted_at", "before", before, "discharged_at", "left the ICU")
+        elif not left_at and not records.partial:
+            cause = f"is a readmission of patient {stay.patient_id}, whose stay before it has no discharged_at"
+            yield row.warning("readmitted_at", cause)
+        before = row
 
 
 def _conflict(row: SourceRow, column: str, side: str, anchor: SourceRow, anchor_column: str, event: str) -> Problem:

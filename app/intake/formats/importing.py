@@ -43,7 +43,7 @@ def import_trial(
             batch = batch.without(table)
     trial, errors = check_whole_trial(batch, [*found.problems, *batch.problems], protocol, None, now)
     if not errors:
-        tables = {folder / f"{t}.csv": table_csv(t, getattr(trial.data, t), protocol) for t in REQUIRED}
+        tables = {folder / f"{t}.csv": table_csv(t, records, protocol) for t, records in trial.data.tables().items()}
         write_files({**tables, **({} if in_place else {copy: protocol_text})})
     return trial, errors
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import BeforeValidator, Field
 
-from app.intake.tables.layouts import REQUIRED
+from app.intake.tables.layouts import ESSENTIAL_TABLES, REQUIRED
 from rules.protocol import Conflict, Name, Section
 from rules.records import Table
 
@@ -70,11 +70,11 @@ class Redcap(Section):
     outcomes: Forms
 
     def _conflicts(self) -> Iterator[Conflict]:
-        for table, required in REQUIRED.items():
+        for table in ESSENTIAL_TABLES:
             given = [{*form.fields, *form.constants} for form in self.forms(table)]
             # A patient's one row is put together from all the forms; elsewhere each form gives whole rows.
             for columns in [set().union(*given)] if table in ("patients", "outcomes") else given:
-                if lacking := [column for column in required[1:] if column not in columns]:
+                if lacking := [column for column in REQUIRED[table][1:] if column not in columns]:
                     yield table, f"has no field or constant for {', '.join(lacking)}"
 
     def forms(self, table: Table) -> tuple[Form, ...]:

@@ -9,7 +9,7 @@ from app.intake.files.sheets import Sheet
 from app.intake.formats.extracts import Extraction, Moment, list_codes, select_as_table, set_times
 from app.intake.formats.mappings import Form, Redcap
 from app.intake.limits import refusal
-from app.intake.tables.layouts import OPTIONAL, REQUIRED, TIME_COLUMNS
+from app.intake.tables.layouts import ESSENTIAL_TABLES, OPTIONAL, REQUIRED, TIME_COLUMNS
 from app.intake.text import is_missing, shown, simplified
 from app.problems import InvalidInputError, Problem
 from rules.records import Table
@@ -19,7 +19,7 @@ _EVENT = "redcap_event_name"
 
 def extract_redcap(sheets: Sequence[Sheet], mapping: Redcap, source: str, found: Extraction) -> None:
     export = _read_export(sheets, mapping, source, found)
-    parts = {table: [_part(export, mapping, table, form, found) for form in mapping.forms(table)] for table in REQUIRED}
+    parts = {t: [_part(export, mapping, t, form, found) for form in mapping.forms(t)] for t in ESSENTIAL_TABLES}
     patients = _merged(export, "patients", parts["patients"], found)
     started = zip(patients.column("arm"), patients.column("randomised_at"), strict=True)
     enrolled = [index for index, cells in enumerate(started) if any(cells) or index in patients.failed]
@@ -37,7 +37,7 @@ def extract_redcap(sheets: Sequence[Sheet], mapping: Redcap, source: str, found:
 def _read_export(sheets: Sequence[Sheet], mapping: Redcap, source: str, found: Extraction) -> Frame:
     fields = {mapping.patient_id: "the patient's identifier"}
     problems = []
-    for table in REQUIRED:
+    for table in ESSENTIAL_TABLES:
         known = (*REQUIRED[table][1:], *OPTIONAL[table], *(found.protocol.covariate_names * (table == "patients")))
         for form in mapping.forms(table):
             fields |= {name: f"{table}.{column}" for column, names in form.fields.items() for name in names}

@@ -22,7 +22,7 @@ from app.intake.files.frames import (
 from app.intake.files.sheets import Sheet, StoredNumber, Unpacker, check_row_limit
 from app.intake.limits import refusal
 from app.intake.tables.keys import deduplicate, record_key
-from app.intake.tables.layouts import REQUIRED, TABLE_NAMES, layout
+from app.intake.tables.layouts import ESSENTIAL_TABLES, REQUIRED, TABLE_NAMES, layout
 from app.intake.tables.readers import read_records
 from app.intake.tables.rows import Batch, RejectedRow, SourceRow
 from app.intake.text import shown, simplified, trimmed
@@ -155,7 +155,9 @@ def _table_by_header(sheet: Sheet, layouts: Mapping[Table, Layout]) -> tuple[Tab
     best: tuple[Table | None, Header | None] = None, None
     best_share = 0.5
     for table, header in zip(layouts, find_headers(sheet, list(layouts.values())), strict=True):
-        if header and "patient_id" in header.columns:
+        # Two of an optional table's three columns are also those of outcomes.
+        needed = REQUIRED[table][: 1 if table in ESSENTIAL_TABLES else 2]
+        if header and header.columns.issuperset(needed):
             share = len(header.columns.intersection(REQUIRED[table])) / len(REQUIRED[table])
             if share > best_share:
                 best, best_share = (table, header), share

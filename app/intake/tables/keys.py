@@ -10,7 +10,7 @@ from app.intake import limits
 from app.intake.tables.near_duplicates import find_near_duplicates
 from app.intake.tables.rows import Batch, RecordsByKey, SourceRow
 from app.problems import Problem
-from rules.records import AdverseEvent, Dose, Outcome, Patient, Record, Sample, Table
+from rules.records import AdverseEvent, Dose, Outcome, Patient, Readmission, Record, Sample, Table
 
 _NOUNS: Mapping[Table, str] = {
     "patients": "patient",
@@ -18,6 +18,7 @@ _NOUNS: Mapping[Table, str] = {
     "samples": "sample",
     "adverse_events": "event (same patient, time and term)",
     "outcomes": "patient's outcome",
+    "readmissions": "readmission (same patient and time)",
 }
 
 
@@ -36,6 +37,8 @@ def natural_key(record: Record) -> str:
             return f"{record.patient_id}\t{record.sampled_at.isoformat()}\t{record.analyte}"
         case AdverseEvent():
             return f"{record.patient_id}\t{record.onset_at.isoformat()}\t{record.term.casefold()}"
+        case Readmission():
+            return f"{record.patient_id}\t{record.readmitted_at.isoformat()}"
         case _:
             # A new table must declare its key above. Until it does, mypy and this line both fail.
             assert_never(record)

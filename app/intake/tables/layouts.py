@@ -9,7 +9,7 @@ from app.intake.tables.row_flags import flag_words
 from app.intake.text import simplified
 from app.intake.values.words import vocabulary
 from rules.protocol import Protocol
-from rules.records import Table
+from rules.records import OPTIONAL_TABLES, Table
 
 REQUIRED: Mapping[Table, tuple[str, ...]] = {
     "patients": ("patient_id", "arm", "randomised_at"),
@@ -17,6 +17,7 @@ REQUIRED: Mapping[Table, tuple[str, ...]] = {
     "samples": ("patient_id", "sampled_at", "analyte", "value"),
     "adverse_events": ("patient_id", "onset_at", "term", "grade", "serious", "related"),
     "outcomes": ("patient_id", "discharged_at", "died_at", "withdrawn_at", "last_seen_at"),
+    "readmissions": ("patient_id", "readmitted_at", "discharged_at"),
 }
 OPTIONAL: Mapping[Table, tuple[str, ...]] = {
     "patients": ("site",),
@@ -24,7 +25,9 @@ OPTIONAL: Mapping[Table, tuple[str, ...]] = {
     "samples": ("unit", "lloq", "blq"),
     "adverse_events": ("hour_assumed",),
     "outcomes": ("hour_assumed",),
+    "readmissions": ("hour_assumed",),
 }
+ESSENTIAL_TABLES = tuple(table for table in REQUIRED if table not in OPTIONAL_TABLES)
 TIME_COLUMNS: Mapping[Table, tuple[str, ...]] = {
     table: tuple(column for column in columns if column.endswith("_at")) for table, columns in REQUIRED.items()
 }

@@ -24,7 +24,7 @@ def find_near_duplicates(table: Table, new: Sequence[SourceRow], absent: Sequenc
     """
     if table == "outcomes" or not (new and absent):
         return
-    (column,) = TIME_COLUMNS[table]
+    column = TIME_COLUMNS[table][0]
     of_kind, of_content = (_Timeline(absent, column, key) for key in (_kind, _content))
     for row in new:
         # Only a patient's first toxicity is modelled, so an event told twice gets no more than the warning below.

@@ -312,10 +312,22 @@ def _outcomes(frame: Frame, protocol: Protocol, now: datetime) -> _Columns:
     return {name: times[name].values for name in names} | {"hour_assumed": _hours_assumed(frame, *times.values())}
 
 
+def _readmissions(frame: Frame, protocol: Protocol, now: datetime) -> _Columns:
+    refuse_flagged_rows(frame, "patient_id")
+    starts = _required_times(frame, "readmitted_at", protocol, now, dates=True)
+    ends = read_past_times(frame, "discharged_at", protocol, now, dates=True)
+    for index, (start, end) in enumerate(zip(starts.values, ends.values, strict=True)):
+        if start and end and end < start:
+            frame.error(index, "discharged_at", f"is before this readmission ({in_words(start)})")
+    assumed = _hours_assumed(frame, starts, ends)
+    return {"readmitted_at": starts.values, "discharged_at": ends.values, "hour_assumed": assumed}
+
+
 _READERS: Mapping[Table, Callable[[Frame, Protocol, datetime], _Columns]] = {
     "patients": _patients,
     "doses": _doses,
     "samples": _samples,
     "adverse_events": _adverse_events,
     "outcomes": _outcomes,
+    "readmissions": _readmissions,
 }

@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 import pytest
 
 from app.intake.tables.keys import record_key
-from rules.records import RECORD_TYPES, AdverseEvent, Dose, Outcome, Patient, Sample
+from rules.records import RECORD_TYPES, AdverseEvent, Dose, Outcome, Patient, Readmission, Sample
 
 AT = datetime(2026, 3, 14, 9, 30, tzinfo=UTC)
 STORED_KEYS = {
@@ -13,6 +13,7 @@ STORED_KEYS = {
     "samples": (Sample("Z1", AT, "pk", 1.0, None), "Z1\t2026-03-14T09:30:00+00:00\tpk\t1"),
     "adverse_events": (AdverseEvent("Z1", AT, "Zoster", 1, False, False), "Z1\t2026-03-14T09:30:00+00:00\tzoster"),
     "outcomes": (Outcome("Z1"), "Z1"),
+    "readmissions": (Readmission("Z1", AT), "Z1\t2026-03-14T09:30:00+00:00"),
 }
 
 
