@@ -7,7 +7,7 @@ import typer
 
 from app.cli.output import JsonFlag, err, print_json
 from models.effort import Effort
-from models.pkpd.specification import Action, Elimination, ErrorModel, Route
+from models.pkpd.specification import Action, Elimination, ErrorModel, ResidualLaw, Route
 
 commands = typer.Typer()
 
@@ -23,10 +23,11 @@ def _option(panel: str, text: str, *names: str, **settings: Any) -> Any:
 def fit(
     file: Annotated[Path, typer.Argument(help="Doses and samples, one to a row: ID, TIME, AMT, DV and the like.")],
     route: Annotated[Route, _option(_MODEL, "How the drug is given.")],
-    pk_error: Annotated[ErrorModel, _option(_MODEL, "Residual SD: a, b·f, a + b·f, or sqrt(a² + (b·f)²).")],
+    pk_error: Annotated[ErrorModel, _option(_MODEL, "Residual SD: a, b·f, a + b·f, sqrt(a² + (b·f)²), or of logs.")],
     elimination: Annotated[Elimination, _option(_MODEL, "Clearance, or Vmax and Km.")] = "linear",
     compartments: Annotated[int, _option(_MODEL, "One or two.", min=1, max=2)] = 1,
     lag: Annotated[bool, _option(_MODEL, "Absorption starts after a delay.", "--lag")] = False,
+    residuals: Annotated[ResidualLaw, _option(_MODEL, "Student's t on 4 degrees resists outliers.")] = "normal",
     pd_error: Annotated[ErrorModel | None, _option(_BIOMARKER, "Adds the turnover model, for DVID 2.")] = None,
     action: Annotated[Action | None, _option(_BIOMARKER, "By default, inhibits_production.")] = None,
     imax: Annotated[str | None, _option(_BIOMARKER, "The largest effect. By default 1.", metavar="N|estimate")] = None,
@@ -66,6 +67,7 @@ def fit(
         options,
         structure=Structure(route, elimination, compartments, lag, options.turnover(pd_error, action, imax, hill)),
         errors=(pk_error, pd_error),
+        residuals=residuals,
         covariates=options.covariates(covariate),
         correlated=tuple(options.names([group]) for group in correlated or ()),
         no_variability=options.names(no_variability),

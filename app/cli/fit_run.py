@@ -12,7 +12,7 @@ from app.problems import InvalidInputError, Problem
 from models.effort import Effort
 from models.pkpd.data import Subject
 from models.pkpd.fit import Fit, fit
-from models.pkpd.specification import ErrorModel, PopulationModel, Structure
+from models.pkpd.specification import ErrorModel, PopulationModel, ResidualLaw, Structure
 
 # The model names its problems by the protocol's keys.
 _OPTION_OF_KEY = {"fixed": "--fix ", "initial": "--initial ", "biomarker": "--", "covariates": "--covariate "}
@@ -47,6 +47,7 @@ def read_job(
     *,
     structure: Structure,
     errors: tuple[ErrorModel, ErrorModel | None],
+    residuals: ResidualLaw,
     covariates: Sequence[CovariateOption],
     correlated: tuple[tuple[str, ...], ...],
     no_variability: tuple[str, ...],
@@ -61,7 +62,7 @@ def read_job(
     Raises InvalidInputError with every problem of the options, or else of the file.
     """
     effects = tuple(option.resolved(()) for option in covariates)
-    model = PopulationModel(structure, *errors, effects, fixed, no_variability, correlated)
+    model = PopulationModel(structure, *errors, effects, fixed, no_variability, correlated, residuals)
     problems = [*options.problems, *(Problem(cause, column=_option(key)) for key, cause in model.problems(initial))]
     if problems:
         raise InvalidInputError(problems)

@@ -1,14 +1,17 @@
 """This module computes a fit's diagnostics: residuals, individual curves and the visual predictive check (VPC)."""
 
 from itertools import compress, pairwise
+from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from models.arrays import Array, Indices
 from models.pkpd.data import Dosing, Subject
 from models.pkpd.population import Population
 from models.pkpd.results import AnalyteDiagnostics, Curve, PredictiveBand, Residuals
 from models.pkpd.saem.fit_data import FitData
+from models.pkpd.saem.likelihood import CEILING, FLOOR
 from models.pkpd.specification import Analyte
 from models.pkpd.structural.profiles import predict
 
@@ -52,6 +55,12 @@ def _diagnose(
 ) -> AnalyteDiagnostics:
     samples, patient = data.study.samples, data.patient_of_sample[chosen]
     value, censored, time_h = samples.value[chosen], samples.censored[chosen], samples.time_h[chosen]
+    # Occasions are laid over one another in the predictive check.
+    occasion_h = data.study.occasions.time_h[chosen]
+    reportable = samples.limits[chosen][:, [FLOOR, CEILING]].T
+    truncated = np.isfinite(reportable).any()
+    if population.model.errors[analyte] == "lognormal":
+        reportable = np.exp(reportable)
     fitted, simulated = np.empty((2, len(chosen))), np.empty((_REPLICATES, len(chosen)))
     curves: list[Curve] = []
     for first, last in pairwise([*np.unique(patient, return_index=True)[1], len(chosen)]):
@@ -61,11 +70,19 @@ def _diagnose(
         parameters = np.vstack([pair, population.from_normals(z, [subject.covariates])])
         predicted = _predicted(population, analyte, parameters, subject.dosing, own_h)
         fitted[:, first:last], simulated[:, first:last] = predicted[:2], population.measure(analyte, predicted[2:], rng)
+        if truncated:
+            z = _truncated(population, analyte, predicted[2:], reportable[:, first:last]).rvs(random_state=rng)
+            simulated[:, first:last] = population.with_error(analyte, predicted[2:], z)
         if len(curves) < _MOST_CURVES:
             curves.append(_curve(population, analyte, subject, pair, own_h))
-        own_h -= _origin_h(subject, own_h)
+        origin_h = _origin_h(subject, own_h)
+        occasion_h[first:last] -= np.where(subject.dosing.occasion_at(own_h)[0] == 0, origin_h, 0.0)
+        own_h -= origin_h
 
-    weighted = (value - fitted[0]) / np.maximum(population.residual_sd(analyte, fitted[0]), 1e-100)
+    weighted = population.normal_score(analyte, fitted[0], value)
+    if truncated:
+        level = _truncated(population, analyte, fitted[0], reportable).cdf(weighted)
+        weighted = ndtri(np.clip(level, 1e-15, 1 - 1e-15))
     residuals = Residuals(
         subject=[data.subjects[index].id for index in patient],
         time_h=time_h.tolist(),
@@ -75,11 +92,21 @@ def _diagnose(
         individual_prediction=fitted[0].tolist(),
         weighted_residual=[None if below else float(z) for z, below in zip(weighted, censored, strict=True)],
     )
-    if censored.any():
-        # A censored value is shown at its limit, so simulated values must be too.
-        limit = np.where(censored, value, np.minimum(value, np.median(value[censored])))
-        simulated = np.maximum(simulated, limit)
-    return AnalyteDiagnostics(residuals, curves, _predictive_check(time_h, value, simulated))
+    # A censored value is shown at its limit, so simulated values must be too.
+    if (below := censored & ~data.above[chosen]).any():
+        simulated = np.maximum(simulated, np.where(below, value, np.minimum(value, np.median(value[below]))))
+    if (above := data.above[chosen]).any():
+        simulated = np.minimum(simulated, np.where(above, value, np.maximum(value, np.median(value[above]))))
+    return AnalyteDiagnostics(residuals, curves, _predictive_check(occasion_h, value, simulated))
+
+
+def _truncated(population: Population, analyte: Analyte, predicted: Array, reportable: Array) -> Any:
+    """Return the distribution of the normal scores of those values that could have been reported."""
+    from scipy.stats import truncnorm  # slow to import, and seldom needed
+
+    lower, upper = (population.normal_score(analyte, predicted, limit) for limit in reportable)
+    lower = np.clip(lower, -30, 30)
+    return truncnorm(lower, np.clip(upper, lower + 1e-6, 31))
 
 
 def _curve(population: Population, analyte: Analyte, subject: Subject, pair: Array, sampled_h: Array) -> Curve:

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from models.arrays import Array
-from models.pkpd.specification import PHI_LIMIT, Analyte, PopulationModel
+from models.pkpd.specification import PHI_LIMIT, STUDENT_DEGREES, Analyte, PopulationModel
 
 Covariates = Mapping[str, float]
+
+_TINY = 1e-100
 
 
 def to_phi(model: PopulationModel, parameters: Array) -> Array:
@@ -98,15 +100,35 @@ class Population:
         return from_phi(self.model, means[(quantile * len(means)).astype(int)] + z @ self._root_covariance.T)
 
     def residual_sd(self, analyte: Analyte, prediction: Array) -> Array:
+        """The residual's scale, which is its SD if it is normal. Under log-normal error it is that of the logarithm."""
         names = f"{analyte}_additive", f"{analyte}_proportional"
         additive, proportional = (self._value(name) if name in self.model.error_terms else 0.0 for name in names)
         if self.model.errors[analyte] == "combined2":
             return np.hypot(additive, proportional * prediction)
         return additive + proportional * np.abs(prediction)
 
+    def with_error(self, analyte: Analyte, prediction: Array, z: Array) -> Array:
+        """Return the measurement that lies at the same quantile of the residual error as the standard normal z."""
+        if self.model.is_student(analyte):
+            z = -np.sign(z) * stdtrit(STUDENT_DEGREES, ndtr(-np.abs(z)))
+        error = self.residual_sd(analyte, prediction) * z
+        if self.model.errors[analyte] == "lognormal":
+            return prediction * np.exp(np.minimum(error, PHI_LIMIT))
+        return prediction + error
+
+    def normal_score(self, analyte: Analyte, prediction: Array, value: Array) -> Array:
+        """Invert `with_error`, to give a weighted residual that is standard normal under any error model."""
+        scale = np.maximum(self.residual_sd(analyte, prediction), _TINY)
+        if self.model.errors[analyte] == "lognormal":
+            value, prediction = np.log(np.maximum(value, _TINY)), np.log(np.maximum(prediction, _TINY))
+        z = (value - prediction) / scale
+        if self.model.is_student(analyte):
+            return -np.sign(z) * ndtri(np.maximum(stdtr(STUDENT_DEGREES, -np.abs(z)), _TINY))
+        return z
+
     def measure(self, analyte: Analyte, prediction: Array, rng: np.random.Generator) -> Array:
         """The prediction with residual error added."""
-        return prediction + self.residual_sd(analyte, prediction) * rng.standard_normal(np.shape(prediction))
+        return self.with_error(analyte, prediction, rng.standard_normal(np.shape(prediction)))
 
 
 @lru_cache(maxsize=32)

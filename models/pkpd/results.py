@@ -30,7 +30,10 @@ class FitSummary:
 
 @dataclass(frozen=True)
 class Residuals:
-    """One entry per measurement in the fit. Time is hours since the patient's first dose."""
+    """One entry per measurement in the fit. Time is hours since the patient's first dose.
+
+    A weighted residual is a normal score: it is standard normal under the model, whatever its residual error.
+    """
 
     subject: list[str]
     time_h: list[float]

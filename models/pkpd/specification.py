@@ -10,11 +10,16 @@ from typing import Literal
 
 Route = Literal["oral", "bolus", "infusion"]
 Elimination = Literal["linear", "michaelis_menten"]
-ErrorModel = Literal["additive", "proportional", "combined1", "combined2"]
+ErrorModel = Literal["additive", "proportional", "combined1", "combined2", "lognormal"]
+ResidualLaw = Literal["normal", "student"]
 Action = Literal["inhibits_production", "stimulates_production", "inhibits_loss", "stimulates_loss"]
 Analyte = Literal["pk", "pd"]
 
-_ERROR_TERMS = {"additive": ("additive",), "proportional": ("proportional",)}
+STUDENT_DEGREES = 4
+# Under these error models, a value or a prediction at or below zero has no likelihood.
+POSITIVE_ERRORS = ("proportional", "lognormal")
+# Log-normal error is additive on the log scale.
+_ERROR_TERMS = {"additive": ("additive",), "proportional": ("proportional",), "lognormal": ("additive",)}
 _SMALLEST, _LARGEST = 1e-12, 1e12
 # A log parameter is held within ± this, so that no product or ratio of parameters overflows.
 PHI_LIMIT = 40.0
@@ -47,6 +52,7 @@ class Structure:
     compartments: int = 1
     lag: bool = False
     turnover: Turnover | None = None
+    bioavailability: bool = False
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -54,11 +60,17 @@ class Structure:
         names = ["ka"] if self.route == "oral" else []
         names += ["cl", "v"] if self.elimination == "linear" else ["vmax", "km", "v"]
         names += ["q", "v2"] if self.compartments == 2 else []
-        names += ["tlag"] if self.lag else []
+        names += self.lags
+        names += ["f"] if self.bioavailability else []
         if self.turnover:
             names += ["kin", "kout", "ic50"]
             names += [name for name in ("imax", "hill") if getattr(self.turnover, name) is None]
         return tuple(names)
+
+    @property
+    def lags(self) -> tuple[str, ...]:
+        """The parameters that delay a dose. The likelihood has a kink wherever one puts a dose at a sample's time."""
+        return ("tlag",) if self.lag else ()
 
     @property
     def curved_ridge(self) -> tuple[str, str] | None:
@@ -115,6 +127,11 @@ class PopulationModel:
     fixed: Mapping[str, float] = field(default_factory=dict)
     no_variability: tuple[str, ...] = ()
     correlated: tuple[tuple[str, ...], ...] = ()
+    residuals: ResidualLaw = "normal"
+
+    def is_student(self, analyte: str) -> bool:
+        """Whether an analyte's residuals follow Student's t. Its error terms then give the scale, not the SD."""
+        return self.residuals == "student" and analyte in self.errors
 
     @cached_property
     def errors(self) -> dict[Analyte, ErrorModel]:
@@ -159,7 +176,9 @@ class PopulationModel:
     def held(self) -> dict[str, float]:
         """The population values that are not estimated."""
         coefficients = {effect.name: effect.coefficient for effect in self.covariates if effect.coefficient is not None}
-        return {**coefficients, **self.fixed}
+        # Doses by one route show only CL/F and V/F, so F is relative to the typical patient unless one is known.
+        relative = self.structure.bioavailability and not {"cl", "vmax", "v"} & self.fixed.keys()
+        return {**({"f": 1.0} if relative else {}), **coefficients, **self.fixed}
 
     def problems(self, initial: Mapping[str, float]) -> list[tuple[str, str]]:
         """List everything that makes this model, or these initial values, unusable, as (key, cause)."""

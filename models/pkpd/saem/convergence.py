@@ -22,7 +22,8 @@ def failures(run: Saem, data: FitData) -> Iterator[str]:
         if not own.any():
             yield f"There are no {name.upper()} samples, so the {name.upper()} parameters rest on the initial values."
         elif samples.censored[own].all():
-            yield f"Every {name.upper()} sample is below the limit of quantification, so the data only bound the curve."
+            side = "beyond a" if data.above[own].any() else "below the"
+            yield f"Every {name.upper()} sample is {side} limit of quantification, so the data only bound the curve."
     if not len(data.study.dose_events.time_h):
         yield "No patient with samples has a dose."
     if len(data.subjects) < _LEAST_PATIENTS and layout.free[layout.variances].any():

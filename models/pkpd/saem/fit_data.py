@@ -4,15 +4,18 @@ does not matter.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from models.arrays import Array, Indices, Mask
 from models.effort import Effort
-from models.pkpd.data import Observations, Subject
-from models.pkpd.saem.likelihood import Samples, Study
-from models.pkpd.specification import PopulationModel
+from models.pkpd.data import Dosing, Observations, Subject
+from models.pkpd.saem.likelihood import LOW, Occasions, Samples, Study
+from models.pkpd.specification import POSITIVE_ERRORS, Analyte, PopulationModel
 from models.pkpd.structural.solver import dose_events_of, equations_of
+
+_ANALYTES: tuple[Analyte, ...] = ("pk", "pd")
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,7 @@ class FitData:
     positions: Indices
     study: Study
     warnings: list[str]
+    above: Mask  # which samples are censored from above
 
     @property
     def patient_of_sample(self) -> Indices:
@@ -46,47 +50,92 @@ def prepare_fit_data(model: PopulationModel, subjects: Sequence[Subject], effort
     patient, analyte = np.divmod(np.repeat(np.arange(len(series)), [len(s.time_h) for s in series]), len(model.errors))
     time_h, value = _joined([s.time_h for s in series]), _joined([s.value for s in series])
     censored = _joined([s.censored if len(s.censored) else np.zeros(len(s.value)) for s in series]) != 0
-    lower_limit = np.full(len(value), -np.inf)
-    if any(s.lower_limit is not None for s in series):
-        given = _joined([np.full(len(s.value), np.nan) if s.lower_limit is None else s.lower_limit for s in series])
-        lower_limit = np.where(given < value, given, -np.inf)
     if not (len(time_h) == len(value) == len(censored) and np.isfinite(time_h).all() and np.isfinite(value).all()):
         raise ValueError("every measurement needs a finite time and value")
+    log_scale = np.array([model.errors.get(name) == "lognormal" for name in _ANALYTES])
+    limits, above = _limits(series, value, censored, log_scale[analyte])
 
-    dose_events = dose_events_of(model.structure, [subject.dosing for subject in subjects])
+    dosings, occasion, own_time_h = _occasions(subjects, patient, time_h)
+    dose_events = dose_events_of(model.structure, dosings)
     gives_drug = (dose_events.amount_mg > 0) | (dose_events.rate_change_mg_h > 0)
-    first_dose_h = np.full(len(subjects), np.inf)
-    dosed = np.repeat(np.arange(len(subjects)), np.diff(dose_events.start))[gives_drug]
+    first_dose_h = np.full(len(dosings), np.inf)
+    dosed = np.repeat(np.arange(len(dosings)), np.diff(dose_events.start))[gives_drug]
     np.minimum.at(first_dose_h, dosed, dose_events.time_h[gives_drug])
 
-    proportional = np.array([error == "proportional" for error in model.errors.values()])[analyte]
-    before_drug = proportional & (analyte == 0) & (time_h <= first_dose_h[patient])
-    not_positive = proportional & ~before_drug & (value <= 0)
+    positive = np.array([error in POSITIVE_ERRORS for error in model.errors.values()])[analyte]
+    before_drug = positive & (analyte == 0) & (own_time_h <= first_dose_h[occasion])
+    not_positive = positive & ~before_drug & (value <= 0)
+    left_out = partial(_left_out, patient=patient, subjects=subjects, logged=log_scale[analyte])
     warnings = [
-        *_left_out(before_drug, patient, subjects, "PK samples from before the first dose", "is predicted at zero"),
-        *_left_out(not_positive, patient, subjects, "Samples at or below zero", "is not above zero"),
+        *left_out(before_drug, "PK samples from before the first dose", "is predicted at zero"),
+        *left_out(not_positive, "Samples at or below zero", "is not above zero"),
         # A patient with no samples is not fitted, but their covariates still set their exposure.
         *_missing_covariates(model, subjects),
     ]
     kept = np.flatnonzero(~(before_drug | not_positive))
-    kept = kept[np.lexsort([key[kept] for key in (lower_limit, censored, value, analyte, time_h, patient)])]
+    kept = kept[np.lexsort([key[kept] for key in (limits[:, LOW], censored, value, analyte, time_h, patient)])]
     members, counts = np.unique(patient[kept], return_counts=True)
     start = np.concatenate([[0], np.cumsum(counts)])
-    samples = Samples(start, time_h[kept], analyte[kept], value[kept], censored[kept], lower_limit[kept])
-    if len(members) < len(subjects):
-        subjects = [subjects[member] for member in members]
-        dose_events = dose_events_of(model.structure, [subject.dosing for subject in subjects])
+    samples = Samples(start, time_h[kept], analyte[kept], value[kept], censored[kept], limits[kept])
+    sampled, first_sample = np.unique(occasion[kept], return_index=True)
+    occasions = Occasions(np.searchsorted(first_sample, start), np.append(first_sample, len(kept)), own_time_h[kept])
+    subjects = [subjects[member] for member in members]
+    if len(sampled) < len(dosings):
+        dose_events = dose_events_of(model.structure, [dosings[index] for index in sampled])
 
     terms = {name: index for index, name in enumerate(model.error_terms)}
     study = Study(
         equations_of(model.structure, effort),
         dose_events,
         samples,
-        np.array([[terms.get(f"{name}_{kind}", -1) for kind in ("additive", "proportional")] for name in ("pk", "pd")]),
-        np.array([model.pk_error == "combined2", model.pd_error == "combined2"]),
+        occasions,
+        np.array([[terms.get(f"{name}_{kind}", -1) for kind in ("additive", "proportional")] for name in _ANALYTES]),
+        np.array([model.errors.get(name) == "combined2" for name in _ANALYTES]),
+        log_scale,
+        np.array([model.is_student(name) for name in _ANALYTES]),
         int(counts.max(initial=0)),
     )
-    return FitData(subjects, by_id[members], study, warnings)
+    return FitData(subjects, by_id[members], study, warnings, above[kept])
+
+
+def _limits(series: Sequence[Observations], value: Array, censored: Mask, logged: Mask) -> tuple[Array, Mask]:
+    """Return `Samples.limits`, and which samples are censored from above."""
+
+    def given(name: str, otherwise: float) -> Array:
+        arrays = [getattr(one, name) for one in series]
+        if all(array is None for array in arrays):
+            return np.full(len(value), otherwise)
+        pairs = zip(series, arrays, strict=True)
+        return _joined([np.full(len(one.value), otherwise) if array is None else array for one, array in pairs])
+
+    lower, upper, above = given("lower_limit", np.nan), given("upper_limit", np.nan), given("above", 0) != 0
+    lower = np.where((lower < value) | ((lower == value) & ~censored), lower, -np.inf)
+    upper = np.where((upper > value) | ((upper == value) & ~censored), upper, np.inf)
+    truncated = np.repeat([one.truncated for one in series], [len(one.value) for one in series])
+    limits = np.column_stack(
+        [
+            np.where(censored & ~above, lower, value),
+            np.where(censored & above, upper, value),
+            np.where(truncated, lower, -np.inf),
+            np.where(truncated, upper, np.inf),
+        ]
+    )
+    with np.errstate(divide="ignore"):
+        limits[logged] = np.log(np.maximum(limits[logged], 0))
+    return limits, censored & above
+
+
+def _occasions(subjects: Sequence[Subject], patient: Indices, time_h: Array) -> tuple[list[Dosing], Indices, Array]:
+    """Return the doses of every occasion, and each sample's occasion among them and its time on that clock."""
+    dosings: list[Dosing] = []
+    first, within, own_time_h = [], np.zeros_like(patient), time_h.copy()
+    for index, subject in enumerate(subjects):
+        first.append(len(dosings))
+        dosings += subject.dosing.by_occasion()
+        if subject.dosing.resets:
+            own = patient == index
+            within[own], own_time_h[own] = subject.dosing.occasion_at(time_h[own])
+    return dosings, np.array(first, dtype=np.int64)[patient] + within, own_time_h
 
 
 def _joined(arrays: Sequence[Array | Mask]) -> Array:
@@ -98,11 +147,14 @@ def named(ids: Sequence[str]) -> str:
     return f"patient{'s' * (len(ids) > 1)} {', '.join(ids[:5])}{more}"
 
 
-def _left_out(mask: Mask, patient: Indices, subjects: Sequence[Subject], which: str, reason: str) -> Iterator[str]:
+def _left_out(
+    mask: Mask, which: str, reason: str, patient: Indices, subjects: Sequence[Subject], logged: Mask
+) -> Iterator[str]:
     if mask.any():
         ids = named([subjects[index].id for index in np.unique(patient[mask])])
+        error = "log-normal" if logged[mask].all() else "proportional"
         yield (
-            f"{which} are left out of the fit ({mask.sum()}, of {ids}): proportional error has no likelihood for a "
+            f"{which} are left out of the fit ({mask.sum()}, of {ids}): {error} error has no likelihood for a "
             f"value that {reason}. A combined error model would use them."
         )
 

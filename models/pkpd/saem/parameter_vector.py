@@ -65,7 +65,8 @@ class ParameterLayout:
         self.lower[self.variances], self.upper[self.variances] = SMALLEST_OMEGA**2, LARGEST_OMEGA**2
         self.lower[self.correlations], self.upper[self.correlations] = -LARGEST_CORRELATION, LARGEST_CORRELATION
         for k, name in enumerate(errors, self.errors.start):
-            level = data.level(int(name.startswith("pd"))) if name.endswith("additive") else 1.0
+            analyte = int(name.startswith("pd"))
+            level = data.level(analyte) if name.endswith("additive") and not data.study.log_scale[analyte] else 1.0
             self.lower[k] = math.log(_SMALLEST_RELATIVE_ERROR * level)
 
     def encode(self, values: Mapping[str, float]) -> Array:

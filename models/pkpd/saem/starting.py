@@ -7,17 +7,18 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from models.arrays import Array
+from models.arrays import Array, Indices
 from models.pkpd.saem import scoring
 from models.pkpd.saem.chains import Start
 from models.pkpd.saem.fit_data import FitData, positive_median
 from models.pkpd.saem.likelihood import log_scale_regression
 from models.pkpd.saem.parameter_vector import ParameterLayout
-from models.pkpd.specification import PopulationModel
+from models.pkpd.specification import POSITIVE_ERRORS, STUDENT_DEGREES, PopulationModel
 
 _STARTING_OMEGA = 0.4
 _SMALLEST_LOG_SCALE_SD = 0.1
 _MOST_STEPS = 40
+_STUDENT_QUARTILE = 0.7407
 # Keeps a value that the data do not identify from running off: a prior SD of 2 on the log scale, for this stage only.
 _PULL_TO_GUESS = 0.25
 
@@ -43,7 +44,7 @@ def guess(model: PopulationModel, data: FitData) -> dict[str, float]:
     cl, kout = 2 * v / span_h, 10 / positive_median(responses_h, 100.0)
     values = {"ka": 3 / peak_h, "cl": cl, "v": v, "vmax": 2 * cl * level, "km": level, "q": cl, "v2": v}
     values |= {"tlag": peak_h / 10, "kin": kout * positive_median(baselines, 1.0), "kout": kout, "ic50": level}
-    values |= {"imax": 1.0 if model.structure.fraction_column is None else 0.7, "hill": 1.0}
+    values |= {"imax": 1.0 if model.structure.fraction_column is None else 0.7, "hill": 1.0, "f": 1.0}
     return {name: float(values[name]) for name in model.structure.parameters}
 
 
@@ -66,19 +67,24 @@ def rough_fit(layout: ParameterLayout, data: FitData, initial: Mapping[str, floa
     rough[layout.correlations] = 0.0
     prior = scoring.prior_at(layout, rough)
 
-    value = np.maximum(np.where(samples.censored, 0.5, 1.0) * samples.value, 0.0)
+    value = np.maximum(np.where(samples.censored & ~data.above, 0.5, 1.0) * samples.value, 0.0)
     offset = _log_offsets(model, data, value)
     target = np.log(value + offset[samples.analyte])
     counts = np.maximum(np.bincount(samples.analyte, minlength=2), 1)
 
     mean, eta = prior.mean, np.zeros_like(prior.mean)
     reach, last_loss, moved = 1.0, np.inf, np.inf
+    weight, student = np.ones(len(value)), data.study.student[samples.analyte]
     for steps_taken in range(_MOST_STEPS + 1):
-        products, predicted = log_scale_regression(data.study, mean + eta, target, offset)
+        products, predicted = log_scale_regression(data.study, mean + eta, target, weight, offset)
         variance = np.maximum(products[:, :, p, p].sum(axis=0) / counts, _SMALLEST_LOG_SCALE_SD**2)
         weighted = products[:, 0] / variance[0] + products[:, 1] / variance[1]
         information, gradient = weighted[:, :p, :p], weighted[:, :p, p]
         loss = counts @ np.log(variance) + weighted[:, p, p].sum() + np.vdot(eta @ prior.precision, eta)
+        if student.any():
+            residual = target - np.log(np.maximum(predicted + offset[samples.analyte], 1e-300))
+            last_weight, weight = weight, np.where(student, _student_weights(residual, samples.analyte), 1.0)
+            moved = max(moved, 0.2 * np.abs(weight - last_weight).max())
         if steps_taken == _MOST_STEPS or (moved < 0.1 and abs(last_loss - loss) < 0.1 * len(eta)):
             break
         reach, last_loss = min(1.0, 1.5 * reach) if loss < last_loss else reach / 2, loss
@@ -96,12 +102,25 @@ def rough_fit(layout: ParameterLayout, data: FitData, initial: Mapping[str, floa
     return Start(layout.encode(layout.decode(theta) | errors), mean + eta, information)
 
 
+def _student_scale(residual: Array) -> float:
+    """Estimate the scale of Student residuals from their median size, which outliers do not move."""
+    return float(np.median(np.abs(residual))) / _STUDENT_QUARTILE
+
+
+def _student_weights(residual: Array, analyte: Indices) -> Array:
+    """Return the weights that make least squares a fit of Student's t, so that a start does not bend to an outlier."""
+    scale = np.ones(len(residual))
+    for each in np.unique(analyte):
+        scale[analyte == each] = max(_student_scale(residual[analyte == each]), 2 * _SMALLEST_LOG_SCALE_SD)
+    return (STUDENT_DEGREES + 1) / (STUDENT_DEGREES + (residual / scale) ** 2)
+
+
 def _log_offsets(model: PopulationModel, data: FitData, value: Array) -> Array:
     """What is added to PK and PD before logs are taken. Small values are mostly noise, unless error is proportional."""
     offset = np.ones(2)
     for analyte, error in enumerate(model.errors.values()):
         level, own = data.level(analyte), value[data.study.samples.analyte == analyte]
-        offset[analyte] = 0.1 * (own.min(initial=0.01 * level) if error == "proportional" else level)
+        offset[analyte] = 0.1 * (own.min(initial=0.01 * level) if error in POSITIVE_ERRORS else level)
     return offset
 
 
@@ -127,7 +146,12 @@ def _error_terms(model: PopulationModel, data: FitData, value: Array, predicted:
         level = data.level(analyte)
         a, b = {"additive": (level, 0.0), "proportional": (1e-3 * level, 1.0)}.get(error, (0.2 * level, 0.8))
         relative = (value[own] - predicted[own]) / (a + b * np.maximum(predicted[own], 0.5 * value[own]))
-        scale = max(1.25 * math.sqrt(np.mean(relative**2)), 0.05) if own.any() else 0.3
+        if error == "lognormal":
+            a, relative = 1.0, np.log(value[own] / np.maximum(predicted[own], 1e-3 * value[own]))
+        scale = 0.3
+        if own.any():
+            size = _student_scale(relative) if model.is_student(name) else math.sqrt(np.mean(relative**2))
+            scale = max(1.25 * size, 0.05)
         terms |= {f"{name}_additive": scale * a, f"{name}_proportional": scale * b}
     return {name: terms[name] for name in model.error_terms}
 

@@ -19,6 +19,7 @@ _COMPILED_SOURCES = (
     "simd/vector.py",
     "simd/functions.py",
     "structural/solver.py",
+    "saem/residuals.py",
     "saem/likelihood.py",
     "saem/sampler.py",
 )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from models.pkpd.structural.solver import AUC, BIOMARKER, CONCENTRATION, dose_ev
 
 @dataclass(frozen=True)
 class Profiles:
-    """Each prediction is [patients, times]. `auc` accumulates from the first dose. The last two are None without a
+    """Each prediction is [patients, times]. `auc` accumulates from the occasion's first dose. The last two are None without a
     turnover model.
     """
 
@@ -47,6 +48,9 @@ def predict(
     if not isinstance(dosing, Dosing) and len(dosing) != rows:
         raise ValueError(f"there are {len(dosing)} dosings for {rows} rows of parameters")
 
+    if dosing.resets if isinstance(dosing, Dosing) else any(each.resets for each in dosing):
+        return _across_occasions(structure, parameters, dosing, time_h, effort)
+
     if time_h.ndim == 2:
         first_rows = list(range(rows))
     elif isinstance(dosing, Dosing):
@@ -69,3 +73,22 @@ def predict(
         return Profiles(outputs[CONCENTRATION], outputs[AUC], None, None)
     baseline = parameters[:, equations.kin] / parameters[:, equations.kout]
     return Profiles(outputs[CONCENTRATION], outputs[AUC], outputs[BIOMARKER], outputs[BIOMARKER] / baseline[:, None])
+
+
+def _across_occasions(
+    structure: Structure, parameters: Array, dosing: Dosing | Sequence[Dosing], time_h: Array, effort: Effort
+) -> Profiles:
+    """Solve each occasion apart, and take each time's prediction from its own occasion."""
+    dosings = [dosing] if isinstance(dosing, Dosing) else dosing
+    occasions = [each.by_occasion() for each in dosings]
+    times_h = [time_h] if isinstance(dosing, Dosing) else np.broadcast_to(time_h, (len(dosings), time_h.shape[-1]))
+    placed = [each.occasion_at(own_h) for each, own_h in zip(dosings, times_h, strict=True)]
+    occasion, own_h = placed[0] if isinstance(dosing, Dosing) else map(np.array, zip(*placed, strict=True))
+    joined: dict[str, Any] = {}
+    for number in range(max(map(len, occasions))):
+        doses = [each[min(number, len(each) - 1)] for each in occasions]
+        now_h = np.where(occasion == number, own_h, 0.0)
+        part = predict(structure, parameters, doses[0] if isinstance(dosing, Dosing) else doses, now_h, effort)
+        for name, value in vars(part).items():
+            joined[name] = value if value is None else np.where(occasion == number, value, joined.get(name, 0.0))
+    return Profiles(**joined)

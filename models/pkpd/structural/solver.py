@@ -7,7 +7,8 @@ The biomarker follows an indirect response (turnover) model, after Dayneka et al
     d peripheral/dt = k12·C - k21·peripheral                                   k12 = Q/V, k21 = Q/V2
     dr/dt           = kout·(production(C) - loss(C)·r)                         r = y / (kin/kout)
 
-Amounts are divided by V. Linear PK is in closed form. Michaelis-Menten elimination is the closed form at the step's
+Amounts are divided by V, and doses are multiplied by the bioavailability F, if the model has one.
+Linear PK is in closed form. Michaelis-Menten elimination is the closed form at the step's
 first k, corrected by Lawson's fourth-order Runge-Kutta rule, and so exact once C is far below Km. The biomarker takes
 Hermite-Simpson steps, which are implicit and cannot overflow. Steps start short after each dose and lengthen. Their
 lengths are continuous in the parameters, so the solution can be differentiated numerically.
@@ -47,6 +48,7 @@ class Equations(NamedTuple):
     q: int
     v2: int
     tlag: int
+    f: int
     kin: int
     kout: int
     ic50: int
@@ -251,6 +253,7 @@ def solve(
     zero = full(0.0)
     per_volume = 1.0 / load(parameters, model.v)
     ka, q, lag = _row(parameters, model.ka, 0.0), _row(parameters, model.q, 0.0), _row(parameters, model.tlag, 0.0)
+    available_per_volume = _row(parameters, model.f, 1.0) * per_volume
     k12, k21 = q * per_volume, q / _row(parameters, model.v2, 1.0)
     k = _row(parameters, model.cl, 0.0) * per_volume
     vmax, km = _row(parameters, model.vmax, 0.0) * per_volume, _row(parameters, model.km, 1e300)
@@ -272,8 +275,8 @@ def solve(
     for i in range(dose_events.start[patient], last_input + 1):
         change = dose_events.rate_change_mg_h[i]
         rate_mg_h = rate_mg_h + change if rate_mg_h + change > 1e-9 * abs(change) else 0.0
-        rates = _Rates(ka, k12, k21, rate_mg_h * per_volume)
-        dose = dose_events.amount_mg[i] * per_volume
+        rates = _Rates(ka, k12, k21, rate_mg_h * available_per_volume)
+        dose = dose_events.amount_mg[i] * available_per_volume
         if model.ka != _ABSENT:
             drug = _Drug(drug.depot + dose, drug.central, drug.peripheral)
         else:

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.special import wrightomega
 
 from models.effort import Effort
-from models.pkpd.data import Dosing
+from models.pkpd.data import Dosing, Reset
 from models.pkpd.specification import Structure, Turnover
 from models.pkpd.structural.profiles import predict
 from tests.models.pkpd.structural.reference import scipy_profiles
@@ -123,3 +123,21 @@ def test_absurd_parameters_give_finite_profiles(logs):
 def test_unusable_parameters_are_refused(parameters):
     with pytest.raises(ValueError, match="ka, cl, v"):
         predict(Structure(), parameters, daily(100, 1), TIMES_H)
+
+
+def test_a_steady_state_has_the_textbook_accumulation_and_a_reset_forgets_it():
+    ka, cl, v, lag_h, f, interval_h = 1.5, 5.0, 50.0, 0.5, 0.6, 12.0
+    resets = Reset(100.0, interval_h, 200.0, doses=32), Reset(106.0)
+    dosing = Dosing(np.array([0.0, 100, 106]), np.array([50.0, 200, 50]), np.zeros(3), resets)
+    time_h = np.array([2.0, 100, 100.2, 103, 106.2, 108])
+    structure, parameters = Structure(lag=True, bioavailability=True), np.array([[ka, cl, v, lag_h, f]] * 2)
+
+    def curve(dose_mg, since_h, every_h):
+        rates = np.array([cl / v, ka])
+        terms = np.exp(-rates * ((since_h - lag_h) % every_h)) / (1 - np.exp(-rates * every_h))
+        return f * dose_mg * ka / (v * ka - cl) * (terms[0] - terms[1])
+
+    single = curve(50, 2, np.inf)
+    expected = [single, *(curve(200, since_h, interval_h) for since_h in (0, 0.2, 3)), 0, single]
+    for doses, times_h in ((dosing, time_h), ([dosing] * 2, time_h), (dosing, np.array([time_h] * 2))):
+        assert predict(structure, parameters, doses, times_h).concentration[1] == pytest.approx(expected)
