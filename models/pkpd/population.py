@@ -100,6 +100,11 @@ class Population:
         return from_phi(self.model, means[(quantile * len(means)).astype(int)] + z @ self._root_covariance.T)
 
     def residual_sd(self, analyte: Analyte, prediction: Array) -> Array:
+        """The residual's size in the measurement's own unit: to first order under log-normal error."""
+        scale = self._scale(analyte, prediction)
+        return scale * prediction if self.model.errors[analyte] == "lognormal" else scale
+
+    def _scale(self, analyte: Analyte, prediction: Array) -> Array:
         """The residual's scale, which is its SD if it is normal. Under log-normal error it is that of the logarithm."""
         names = f"{analyte}_additive", f"{analyte}_proportional"
         additive, proportional = (self._value(name) if name in self.model.error_terms else 0.0 for name in names)
@@ -111,14 +116,14 @@ class Population:
         """Return the measurement that lies at the same quantile of the residual error as the standard normal z."""
         if self.model.is_student(analyte):
             z = -np.sign(z) * stdtrit(STUDENT_DEGREES, ndtr(-np.abs(z)))
-        error = self.residual_sd(analyte, prediction) * z
+        error = self._scale(analyte, prediction) * z
         if self.model.errors[analyte] == "lognormal":
             return prediction * np.exp(np.minimum(error, PHI_LIMIT))
         return prediction + error
 
     def normal_score(self, analyte: Analyte, prediction: Array, value: Array) -> Array:
         """Invert `with_error`, to give a weighted residual that is standard normal under any error model."""
-        scale = np.maximum(self.residual_sd(analyte, prediction), _TINY)
+        scale = np.maximum(self._scale(analyte, prediction), _TINY)
         if self.model.errors[analyte] == "lognormal":
             value, prediction = np.log(np.maximum(value, _TINY)), np.log(np.maximum(prediction, _TINY))
         z = (value - prediction) / scale
