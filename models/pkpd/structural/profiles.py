@@ -15,8 +15,8 @@ from models.pkpd.structural.solver import AUC, BIOMARKER, CONCENTRATION, dose_ev
 
 @dataclass(frozen=True)
 class Profiles:
-    """Each prediction is [patients, times]. `auc` accumulates from the occasion's first dose. The last two are None without a
-    turnover model.
+    """Each prediction is [patients, times]. `auc` accumulates from the occasion's first dose. The last two are None
+    without a turnover model.
     """
 
     concentration: Array
