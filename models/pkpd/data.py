@@ -37,7 +37,7 @@ class Dosing:
     time_h: Array = field(default_factory=_empty)
     amount_mg: Array = field(default_factory=_empty)
     duration_h: Array = field(default_factory=_empty)
-    resets: tuple[Reset, ...] = ()
+    resets: tuple[Reset, ...] = field(default=(), kw_only=True)
 
     def occasion_at(self, time_h: Array) -> tuple[Indices, Array]:
         """Return each time's occasion, which is 0 before any reset, and the time on that occasion's clock."""

@@ -128,7 +128,7 @@ def test_unusable_parameters_are_refused(parameters):
 def test_a_steady_state_has_the_textbook_accumulation_and_a_reset_forgets_it():
     ka, cl, v, lag_h, f, interval_h = 1.5, 5.0, 50.0, 0.5, 0.6, 12.0
     resets = Reset(100.0, interval_h, 200.0, doses=32), Reset(106.0)
-    dosing = Dosing(np.array([0.0, 100, 106]), np.array([50.0, 200, 50]), np.zeros(3), resets)
+    dosing = Dosing(np.array([0.0, 100, 106]), np.array([50.0, 200, 50]), np.zeros(3), resets=resets)
     time_h = np.array([2.0, 100, 100.2, 103, 106.2, 108])
     structure, parameters = Structure(lag=True, bioavailability=True), np.array([[ka, cl, v, lag_h, f]] * 2)
 
