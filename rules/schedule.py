@@ -25,10 +25,15 @@ def maximum_enrolment(protocol: Protocol, history: ArmHistory) -> int:
     return enrolment.maximum + enrolment.extra_per_added_arm * len(history.added_arms(protocol))
 
 
+def interim_sizes(protocol: Protocol, maximum: int) -> list[int]:
+    """The number of patients at each scheduled interim. None falls at the maximum, or above it."""
+    every = protocol.enrolment.interim_every
+    return list(range(every, maximum, every))
+
+
 def next_analysis_size(protocol: Protocol, enrolled: int, maximum: int) -> int:
     """The number of patients at the next scheduled analysis: the next interim's threshold, or else the maximum."""
-    every = protocol.enrolment.interim_every
-    return min((enrolled // every + 1) * every, maximum)
+    return next((size for size in interim_sizes(protocol, maximum) if size > enrolled), maximum)
 
 
 def next_interim(protocol: Protocol, history: ArmHistory, enrolled: int) -> int | None:

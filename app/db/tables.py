@@ -1,7 +1,8 @@
 """The database's tables. They hold all of a trial, so that any write is one transaction.
 
-The migrations add triggers, which refuse to delete any of it. Of users, grants, tokens, trials, analyses and runs a
-row may change. Password attempts, simulations, emails and workers are no part of the record, and have no trigger.
+The migrations add triggers, which refuse to delete any of it. Of users, grants, tokens, second factors, trials,
+analyses and runs a row may change. Password attempts, simulations, emails and workers are no part of the record, and
+have no trigger.
 """
 
 from datetime import datetime
@@ -84,6 +85,24 @@ class TokenRow(Row, table=True):
     revoked_at: datetime | None = _time(default=None)
 
 
+class SecondFactorRow(Row, table=True):
+    """A user's authenticator app (TOTP), which counts from its confirmation until it is revoked.
+
+    `secret` is encrypted. `last_step` is the time step of the last code used, and `recovery_digests` are the hashes of
+    the recovery codes that are left.
+    """
+
+    __tablename__ = "second_factors"
+    id: int = _serial()
+    user_id: int = Field(foreign_key="users.id", index=True)
+    secret: str
+    last_step: int = 0
+    recovery_digests: list[str] = _json(default_factory=list)
+    created_at: datetime = _time()
+    confirmed_at: datetime | None = _time(default=None)
+    revoked_at: datetime | None = _time(default=None)
+
+
 class PasswordAttemptRow(Row, table=True):
     """The count of consecutive wrong passwords for a name.
 
@@ -153,7 +172,9 @@ class AllocationRow(Row, table=True):
 class DrawRow(Row, table=True):
     """One patient's randomisation.
 
-    `uniform` is the random number behind it, or None if an outside system drew the arm.
+    `uniform` is the random number behind it, or None if an outside system drew the arm. `record_key` names the
+    patient's record, whatever its identifier becomes. `number`, `site`, `covariates` and the target `shares` in force
+    are what balanced randomisation reads. Draws stored by version 1.0.0 have none of these five.
     """
 
     __tablename__ = "draws"
@@ -166,6 +187,27 @@ class DrawRow(Row, table=True):
     probabilities: dict[str, float] = _json()
     uniform: float | None
     flags: list[str] = _json()
+    number: int | None = None
+    record_key: str | None = None
+    site: str | None = None
+    covariates: dict[str, float] | None = _json(default=None)
+    shares: dict[str, float] | None = _json(default=None)
+
+
+class QueryAnswerRow(Row, table=True):
+    """An answer to a data query. One that `closes` it holds while the data behind the query keep `data_digest`."""
+
+    __tablename__ = "query_answers"
+    id: int = _serial()
+    trial_id: str = _trial(index=True)
+    query_id: str
+    patient_id: str | None
+    query: str
+    answer: str
+    closes: bool
+    data_digest: str
+    author: str
+    at: datetime = _time()
 
 
 class AnalysisRow(Row, table=True):
@@ -280,6 +322,16 @@ class AdoptionRow(Row, table=True):
     chair: str | None
     at: datetime = _time()
     ruling: dict[str, Any] = _json()
+
+
+class ReleaseRow(Row, table=True):
+    """The chair's release of a trial's results to the sponsor."""
+
+    __tablename__ = "releases"
+    trial_id: str = _trial(primary_key=True)
+    chair: str
+    reason: str | None
+    at: datetime = _time()
 
 
 class AuditRow(Row, table=True):

@@ -27,21 +27,29 @@ _COLUMNS: Mapping[type[t.Row], str] = {
     t.DocumentRow: "pdf",
     t.SignatureRow: "user_name full_name meaning reason at",
     t.AdoptionRow: "chair at ruling",
+    t.QueryAnswerRow: "query_id patient_id query answer closes data_digest author at",
+    t.ReleaseRow: "chair reason at",
+    t.SecondFactorRow: "user_id secret last_step recovery_digests created_at confirmed_at revoked_at",
 }
-_OF_THE_INSTALLATION = (t.UserRow, t.GrantRow, t.TokenRow)
+# Columns that a later revision added. Each counts only where it has a value, so earlier rows keep their digests.
+_LATER_COLUMNS: Mapping[type[t.Row], str] = {t.DrawRow: "number record_key site covariates shares"}
+_OF_THE_INSTALLATION = (t.UserRow, t.GrantRow, t.TokenRow, t.SecondFactorRow)
 
 
 def needs_digest(row: Any) -> bool:
     """Whether a row is new, or has unflushed changes to the columns that its digest covers."""
     state = inspect(row)
-    columns = _COLUMNS.get(type(row), "").split()
+    columns = _COLUMNS.get(type(row), "").split() + _LATER_COLUMNS.get(type(row), "").split()
     return any(state.pending or state.attrs[name].history.has_changes() for name in columns)
 
 
 def row_digest(row: Any) -> tuple[str, str]:
     """Return a row's name, which is its table and primary key, and the SHA-256 of its audited columns."""
     name = "/".join([row.__tablename__, *(str(getattr(row, key.name)) for key in row.__table__.primary_key)])
-    return name, sha256(canonical([_plain(getattr(row, column)) for column in _COLUMNS[type(row)].split()]))
+    values = [_plain(getattr(row, column)) for column in _COLUMNS[type(row)].split()]
+    later = {column: _plain(getattr(row, column)) for column in _LATER_COLUMNS.get(type(row), "").split()}
+    values += [[column, value] for column, value in later.items() if value is not None]
+    return name, sha256(canonical(values))
 
 
 def stored_row_digests(session: Session, chain: str) -> Iterator[tuple[str, str]]:
