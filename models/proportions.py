@@ -19,6 +19,11 @@ def probability_higher(events: int, n: int, control_events: int, control_n: int)
     return min(float(np.exp(terms).sum()), 1.0)
 
 
+def probability_above(limit: float, events: int, n: int) -> float:
+    """P(p ≥ limit) under a Beta(1, 1) prior, so that p ~ Beta(1 + events, 1 + n - events)."""
+    return float(betainc(1 + n - events, 1 + events, 1 - limit))
+
+
 @dataclass(frozen=True)
 class Beta:
     a: float

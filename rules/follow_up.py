@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from functools import cached_property
 from typing import Literal, TypeVar
@@ -12,9 +12,9 @@ import numpy as np
 from models.pkpd.data import Dosing
 from rules.cut import DataAtCut
 from rules.protocol import CONTROL, Protocol, Regimen
-from rules.records import AdverseEvent, Dose, Outcome, Patient, Sample, hours_between
+from rules.records import AdverseEvent, Dose, Outcome, Patient, Readmission, Sample, hours_between
 
-Row = TypeVar("Row", Dose, Sample, AdverseEvent)
+Row = TypeVar("Row", Dose, Sample, AdverseEvent, Readmission)
 
 # How long a site has to enter a record before it counts as missing.
 ENTRY_GRACE_H = 24
@@ -38,7 +38,8 @@ class Course:
 
     `efficacy` runs from randomisation, and is None without an outcome row. `toxicity` runs from the first dose, and
     is None without one. `died_h` is a death by the end of follow-up, in hours from randomisation, and `died_in_icu`
-    says that no discharge or withdrawal came before it.
+    says that no discharge or withdrawal came before it. In these three, only a discharge that lasted for the
+    protocol's `sustained_h` is one. `outcome` is the row as it was entered.
     """
 
     patient: Patient
@@ -50,6 +51,7 @@ class Course:
     toxicity: AtRisk | None
     died_h: float | None
     died_in_icu: bool
+    readmissions: Sequence[Readmission] = ()
 
     @property
     def origin(self) -> datetime:
@@ -59,6 +61,23 @@ class Course:
     @property
     def withdrew(self) -> bool:
         return bool(self.outcome and self.outcome.withdrawn_at)
+
+    @property
+    def died(self) -> bool:
+        """The patient died by the cut, within follow-up or after it."""
+        return bool(self.outcome and self.outcome.died_at)
+
+    @property
+    def discharged_at(self) -> datetime | None:
+        """The time of the discharge that counts for efficacy."""
+        if not (self.efficacy and self.efficacy.event):
+            return None
+        return self.patient.randomised_at + timedelta(hours=self.efficacy.time_h)
+
+    def counted_events(self, protocol: Protocol) -> list[AdverseEvent]:
+        """The adverse events of the kind that the protocol counts, at any time from randomisation, dosed or not."""
+        start = self.patient.randomised_at
+        return [e for e in self.adverse_events if e.onset_at >= start and counts_as_toxicity(e, protocol)]
 
     @property
     def left_at(self) -> datetime | None:
@@ -102,7 +121,7 @@ class Course:
 class FollowUpWindow:
     """The period over which a site must follow a patient for one endpoint."""
 
-    endpoint: Literal["efficacy", "toxicity"]
+    endpoint: Literal["efficacy", "toxicity", "sustained_discharge"]
     start: datetime
     length_h: float
 
@@ -131,6 +150,37 @@ def follow_up_owed(
     return None
 
 
+def lasting_outcome(outcome: Outcome, readmissions: Sequence[Readmission], sustained_h: float) -> Outcome:
+    """Return the outcome with only a discharge that lasted, given the patient's readmissions in order of time.
+
+    Leaving the ICU is no discharge if the patient comes back or dies within `sustained_h`. A discharge counts until
+    it is known to have failed.
+    """
+    if not sustained_h:
+        return outcome
+    window, left_at = timedelta(hours=sustained_h), outcome.discharged_at
+    for stay in readmissions:
+        if left_at and stay.readmitted_at <= left_at + window:
+            left_at = stay.discharged_at
+    withdrawn_at = outcome.withdrawn_at
+    if left_at and outcome.died_at and outcome.died_at <= left_at + window:
+        # A withdrawal after leaving, as for palliative care, does not hide a death that is known.
+        left_at, withdrawn_at = None, withdrawn_at if withdrawn_at and withdrawn_at < left_at else None
+    sightings = (outcome.last_seen_at, *(stay.discharged_at or stay.readmitted_at for stay in readmissions))
+    last_seen_at = max(filter(None, sightings), default=None)
+    return replace(outcome, discharged_at=left_at, withdrawn_at=withdrawn_at, last_seen_at=last_seen_at)
+
+
+def sustained_window(protocol: Protocol, lasting: Outcome, randomised_at: datetime) -> FollowUpWindow | None:
+    """The period for which a counted discharge has yet to be shown to last. `lasting` is from `lasting_outcome`."""
+    efficacy, left_at = protocol.efficacy, lasting.discharged_at
+    if not (efficacy.sustained_h and left_at) or lasting.left_at:
+        return None
+    window = FollowUpWindow("sustained_discharge", left_at, efficacy.sustained_h)
+    is_counted = hours_between(randomised_at, left_at) <= efficacy.follow_up_h
+    return window if is_counted and (lasting.last_seen_at or left_at) < window.end else None
+
+
 def regimen_dosing(regimen: Regimen) -> Dosing:
     """A full course at its nominal times."""
     return Dosing(*(np.array(values, float) for values in (regimen.at_h, regimen.amounts_mg, regimen.durations_h)))
@@ -146,10 +196,12 @@ def courses(protocol: Protocol, data_at_cut: DataAtCut) -> list[Course]:
     data, cut = data_at_cut.data, data_at_cut.cut
     doses, samples, events = _by_patient(data.doses), _by_patient(data.samples), _by_patient(data.adverse_events)
     outcomes = {outcome.patient_id: outcome for outcome in data.outcomes}
+    readmissions = _by_patient(data.readmissions)
     found = []
     for patient in data.patients:
         key = patient.patient_id
         outcome = outcomes.get(key)
+        lasting = lasting_outcome(outcome, readmissions[key], protocol.efficacy.sustained_h) if outcome else None
         end = patient.randomised_at + timedelta(hours=protocol.efficacy.follow_up_h)
         died_at = outcome.died_at if outcome and outcome.died_at and outcome.died_at <= end else None
         found.append(
@@ -159,10 +211,11 @@ def courses(protocol: Protocol, data_at_cut: DataAtCut) -> list[Course]:
                 samples[key],
                 events[key],
                 outcome,
-                efficacy=_at_risk_of_discharge(patient, outcome, min(cut, end)),
+                efficacy=_at_risk_of_discharge(patient, lasting, min(cut, end)),
                 toxicity=_at_risk_of_toxicity(protocol, doses[key], samples[key], events[key], outcome),
                 died_h=hours_between(patient.randomised_at, died_at) if died_at else None,
-                died_in_icu=bool(died_at and outcome and outcome.died_in_icu),
+                died_in_icu=bool(died_at and lasting and lasting.died_in_icu),
+                readmissions=readmissions[key],
             )
         )
     return found

@@ -111,6 +111,7 @@ class Enrolment(Section):
     minimum_per_arm: Count
     max_added_arms: Count = Field(0, le=MAX_REGIMENS)
     extra_per_added_arm: Count = 0
+    added_exposure_limit: Annotated[Number, Field(ge=1, le=100)] | None = None
     allocation: Literal["adaptive", "fixed"] = "adaptive"
     least_share: Probability = 0.0
     cut_delay_h: Hours = 0.0
@@ -214,6 +215,7 @@ class Toxicity(Section):
     acute_limit: Probability = Field(gt=0, lt=1)
     cumulative_limit: Probability = Field(gt=0, lt=1)
     stop_probability: Probability = Field(gt=0)
+    observed_stop_probability: Annotated[Probability, Field(gt=0.5)] | None = None
     priors: ToxicityPriors
     intervals_h: tuple[Hours, ...] | None = Field(None, min_length=1, max_length=MAX_DOSES)
     suspend_unsafe_arms: bool = True
@@ -249,6 +251,7 @@ class Efficacy(Section):
     model_weights: ModelWeights | None = None
     priors: EfficacyPriors
     sceptical_beta_sd: Number = Field(0.5, ge=1e-3, le=100)
+    sustained_h: Hours = 0.0
 
     def _conflicts(self) -> Iterator[Conflict]:
         if self.futility_probability >= self.graduate_probability:
@@ -265,6 +268,13 @@ class Deaths(Section):
     stop_probability: Annotated[Probability, Field(gt=0.5)] | None = None
 
 
+class Monitoring(Section):
+    """Safety checks between interims. In them, `stop_probability` takes the place of `toxicity.stop_probability`."""
+
+    each_event: bool = False
+    stop_probability: Probability = Field(0.95, gt=0)
+
+
 class DataEntry(Section):
     """What a file cannot say for itself. `covariates` are patient columns to keep, beyond those of the PK/PD model."""
 
@@ -279,6 +289,7 @@ class Protocol(Section):
     title: str = Field(min_length=1, max_length=300, pattern=r"^[^\x00]*$")
     time_zone: Annotated[str, AfterValidator(_known_zone)] = "UTC"
     adoption: Literal["dsmb", "automatic"] = "dsmb"
+    alerts: Literal["warn", "hold"] = "warn"
     engine: Literal["quadrature", "nuts"] = "quadrature"
     regimens: dict[Name, Regimen] = Field(min_length=1, max_length=MAX_REGIMENS)
     starting_regimens: tuple[Name, ...] = Field(min_length=1)
@@ -288,6 +299,7 @@ class Protocol(Section):
     toxicity: Toxicity
     efficacy: Efficacy
     deaths: Deaths = Deaths()
+    monitoring: Monitoring = Monitoring()
     data: DataEntry = DataEntry()
 
     @property

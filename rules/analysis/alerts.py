@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 
+from rules.analysis.data_gaps import unconfirmed_discharge
 from rules.analysis.decisions import BORDERLINE
 from rules.analysis.result import Analysis, Trust
 from rules.analysis.subjects import is_treated
@@ -139,4 +140,5 @@ def notes(protocol: Protocol, courses: Sequence[Course]) -> list[str]:
 def _follow_up_left_h(protocol: Protocol, course: Course, cut: datetime) -> float:
     efficacy_h = protocol.efficacy.follow_up_h - hours_between(course.patient.randomised_at, cut)
     toxicity_h = protocol.toxicity.follow_up_h - hours_between(course.origin, cut) if course.doses else 0.0
-    return max(efficacy_h, toxicity_h)
+    window = unconfirmed_discharge(protocol, course)
+    return max(efficacy_h, toxicity_h, hours_between(cut, window.end) if window else 0.0)

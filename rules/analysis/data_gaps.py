@@ -6,7 +6,7 @@ from datetime import datetime
 
 from rules.analysis.result import DataGap
 from rules.analysis.subjects import is_treated
-from rules.follow_up import ENTRY_GRACE_H, Course, follow_up_owed
+from rules.follow_up import ENTRY_GRACE_H, Course, FollowUpWindow, follow_up_owed, lasting_outcome, sustained_window
 from rules.protocol import CONTROL, Protocol
 from rules.records import hours_between
 
@@ -30,7 +30,17 @@ def data_gaps(protocol: Protocol, courses: Sequence[Course], cut: datetime) -> l
 def find_gaps(protocol: Protocol, courses: Sequence[Course], cut: datetime) -> Iterator[Gap]:
     for course in courses:
         yield from _follow_up_gaps(protocol, course, cut)
+        if (window := unconfirmed_discharge(protocol, course)) and window.is_overdue(None, cut):
+            yield Gap(course.patient.patient_id, f"not followed for {window.length_h:g} h after a discharge that counts")
         yield from (Gap(course.patient.patient_id, kind) for kind in _exposure_gaps(protocol, course, cut))
+
+
+def unconfirmed_discharge(protocol: Protocol, course: Course) -> FollowUpWindow | None:
+    """The period after discharge through which this patient has yet to be followed, under `sustained_h`."""
+    if not course.outcome:
+        return None
+    lasting = lasting_outcome(course.outcome, course.readmissions, protocol.efficacy.sustained_h)
+    return sustained_window(protocol, lasting, course.patient.randomised_at)
 
 
 def _follow_up_gaps(protocol: Protocol, course: Course, cut: datetime) -> Iterator[Gap]:

@@ -1,18 +1,21 @@
 """The decision rules say which arms stop, graduate or continue, and which regimen is added."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 
+from models.pkpd.population import Population
+from rules.analysis.added_exposure import ExposureRule, typical_exposure
 from rules.analysis.evidence import Evidence
 from rules.analysis.result import Analysis, RegimenEstimates
-from rules.analysis.tally import DeathComparison, Tally
+from rules.analysis.tally import DeathComparison, ObservedToxicity, Tally
 from rules.arms import Adaptation, ArmHistory, Decision, is_under_review
 from rules.protocol import Protocol
 from rules.schedule import Kind
 
 BORDERLINE = 0.02
 _NO_DEATHS = DeathComparison(deaths=0, n=0, p_more=0.5)
+_NO_TOXICITY = ObservedToxicity(dosed=0, acute=0, cumulative=0, p_acute=0.0, p_cumulative=0.0)
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,15 @@ class ArmEvidence:
     deaths: DeathComparison = _NO_DEATHS
     pooled_deaths: DeathComparison = _NO_DEATHS
     previous: Decision | None = None
+    observed: ObservedToxicity = _NO_TOXICITY
+
+    def is_unsafe(self, protocol: Protocol) -> bool:
+        """An arm is unsafe by the toxicity model, by its own counts, or by its deaths."""
+        return (
+            self.p_overdose >= protocol.toxicity.stop_probability
+            or self.observed.reach(protocol.toxicity.observed_stop_probability)
+            or self.meets_death_rule(protocol)
+        )
 
     def meets_death_rule(self, protocol: Protocol) -> bool:
         return any(deaths.reach(protocol.deaths.stop_probability) for deaths in (self.deaths, self.pooled_deaths))
@@ -36,7 +48,7 @@ class ArmEvidence:
 
 def decide(arm: ArmEvidence, protocol: Protocol, kind: Kind) -> Decision:
     """Apply the first rule that holds. Safety overrides efficacy."""
-    if arm.under_review and (arm.p_overdose >= protocol.toxicity.stop_probability or arm.meets_death_rule(protocol)):
+    if arm.under_review and arm.is_unsafe(protocol):
         return Decision.STOP_SAFETY
     if arm.previous:
         return arm.previous
@@ -56,6 +68,8 @@ def is_borderline(arm: ArmEvidence, protocol: Protocol, kind: Kind) -> bool:
     safety_margins = [arm.p_overdose - protocol.toxicity.stop_probability]
     if threshold := protocol.deaths.stop_probability:
         safety_margins += [group.p_more - threshold for group in (arm.deaths, arm.pooled_deaths) if group.deaths]
+    if threshold := protocol.toxicity.observed_stop_probability:
+        safety_margins.append(max(arm.observed.by_ground()) - threshold)
     margins = [max(safety_margins)]
     if margins[0] < 0 and not arm.previous and kind is not Kind.SAFETY:
         efficacy = protocol.efficacy
@@ -75,6 +89,7 @@ def arm_evidence(regimens: Mapping[str, RegimenEstimates], tally: Tally, history
             tally.deaths[name],
             tally.pooled_deaths,
             decision,
+            tally.toxicity[name],
         )
         for name, decision in previous.items()
     }
@@ -96,11 +111,67 @@ def best_candidate(candidates: Mapping[str, RegimenEstimates], protocol: Protoco
     return max(gains, key=gains.__getitem__, default=None)
 
 
+def exposure_rule(
+    protocol: Protocol,
+    population: Population | None,
+    regimens: Mapping[str, RegimenEstimates],
+    arms: Mapping[str, ArmEvidence],
+    history: ArmHistory,
+) -> ExposureRule:
+    """Set up the limit on an added arm's exposure, for the trial as `history` leaves it.
+
+    The grounds of a stop for safety are the rules that the arm meets now. One that meets none, as when the board
+    stopped it, counts as stopped on both.
+    """
+    model, own = protocol.toxicity.stop_probability, protocol.toxicity.observed_stop_probability or float("inf")
+    stopped_acute, stopped_otherwise = [], []
+    for name in (arm.arm for arm in history.arms if arm.decision is Decision.STOP_SAFETY):
+        acute = otherwise = False
+        if arm := arms.get(name):
+            own_acute, own_cumulative = arm.observed.by_ground()
+            acute = regimens[name].p_acute_overdose >= model or own_acute >= own
+            otherwise = regimens[name].p_cumulative_overdose >= model or own_cumulative >= own
+            otherwise |= arm.meets_death_rule(protocol)
+        if acute or not otherwise:
+            stopped_acute.append(name)
+        if otherwise or not acute:
+            stopped_otherwise.append(name)
+    exposures = {name: typical_exposure(protocol, regimen, population) for name, regimen in protocol.regimens.items()}
+    tried = [name for name, arm in arms.items() if arm.observed.dosed] or protocol.starting_regimens
+    return ExposureRule(exposures, tried, stopped_acute, stopped_otherwise)
+
+
+def exposure_breach(
+    analysis: Analysis, regimen: str, protocol: Protocol, history: ArmHistory, limit: float | None
+) -> str | None:
+    """Say how `regimen` breaks an exposure limit, by a finished analysis's fit and with the arms as in `history`."""
+    if limit is None:
+        return None
+    estimates = {name: value.estimate for name, value in analysis.pkpd.parameters.items()} if analysis.pkpd else {}
+    # An amendment since the analysis may have given the model parameters that the fit did not have.
+    population = Population(protocol.pkpd.model, protocol.pkpd.initial | estimates) if estimates else None
+    arms = {
+        name: ArmEvidence(
+            arm.n,
+            arm.p_overdose,
+            arm.p_superior,
+            DeathComparison(arm.deaths, arm.n, arm.p_more_deaths),
+            _pooled_deaths(analysis),
+            observed=ObservedToxicity.of(protocol, arm),
+        )
+        for name, arm in analysis.experimental_arms.items()
+    }
+    return exposure_rule(protocol, population, analysis.experimental_arms, arms, history).breach(regimen, limit)
+
+
+def _pooled_deaths(analysis: Analysis) -> DeathComparison:
+    arms = analysis.experimental_arms.values()
+    return DeathComparison(sum(arm.deaths for arm in arms), sum(arm.n for arm in arms), analysis.p_more_deaths_pooled)
+
+
 def rules_out(analysis: Analysis, regimen: str, protocol: Protocol) -> bool:
     """Say whether this analysis's safety evidence bars adding `regimen`, even if an earlier analysis recommended it."""
-    arms = analysis.experimental_arms.values()
-    pooled = DeathComparison(sum(arm.deaths for arm in arms), sum(arm.n for arm in arms), analysis.p_more_deaths_pooled)
-    if pooled.reach(protocol.deaths.stop_probability):
+    if _pooled_deaths(analysis).reach(protocol.deaths.stop_probability):
         return True
     return regimen in analysis.candidates and not _looks_safe(analysis.candidates[regimen], protocol)
 
@@ -116,7 +187,8 @@ def _looks_safe(regimen: RegimenEstimates, protocol: Protocol) -> bool:
 class Recommendation:
     """The result of applying every decision rule at one analysis.
 
-    `history` is the trial's once all of this is adopted. `room_for_arm` says that candidates were considered.
+    `history` is the trial's once all of this is adopted. `room_for_arm` says that candidates were considered, and
+    `barred` why the exposure limit kept out any that would have been added first.
     """
 
     arms: Mapping[str, ArmEvidence]
@@ -126,6 +198,7 @@ class Recommendation:
     add_arm: str | None
     adaptation: Adaptation | None
     history: ArmHistory
+    barred: Mapping[str, str] = field(default_factory=dict)
 
 
 def recommend(
@@ -147,10 +220,16 @@ def recommend(
         and not tally.pooled_deaths.reach(protocol.deaths.stop_probability)
     )
     add_arm = best_candidate(candidates, protocol) if room_for_arm else None
+    barred: dict[str, str] = {}
+    if add_arm and (limit := protocol.enrolment.added_exposure_limit):
+        rule = exposure_rule(protocol, evidence.population, evidence.regimens, arms, history.after(decisions, cut))
+        while add_arm and (breach := rule.breach(add_arm, limit)):
+            barred[add_arm] = breach
+            add_arm = best_candidate({name: c for name, c in candidates.items() if name not in barred}, protocol)
 
     adaptation = None
     ranked = tuple(protocol.regimens) if rank_all else history.after(decisions, cut, add_arm).open_arms
     if kind is Kind.INTERIM and ranked and (rank_all or protocol.enrolment.allocation == "adaptive"):
         adaptation = Adaptation(tally.enrolled, evidence.rank(ranked))
     adopted = history.after(decisions, cut, add_arm, adaptation)
-    return Recommendation(arms, decisions, candidates, room_for_arm, add_arm, adaptation, adopted)
+    return Recommendation(arms, decisions, candidates, room_for_arm, add_arm, adaptation, adopted, barred)

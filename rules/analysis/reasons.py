@@ -2,6 +2,7 @@
 
 from rules.analysis.decisions import ArmEvidence, Recommendation
 from rules.analysis.result import RegimenEstimates
+from rules.analysis.tally import ObservedToxicity
 from rules.arms import Decision
 from rules.protocol import Protocol
 from rules.schedule import Kind
@@ -20,25 +21,47 @@ def arm_reason(
 ) -> str:
     if arm.previous in _EARLIER:
         return _EARLIER[arm.previous]
-    stop_at = limit_percent(protocol.toxicity.stop_probability)
+    stop_at, own_stop_at = protocol.toxicity.stop_probability, protocol.toxicity.observed_stop_probability
+    overdose = overdose_reason(estimates.p_acute_overdose, estimates.p_cumulative_overdose, protocol, stop_at)
     if decision is Decision.STOP_SAFETY:
-        if arm.p_overdose >= protocol.toxicity.stop_probability:
-            return f"{_overdose(estimates, protocol)}; the rule stops at {stop_at}."
+        if arm.p_overdose >= stop_at:
+            return overdose
+        if own_stop_at and arm.observed.reach(own_stop_at):
+            return observed_reason(arm.observed, protocol, own_stop_at)
         return _too_many_deaths(arm, protocol)
     if arm.previous or kind is Kind.SAFETY:
         lead = "Graduated before this analysis, and still passes" if arm.previous else "Passes"
-        return f"{lead} the safety rule. {_overdose(estimates, protocol)}; the rule stops at {stop_at}."
+        return f"{lead} the safety rule. {overdose}"
     return _efficacy(arm, decision, protocol)
 
 
-def _overdose(estimates: RegimenEstimates, protocol: Protocol) -> str:
+def overdose_reason(p_acute: float, p_cumulative: float, protocol: Protocol, threshold: float) -> str:
     toxicity = protocol.toxicity
     probability, name, limit = max(
-        (estimates.p_acute_overdose, "acute", toxicity.acute_limit),
-        (estimates.p_cumulative_overdose, "cumulative", toxicity.cumulative_limit),
+        (p_acute, "acute", toxicity.acute_limit),
+        (p_cumulative, "cumulative", toxicity.cumulative_limit),
     )
-    chance = percent(probability, toxicity.stop_probability)
-    return f"The chance that {name} toxicity is {limit_percent(limit)} or more is {chance}"
+    return (
+        f"The chance that {name} toxicity is {limit_percent(limit)} or more is {percent(probability, threshold)}; "
+        f"the rule stops at {limit_percent(threshold)}."
+    )
+
+
+def observed_reason(own: ObservedToxicity, protocol: Protocol, threshold: float) -> str:
+    return f"{own_counts(own, protocol, threshold)}; the rule stops at {limit_percent(threshold)}."
+
+
+def own_counts(own: ObservedToxicity, protocol: Protocol, *thresholds: float) -> str:
+    """Describe whichever of an arm's acute and cumulative counts is the worse."""
+    toxicity, (p_acute, p_cumulative) = protocol.toxicity, own.by_ground()
+    probability, name, limit, count, within_h = max(
+        (p_acute, "acute", toxicity.acute_limit, own.acute, protocol.toxicity_edges_h[1]),
+        (p_cumulative, "cumulative", toxicity.cumulative_limit, own.cumulative, toxicity.follow_up_h),
+    )
+    return (
+        f"{count} of {count_of(own.dosed, 'dosed patient')} had a toxicity within {within_h:g} h, and by those counts "
+        f"alone the chance that {name} toxicity is {limit_percent(limit)} or more is {percent(probability, *thresholds)}"
+    )
 
 
 def _too_many_deaths(arm: ArmEvidence, protocol: Protocol) -> str:
@@ -67,12 +90,20 @@ def _efficacy(arm: ArmEvidence, decision: Decision, protocol: Protocol) -> str:
 
 
 def addition_reason(recommendation: Recommendation, protocol: Protocol, kind: Kind) -> str:
+    barred = [f"The exposure limit bars {name}: {breach}." for name, breach in recommendation.barred.items()]
+    if barred and not recommendation.add_arm:
+        return " ".join([barred[0], "No other untried regimen is within all the limits and reaches the margin."])
+    return " ".join([_choice_of_arm(recommendation, protocol, kind), *barred[:1]])
+
+
+def _choice_of_arm(recommendation: Recommendation, protocol: Protocol, kind: Kind) -> str:
     if kind is not Kind.INTERIM:
         return "Arms are added only at an interim."
     added = recommendation.candidates.get(recommendation.add_arm or "")
     if added and added.gain:
+        limits = "toxicity and exposure limits" if recommendation.barred else "toxicity limits"
         return (
-            f"Of the untried regimens within the toxicity limits, {recommendation.add_arm} has the largest expected "
+            f"Of the untried regimens within the {limits}, {recommendation.add_arm} has the largest expected "
             f"gain over control: {100 * added.gain.mean:.1f} points. The margin is {100 * protocol.efficacy.margin:g}."
         )
     if recommendation.room_for_arm:

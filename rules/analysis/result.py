@@ -17,7 +17,10 @@ class Result(BaseModel):
 
 
 class RegimenEstimates(Result):
-    """`gain` is efficacy minus control's. A comparator that does not model a quantity leaves it None."""
+    """`gain` is efficacy minus control's. A comparator that does not model a quantity leaves it None.
+
+    `toxicity_by_interval` is the chance of a toxicity by each of the analysis's `toxicity_interval_ends_h`.
+    """
 
     acute_toxicity: Summary
     cumulative_toxicity: Summary
@@ -26,6 +29,7 @@ class RegimenEstimates(Result):
     efficacy: Summary | None
     gain: Summary | None
     p_superior: float
+    toxicity_by_interval: list[Summary] | None = None
 
     @property
     def p_overdose(self) -> float:
@@ -34,13 +38,20 @@ class RegimenEstimates(Result):
 
 
 class ArmCounts(Result):
-    """Observed by the cut, within follow-up. `toxicities` are the dosed patients with a counted adverse event."""
+    """Observed by the cut, within follow-up. `toxicities` are the dosed patients with a counted adverse event.
+
+    `acute_toxicities` are those in the first interval. `events_to_cut` (patients with a counted event, dosed or not)
+    and `deaths_to_cut` are at any time up to the cut. Results from version 1.0.0 have none of the three.
+    """
 
     n: int
     dosed: int
     toxicities: int
     discharges: int
     deaths: int
+    acute_toxicities: int | None = None
+    events_to_cut: int | None = None
+    deaths_to_cut: int | None = None
 
 
 class ControlResult(ArmCounts):
@@ -82,6 +93,19 @@ class CrossCheck(Result):
     failures: list[str]
     samplers: dict[str, SamplerHealth]
     comparisons: list[Comparison]
+
+
+class Alert(Result):
+    """A sign that the recommendations may be unsafe or unsound. It changes none of them.
+
+    `arm` is None where it concerns several. `holds` says that it is grave enough to hold the analysis for a person.
+    """
+
+    code: str
+    arm: str | None = None
+    patients: list[str] = []
+    text: str
+    holds: bool = False
 
 
 class DataGap(Result):
@@ -147,7 +171,8 @@ class Analysis(Result):
     """`arms` holds control and every arm ever opened; `candidates` the other regimens.
 
     `maximum` counts an arm just added. `warnings` belong on page one, the gravest first, and `notes` further in.
-    `model_parameters` is by model: `toxicity`, `pd` and `exposure`.
+    `model_parameters` is by model: `toxicity`, `pd` and `exposure`. The text of each of the `alerts` is among the
+    warnings too. `alerts_hold` is true under the protocol's `alerts: hold`.
     """
 
     format_version: Literal[1] = 1
@@ -175,6 +200,9 @@ class Analysis(Result):
     cross_check: CrossCheck | None
     trust: Trust | None = None
     diagnostics: FitDiagnostics | None = None
+    alerts: list[Alert] = []
+    alerts_hold: bool = False
+    toxicity_interval_ends_h: list[float] = []
 
     @property
     def experimental_arms(self) -> dict[str, ArmResult]:
@@ -191,8 +219,8 @@ class Analysis(Result):
 
     @property
     def reservations(self) -> list[str]:
-        """List the failed numerical checks, each of which a person must look at before this analysis is adopted."""
-        found = []
+        """List what a person must look at before this analysis is adopted: alerts that hold it, and failed checks."""
+        found = [alert.text for alert in self.alerts if alert.holds and self.alerts_hold]
         if self.pkpd and not self.pkpd.observations:
             found.append(
                 "No drug measurement stands behind these recommendations. The PK/PD fit did not converge and used no "

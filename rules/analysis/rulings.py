@@ -6,7 +6,7 @@ from datetime import datetime
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from rules.analysis.decisions import rules_out
+from rules.analysis.decisions import exposure_breach, rules_out
 from rules.analysis.result import Analysis
 from rules.arms import ArmHistory, Decision, is_under_review
 from rules.protocol import Name, Protocol
@@ -83,6 +83,8 @@ def overruling_faults(context: AdoptionContext, result: Analysis, overruling: Ov
         yield OverrulingFault("add_no_arm", "contradicts add_arm")
     elif overruling.add_arm and (cause := _why_not_added(context, overruling.add_arm)):
         yield OverrulingFault("add_arm", cause, overruling.add_arm)
+    elif overruling.add_arm and (breach := _exposure_breach(context, result, overruling, overruling.add_arm)):
+        yield OverrulingFault("add_arm", f"is barred by the exposure limit: {breach}", overruling.add_arm)
 
 
 def make_ruling(
@@ -94,7 +96,10 @@ def make_ruling(
     addition = _wanted_addition(result, overruling)
     if any(arm.arm == addition for arm in before.arms):
         addition = None
-    elif addition and not _may_add(context, addition, named_by_chair=bool(overruling.add_arm)):
+    elif addition and (
+        not _may_add(context, addition, named_by_chair=bool(overruling.add_arm))
+        or _exposure_breach(context, result, overruling, addition)
+    ):
         skipped.append(f"added arm: {addition}")
         addition = None
 
@@ -180,6 +185,13 @@ def _may_add(context: AdoptionContext, regimen: str, *, named_by_chair: bool) ->
         return False
     doses_were_amended = context.analysed_protocol.regimens.get(regimen) != context.protocol.regimens[regimen]
     return not doses_were_amended and (named_by_chair or not _is_ruled_out_by_later_review(context, regimen))
+
+
+def _exposure_breach(context: AdoptionContext, result: Analysis, overruling: Overruling, regimen: str) -> str | None:
+    """The limit binds the chair too, and counts the arms that the ruling itself, or anything since the cut, stops."""
+    decisions, _ = _applicable_decisions(context, result.decisions | overruling.decisions)
+    protocol, history = context.protocol, context.history.after(decisions, result.cut)
+    return exposure_breach(result, regimen, protocol, history, protocol.enrolment.added_exposure_limit)
 
 
 def _is_ruled_out_by_later_review(context: AdoptionContext, regimen: str) -> bool:

@@ -68,6 +68,8 @@ def analyse(
         cross_check=evidence.cross_check,
         trust=trust,
         diagnostics=fitted.pkpd.diagnostics if fitted else None,
+        alerts_hold=protocol.alerts == "hold",
+        toxicity_interval_ends_h=list(protocol.toxicity_edges_h[1:]),
     )
     warnings = alerts.warnings(protocol, analysis, observed, patients, arm_history)
     return analysis.model_copy(update={"warnings": warnings})
