@@ -31,7 +31,9 @@ def find_gaps(protocol: Protocol, courses: Sequence[Course], cut: datetime) -> I
     for course in courses:
         yield from _follow_up_gaps(protocol, course, cut)
         if (window := unconfirmed_discharge(protocol, course)) and window.is_overdue(None, cut):
-            yield Gap(course.patient.patient_id, f"not followed for {window.length_h:g} h after a discharge that counts")
+            yield Gap(
+                course.patient.patient_id, f"not followed for {window.length_h:g} h after a discharge that counts"
+            )
         yield from (Gap(course.patient.patient_id, kind) for kind in _exposure_gaps(protocol, course, cut))
 
 

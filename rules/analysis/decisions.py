@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 
 from models.pkpd.population import Population
+from models.pkpd.results import FitSummary
 from rules.analysis.added_exposure import ExposureRule, typical_exposure
 from rules.analysis.evidence import Evidence
 from rules.analysis.result import Analysis, RegimenEstimates
@@ -147,9 +148,7 @@ def exposure_breach(
     """Say how `regimen` breaks an exposure limit, by a finished analysis's fit and with the arms as in `history`."""
     if limit is None:
         return None
-    estimates = {name: value.estimate for name, value in analysis.pkpd.parameters.items()} if analysis.pkpd else {}
-    # An amendment since the analysis may have given the model parameters that the fit did not have.
-    population = Population(protocol.pkpd.model, protocol.pkpd.initial | estimates) if estimates else None
+    population = _population(protocol, analysis.pkpd)
     arms = {
         name: ArmEvidence(
             arm.n,
@@ -162,6 +161,14 @@ def exposure_breach(
         for name, arm in analysis.experimental_arms.items()
     }
     return exposure_rule(protocol, population, analysis.experimental_arms, arms, history).breach(regimen, limit)
+
+
+def _population(protocol: Protocol, pkpd: FitSummary | None) -> Population | None:
+    if pkpd is None:
+        return None
+    # An amendment since the fit may have given the model parameters that it did not have.
+    estimates = {name: value.estimate for name, value in pkpd.parameters.items()}
+    return Population(protocol.pkpd.model, protocol.pkpd.initial | estimates)
 
 
 def _pooled_deaths(analysis: Analysis) -> DeathComparison:
@@ -222,7 +229,8 @@ def recommend(
     add_arm = best_candidate(candidates, protocol) if room_for_arm else None
     barred: dict[str, str] = {}
     if add_arm and (limit := protocol.enrolment.added_exposure_limit):
-        rule = exposure_rule(protocol, evidence.population, evidence.regimens, arms, history.after(decisions, cut))
+        population = _population(protocol, evidence.pkpd)
+        rule = exposure_rule(protocol, population, evidence.regimens, arms, history.after(decisions, cut))
         while add_arm and (breach := rule.breach(add_arm, limit)):
             barred[add_arm] = breach
             add_arm = best_candidate({name: c for name, c in candidates.items() if name not in barred}, protocol)

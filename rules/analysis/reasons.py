@@ -60,7 +60,8 @@ def own_counts(own: ObservedToxicity, protocol: Protocol, *thresholds: float) ->
     )
     return (
         f"{count} of {count_of(own.dosed, 'dosed patient')} had a toxicity within {within_h:g} h, and by those counts "
-        f"alone the chance that {name} toxicity is {limit_percent(limit)} or more is {percent(probability, *thresholds)}"
+        f"alone the chance that {name} toxicity is {limit_percent(limit)} or more "
+        f"is {percent(probability, *thresholds)}"
     )
 
 
