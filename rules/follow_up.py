@@ -165,7 +165,9 @@ def lasting_outcome(outcome: Outcome, readmissions: Sequence[Readmission], susta
     withdrawn_at = outcome.withdrawn_at
     if left_at and outcome.died_at and outcome.died_at <= left_at + window:
         # A withdrawal after leaving, as for palliative care, does not hide a death that is known.
-        left_at, withdrawn_at = None, withdrawn_at if withdrawn_at and withdrawn_at < left_at else None
+        if withdrawn_at and withdrawn_at >= left_at:
+            withdrawn_at = None
+        left_at = None
     sightings = (outcome.last_seen_at, *(stay.discharged_at or stay.readmitted_at for stay in readmissions))
     last_seen_at = max(filter(None, sightings), default=None)
     return replace(outcome, discharged_at=left_at, withdrawn_at=withdrawn_at, last_seen_at=last_seen_at)

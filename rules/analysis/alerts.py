@@ -13,7 +13,7 @@ from rules.arms import ArmHistory, Decision
 from rules.follow_up import Course
 from rules.protocol import CONTROL, Protocol
 from rules.records import hours_between
-from rules.schedule import Kind
+from rules.schedule import Kind, next_analysis_size
 from rules.wording import count_of, limit_percent, listed, percent
 
 SMALL_SHARE = 0.02
@@ -92,7 +92,8 @@ def _conduct(protocol: Protocol, analysis: Analysis, courses: Sequence[Course], 
         ongoing = sum(_follow_up_left_h(protocol, course, analysis.cut) > 0 for course in courses)
         if ongoing:
             yield f"This final analysis comes before the end of follow-up for {count_of(ongoing, 'patient')}."
-    adapts = protocol.enrolment.allocation == "adaptive" and analysis.enrolled >= protocol.enrolment.interim_every
+    first_analysis = next_analysis_size(protocol, 0, analysis.maximum)
+    adapts = protocol.enrolment.allocation == "adaptive" and analysis.enrolled >= first_analysis
     if analysis.kind is Kind.SAFETY and analysis.allocation and adapts and not history.adaptation:
         yield "A safety review does not adapt the allocation. No adopted interim is on record, so it is shown as equal."
     if analysis.enrolled > analysis.maximum:
