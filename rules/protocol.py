@@ -14,6 +14,7 @@ from models.pkpd.specification import (
     Elimination,
     ErrorModel,
     PopulationModel,
+    ResidualLaw,
     Route,
     Structure,
     Turnover,
@@ -153,8 +154,10 @@ class Pkpd(Section):
     elimination: Elimination = "linear"
     compartments: Count = Field(1, ge=1, le=2)
     lag: bool = False
+    bioavailability: bool = False
     pk_error: ErrorModel
     pd_error: ErrorModel | None = None
+    residuals: ResidualLaw = "normal"
     initial: dict[Name, Number]
     fixed: dict[Name, Number] = {}
     no_variability: tuple[Name, ...] = ()
@@ -171,8 +174,9 @@ class Pkpd(Section):
     def model(self) -> PopulationModel:
         marker = self.biomarker
         turnover = Turnover(marker.action, _unless_estimated(marker.imax), _unless_estimated(marker.hill))
+        disposition = self.route, self.elimination, self.compartments, self.lag
         return PopulationModel(
-            Structure(self.route, self.elimination, self.compartments, self.lag, turnover if self.pd_error else None),
+            Structure(*disposition, turnover if self.pd_error else None, self.bioavailability),
             self.pk_error,
             self.pd_error,
             tuple(
@@ -182,12 +186,13 @@ class Pkpd(Section):
             self.fixed,
             self.no_variability,
             self.correlated,
+            self.residuals,
         )
 
     def _conflicts(self) -> Iterator[Conflict]:
         model = self.model
         yield from model.problems(self.initial)
-        if missing := [name for name in model.structure.parameters if name not in self.initial | self.fixed]:
+        if missing := [name for name in model.structure.parameters if name not in self.initial | model.held]:
             yield "initial", f"needs a value for {', '.join(missing)}"
 
 
