@@ -21,15 +21,26 @@ Queries = Annotated[Path | None, typer.Option(help="Also write the problems to t
 
 
 @commands.command()
-def init(folder: Folder, as_json: JsonFlag = False) -> None:
+def init(
+    folder: Folder,
+    recommended: Annotated[
+        bool, typer.Option("--recommended", help="Switch on the keys that we recommend beyond the paper's design.")
+    ] = False,
+    as_json: JsonFlag = False,
+) -> None:
     """Write a commented protocol and empty tables. Nothing is overwritten."""
     from app.intake.folders import start_folder
 
-    files = [str(path) for path in start_folder(folder)]
+    files = [str(path) for path in start_folder(folder, recommended=recommended)]
     if as_json:
         print_json({"folder": str(folder), "files": files})
     else:
-        out.print(*(f"Wrote {file}" for file in files), f"Edit the protocol, then run: prop check {folder}", sep="\n")
+        out.print(*(f"Wrote {file}" for file in files), sep="\n")
+        if not recommended:
+            out.print(
+                "This is the paper's design. The keys that we recommend are comments; --recommended turns them on."
+            )
+        out.print(f"Edit the protocol, then run: prop check {folder}")
 
 
 @commands.command()

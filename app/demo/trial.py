@@ -18,7 +18,7 @@ from rules.records import RECORD_TYPES
 from rules.simulation import Cohort, builtin_scenario, default_protocol
 
 # Two of its three arms are too toxic, and an untried regimen is safe and works.
-_SCENARIO = builtin_scenario("5")
+_SCENARIO = builtin_scenario("5").model_copy(update={"default_design": "recommended"})
 _POLL_S = 0.5
 
 
@@ -27,7 +27,7 @@ class DemoError(Exception):
 
 
 def demo_protocol() -> Protocol:
-    """Return the paper's protocol, with the interim late enough to be the only one even if an arm is added."""
+    """Return the recommended design, with the interim late enough to be the only one even if an arm is added."""
     document = default_protocol(_SCENARIO).model_dump()
     document["enrolment"] |= {"interim_every": 50, "planned_per_month": 10}
     return Protocol.model_validate(

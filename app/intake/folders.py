@@ -17,6 +17,7 @@ from app.intake.protocols import protocol_yaml, read_protocol
 from app.intake.tables.arms import ARM_COLUMNS, read_history
 from app.intake.tables.batches import Batch, SourceFile, read_files, table_named
 from app.intake.tables.layouts import ESSENTIAL_TABLES, REQUIRED
+from app.intake.template import protocol_template
 from app.intake.text import shown, simplified
 from app.intake.values.numbers import could_be_thousands
 from app.problems import InvalidInputError, Problem
@@ -131,9 +132,9 @@ def write_folder(path: Path | str, protocol: Protocol, data: TrialData, history:
         Path(path, stale).unlink(missing_ok=True)
 
 
-def start_folder(path: Path) -> list[Path]:
+def start_folder(path: Path, *, recommended: bool = False) -> list[Path]:
     """Write a commented protocol and empty tables, unless any of them is there already."""
-    files = {path / "protocol.yaml": Path(__file__).with_name("template.yaml").read_text(encoding="utf-8")}
+    files = {path / "protocol.yaml": protocol_template(recommended=recommended)}
     files |= {path / f"{table}.csv": write_csv(REQUIRED[table], ()) for table in ESSENTIAL_TABLES}
     refuse_to_overwrite(path, with_protocol=True)
     return write_files(files)

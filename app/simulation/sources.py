@@ -21,7 +21,7 @@ Request = TypeVar("Request", bound=BaseModel)
 
 _MOST_BYTES = 5_000_000
 _MODEL_KEYS = {
-    *("route", "elimination", "compartments", "lag", "pk_error", "pd_error"),
+    *("route", "elimination", "compartments", "lag", "bioavailability", "pk_error", "pd_error"),
     *("biomarker", "covariates", "correlated"),
 }
 _GUESSES = {"omega": 0.3, "proportional": 0.2, "additive": 0.1}
@@ -101,7 +101,7 @@ def _adapted(scenario: Scenario, protocol: Protocol) -> dict[str, Any]:
     """Carry the scenario's effects and conduct over to the protocol's drug and time scale."""
     pkpd, model = protocol.pkpd, protocol.pkpd.model
     tree = scenario.model_dump(
-        mode="json", exclude_unset=True, exclude={"reference_regimen", "targets", "default_protocol"}
+        mode="json", exclude_unset=True, exclude={"reference_regimen", "targets", "default_design", "default_protocol"}
     )
     stated = pkpd.initial | pkpd.fixed
     values = {
@@ -116,7 +116,7 @@ def _adapted(scenario: Scenario, protocol: Protocol) -> dict[str, Any]:
         tree["pkpd"]["pk_sampling_h"] = spread_h
     if pkpd.pd_error and not pkpd.pd_sampling_h:
         tree["pkpd"]["pd_sampling_h"] = [0, *spread_h[1:]]
-    tree["covariates"] = {
+    tree["covariates"] = tree.get("covariates", {}) | {
         effect.covariate: {"distribution": "lognormal", "median": effect.reference, "sd_log": 0.2}
         if effect.reference > 0
         else {"distribution": "normal", "mean": effect.reference, "sd": 1.0}
@@ -124,11 +124,14 @@ def _adapted(scenario: Scenario, protocol: Protocol) -> dict[str, Any]:
     }
     efficacy = tree["efficacy"]
     stretch = protocol.efficacy.follow_up_h / default_protocol(scenario).efficacy.follow_up_h
-    efficacy["scale_h"] = round(efficacy["scale_h"] * stretch, 1)
+    if "scale_h" in efficacy:
+        efficacy["scale_h"] = round(efficacy["scale_h"] * stretch, 1)
     if not pkpd.pd_error:
         efficacy["model"] = "exposure"
-    if "prognosis" in efficacy and pkpd.elimination != "linear":
-        efficacy["prognosis"] = {"vmax": efficacy["prognosis"]["cl"]}
+        tree.pop("recovery", None)
+    for on_clearance in (efficacy.get("prognosis"), tree.get("severity", {}).get("parameters")):
+        if on_clearance and pkpd.elimination != "linear":
+            on_clearance["vmax"] = on_clearance.pop("cl")
     if per_month := protocol.enrolment.planned_per_month:
         tree["arrivals_per_hour"] = float(f"{per_month * 12 / (24 * 365.25):.3g}")
     return tree

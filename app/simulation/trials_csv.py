@@ -11,7 +11,7 @@ from rules.simulation.operating_characteristics import possible_arms
 from rules.simulation.trial_result import QUANTITIES, TrialResult
 
 _OF_TRIAL = ("enrolled", "duration_days", "analyses", "unconverged_fits", "pd_model_weight")
-_COUNTS = ("n", "toxicities", "discharges", "deaths")
+_COUNTS = ("n", "toxicities", "discharges", "deaths", "icu_deaths")
 _OF_REGIMEN = ("decision", "decided_at", "p_superior", "warned")
 _ROWS_AT_ONCE = 500
 
@@ -38,7 +38,7 @@ def _cells(trial: TrialResult, arms: Sequence[str], parameters: Sequence[str]) -
         arm = trial.arms.get(name)
         for key in _COUNTS if name == CONTROL else (*_OF_REGIMEN, *_COUNTS):
             yield f"{name}.{key}", getattr(arm, key, None)
-        for quantity in ("efficacy",) if name == CONTROL else QUANTITIES:
+        for quantity in ("efficacy", "mortality") if name == CONTROL else QUANTITIES:
             estimate = arm.estimates.get(quantity) if arm else None
             yield from (
                 (f"{name}.{quantity}.{key}", getattr(estimate, key, None)) for key in ("mean", "lower", "upper")

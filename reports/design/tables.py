@@ -11,6 +11,7 @@ Results = Mapping[str, Any]
 
 DECISIONS = {"graduate": "Graduate", "stop_futility": "Stop for futility", "stop_safety": "Stop for safety"}
 QUANTITIES = {"acute_toxicity": "Acute toxicity", "cumulative_toxicity": "Cumulative toxicity", "efficacy": "Efficacy"}
+WITH_MORTALITY = QUANTITIES | {"mortality": "ICU mortality"}
 _SCORES = {"pses": "Exactly the targets (PSES)", "pcs": "All the targets (PCS)", "pis": "Any other arm (PIS)"}
 _OVERVIEW = {
     ("any_graduation",): "Any graduation, %",
@@ -21,6 +22,7 @@ _OVERVIEW = {
     ("duration_days",): "Days",
 }
 _FURTHER = {
+    "icu_mortality": "Patients who died in the ICU during follow-up, %",
     "any_correct_graduation": "At least one target arm graduated, %",
     "any_addition": "An arm was added, %",
     "correct_addition": "The right arm was added, %",
@@ -93,7 +95,7 @@ def decisions(results: Results) -> Table:
 
 def further(results: Results) -> Table:
     may_add = results["protocol"]["enrolment"]["max_added_arms"]
-    keys = [key for key in _FURTHER if results[key] is not None and (may_add or "addition" not in key)]
+    keys = [key for key in _FURTHER if results.get(key) is not None and (may_add or "addition" not in key)]
     return Table(["Measure", "Value"], [[_FURTHER[key], with_error(results, key)] for key in keys])
 
 
@@ -103,7 +105,7 @@ def estimates(results: Results) -> Table:
             *(label, arm, f"{found['trials']:,}", f"{found['truth']:.1f}"),
             *(with_error(results, "estimates", arm, quantity, key) for key in ("mean", "bias", "coverage")),
         ]
-        for quantity, label in QUANTITIES.items()
+        for quantity, label in WITH_MORTALITY.items()
         for arm in results["estimates"]
         if (found := results["estimates"][arm].get(quantity))
     ]

@@ -8,9 +8,13 @@ from typing import Any
 import yaml
 
 from rules.protocol import Protocol
+from rules.recommended import recommended_keys
 from rules.simulation.scenario import Scenario
 
-BUILTIN_SCENARIOS = ("1", "2", "3", "4", "5", "6", "null", "lethal", "drift", "confounded", "messy")
+BUILTIN_SCENARIOS = (
+    *("1", "2", "3", "4", "5", "6", "null", "lethal", "drift", "confounded", "messy"),
+    *("icu-works", "icu-null", "icu-confounded", "icu-stopped", "icu-recovery", "icu-mortality"),
+)
 
 
 def builtin_scenario_yaml(name: str) -> str:
@@ -28,6 +32,8 @@ def builtin_scenario(name: str) -> Scenario:
 def default_protocol(scenario: Scenario) -> Protocol:
     """The paper's protocol, with the scenario's changes. A changed key replaces its section's key whole."""
     document = yaml.safe_load((files(__package__) / "paper_protocol.yaml").read_text(encoding="utf-8"))
+    if scenario.default_design == "recommended":
+        document = changed(document, recommended_keys())
     return Protocol.model_validate(changed(document, scenario.default_protocol))
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -12,11 +11,12 @@ from models.pkpd.data import Dosing
 from models.pkpd.population import Population
 from models.pkpd.structural.profiles import predict
 from rules.allocation import pick_arm
-from rules.outcome_draws import event_h, onset_h
-from rules.protocol import CONTROL, Protocol
+from rules.protocol import Protocol
 from rules.records import AdverseEvent, Analyte, Dose, Outcome, Patient, Sample, TrialData
-from rules.simulation.compatibility import require_compatible, sampling_h
-from rules.simulation.data_generating import DataGeneratingModel, SimulatedPatients, as_reported
+from rules.simulation.case_mix import ICU_LEVELS, SimulatedPatients, as_reported, pick
+from rules.simulation.compatibility import require_compatible, sampling_h, site_shares
+from rules.simulation.data_generating import DataGeneratingModel
+from rules.simulation.patient_courses import CourseSimulator, PatientCourses
 from rules.simulation.scenario import Scenario
 from rules.simulation.streams import Purpose, Streams
 
@@ -24,36 +24,7 @@ from rules.simulation.streams import Purpose, Streams
 START = datetime(2001, 1, 1, tzinfo=UTC)
 _TERMS = ("Nausea", "Diarrhoea", "Rash", "Raised transaminases", "Neutropenia")
 _SERIOUS_FROM_GRADE = 4
-
-
-@dataclass(frozen=True)
-class _LatentOutcomes:
-    """The random draws that fix each patient's outcomes. Times are seconds from randomisation.
-
-    An event happens when its cumulative hazard reaches the patient's threshold, a unit exponential.
-    """
-
-    first_dose_s: Array
-    death_s: Array
-    withdrawal_s: Array
-    toxicity_threshold: Array
-    discharge_threshold: Array
-    event_kind: Array
-
-    @property
-    def exit_s(self) -> Array:
-        return np.minimum(self.death_s, self.withdrawal_s)
-
-
-@dataclass(frozen=True)
-class _Treatment:
-    """The doses taken and the toxicity onsets of dosed patients. Times are seconds from the first dose; infinity is
-    never.
-    """
-
-    rows: Indices
-    dosings: Sequence[Dosing]
-    onset_s: Array
+_AT_ONCE = 128
 
 
 class Cohort:
@@ -72,7 +43,9 @@ class Cohort:
         self._true_model = DataGeneratingModel(protocol, scenario)
         self._streams = Streams(seed, trial_index)
         self._arrivals_s: list[int] = []
-        self._follow_up_s = _seconds(max(protocol.efficacy.follow_up_h, protocol.toxicity.follow_up_h))
+        self._simulator = CourseSimulator(protocol, self._true_model, self._streams)
+        self._follow_up_s = self._simulator.follow_up_s
+        self._at_arrival: dict[int, tuple[str | None, dict[str, float]]] = {}
         self._true_parameters: dict[str, Array] = {}
 
     @property
@@ -90,6 +63,13 @@ class Cohort:
     def arrival(self, index: int) -> datetime:
         """A Poisson process, with at least a second between patients."""
         return self._start + timedelta(0, self._arrival_s(index))
+
+    def site(self, index: int) -> str | None:
+        return self._baseline(index)[0]
+
+    def covariates(self, index: int) -> Mapping[str, float]:
+        """The baseline covariates that the protocol keeps."""
+        return self._baseline(index)[1]
 
     def draw_arm(self, index: int, probabilities: Mapping[str, float]) -> str:
         """Randomise with the patient's own random number."""
@@ -109,28 +89,45 @@ class Cohort:
             return TrialData()
         indices, assigned = np.array(list(arms)), list(arms.values())
         ids, arrivals = [self.patient_id(i) for i in arms], [self.arrival(i) for i in arms]
-        patients = self._true_model.patients(
-            self._streams.normals(Purpose.PARAMETERS, indices, len(self._true_model.structure.parameters)),
-            self._streams.uniforms(Purpose.COVARIATES, indices, len(self._scenario.covariates)),
-            np.array([self._arrival_s(i) for i in arms]) / 3600,
-        )
+        patients = self._patients(indices)
         self._true_parameters.update(zip(ids, patients.parameters, strict=True))
-        on_drug = np.array([arm != CONTROL for arm in assigned])
-        latent = self._latent_outcomes(indices, on_drug)
-        treatment = self._treat(indices, assigned, patients, latent, on_drug & (latent.first_dose_s < latent.exit_s))
-
-        kept = self._protocol.covariate_names
-        origins = [(ids[row], arrivals[row] + timedelta(0, latent.first_dose_s[row])) for row in treatment.rows]
+        courses = self._simulator.simulate(indices, assigned, patients)
+        origins = [(ids[row], arrivals[row] + timedelta(0, s)) for row, s in enumerate(courses.first_dose_s.tolist())]
         return TrialData(
             tuple(
-                Patient(patient_id, arm, arrival, covariates={name: own[name] for name in kept if name in own})
-                for patient_id, arm, arrival, own in zip(ids, assigned, arrivals, patients.covariates, strict=True)
+                Patient(patient_id, arm, arrival, *baseline)
+                for patient_id, arm, arrival, baseline in zip(
+                    ids, assigned, arrivals, self._baselines(patients), strict=True
+                )
             ),
-            _doses(origins, treatment),
-            self._samples(origins, indices, patients, latent, treatment),
-            self._adverse_events(origins, latent, treatment),
-            self._outcomes(ids, arrivals, latent, self._discharge_s(patients, latent, treatment)),
+            _doses(origins, courses.dosings),
+            self._samples(origins, indices, patients, courses),
+            self._adverse_events(origins, courses),
+            self._outcomes(ids, arrivals, courses),
         )
+
+    def _patients(self, indices: Indices) -> SimulatedPatients:
+        return self._true_model.case_mix.patients(
+            self._streams.normals(Purpose.PARAMETERS, indices, len(self._true_model.structure.parameters)),
+            self._streams.uniforms(Purpose.COVARIATES, indices, len(self._scenario.covariates)),
+            np.array([self._arrival_s(index) for index in indices.tolist()]) / 3600,
+            self._streams.uniforms(Purpose.ICU, indices, ICU_LEVELS),
+        )
+
+    def _baseline(self, index: int) -> tuple[str | None, dict[str, float]]:
+        if index not in self._at_arrival:
+            indices = np.arange(index, index + _AT_ONCE)
+            self._at_arrival.update(zip(indices.tolist(), self._baselines(self._patients(indices)), strict=True))
+        return self._at_arrival[index]
+
+    def _baselines(self, patients: SimulatedPatients) -> list[tuple[str | None, dict[str, float]]]:
+        kept, shares = self._protocol.covariate_names, site_shares(self._protocol, self._scenario)
+        names: list[str | None] = [*shares] if shares else [None]
+        sites = pick(np.array(list(shares.values()) or [1.0]), patients.site_levels).tolist()
+        return [
+            (names[site], {name: own[name] for name in kept if name in own})
+            for site, own in zip(sites, patients.covariates, strict=True)
+        ]
 
     def _arrival_s(self, index: int) -> int:
         while len(self._arrivals_s) <= index:
@@ -139,100 +136,31 @@ class Cohort:
             self._arrivals_s.append(gap_s + (self._arrivals_s[-1] if self._arrivals_s else 0))
         return self._arrivals_s[index]
 
-    def _latent_outcomes(self, indices: Indices, on_drug: Mask) -> _LatentOutcomes:
-        deaths, conduct = self._scenario.deaths, self._scenario.conduct
-        delay, death, drug_death, withdrawal, toxicity, discharge, kind = self._streams.uniforms(
-            Purpose.OUTCOMES, indices, 7
-        ).T
-        first_dose_s = np.floor(3600 * conduct.first_dose_within_h * delay) * on_drug
-        drug_death_s = np.where(on_drug, first_dose_s + _next_second(deaths.treated.time_h(drug_death)), np.inf)
-        death_s = np.minimum(_next_second(deaths.everyone.time_h(death)), drug_death_s)
-        withdrawal_s = _next_second(conduct.withdrawals.time_h(withdrawal))
-        end_s = first_dose_s + self._follow_up_s
-        return _LatentOutcomes(
-            first_dose_s,
-            np.where(death_s <= np.minimum(withdrawal_s, end_s), death_s, np.inf),
-            np.where(withdrawal_s < np.minimum(death_s, end_s), withdrawal_s, np.inf),
-            -np.log(toxicity),
-            -np.log(discharge),
-            kind,
-        )
-
-    def _treat(
-        self, indices: Indices, arms: Sequence[str], patients: SimulatedPatients, latent: _LatentOutcomes, dosed: Mask
-    ) -> _Treatment:
-        """Doses go on until a toxicity, a death or a withdrawal. Discharge does not stop them."""
-        rows = np.flatnonzero(dosed)
-        if not len(rows):
-            return _Treatment(rows, [], np.empty(0))
-        intended = self._intended_doses(indices[rows], [arms[row] for row in rows.tolist()])
-        hazard = self._true_model.toxicity_hazard(patients.parameters[rows], intended)
-        onset_s = _next_second(onset_h(self._true_model.edges_h, hazard, latent.toxicity_threshold[rows]))
-        exit_s = (latent.exit_s - latent.first_dose_s)[rows]
-        dosings = []
-        for dosing, stop_s in zip(intended, np.minimum(onset_s, exit_s).tolist(), strict=True):
-            dosings.append(dosing if math.isinf(stop_s) else _only(dosing, dosing.time_h < stop_s / 3600))
-        return _Treatment(rows, dosings, np.where(onset_s <= exit_s, onset_s, np.inf))
-
-    def _intended_doses(self, indices: Indices, arms: Sequence[str]) -> list[Dosing]:
-        """The doses that each patient takes if nothing stops them. The first is never missed, and sets the clock."""
-        conduct, regimens = self._scenario.conduct, self._protocol.regimens
-        planned = {
-            arm: Dosing(
-                np.round(np.array(regimens[arm].at_h) * 3600) / 3600,
-                np.array(regimens[arm].amounts_mg, dtype=float),
-                np.array(regimens[arm].durations_h, dtype=float),
-            )
-            for arm in set(arms)
-        }
-        if not (conduct.missed_dose_probability or conduct.time_shift_sd_h):
-            return [planned[arm] for arm in arms]
-        most = max(len(regimen.at_h) for regimen in regimens.values())
-        taken = self._streams.uniforms(Purpose.MISSED_DOSES, indices, most) >= conduct.missed_dose_probability
-        shift_h = conduct.time_shift_sd_h * self._streams.normals(Purpose.DOSE_TIMES, indices, most)
-        taken[:, 0], shift_h[:, 0] = True, 0.0
-        dosings = []
-        for row, arm in enumerate(arms):
-            plan, count = planned[arm], len(planned[arm].time_h)
-            # Less than half the shortest gap, so that doses keep their order.
-            limit_h = 0.4 * np.diff(plan.time_h).min(initial=np.inf)
-            time_h = np.round((plan.time_h + np.clip(shift_h[row, :count], -limit_h, limit_h)) * 3600) / 3600
-            dosings.append(_only(Dosing(time_h, plan.amount_mg, plan.duration_h), taken[row, :count]))
-        return dosings
-
-    def _discharge_s(self, patients: SimulatedPatients, latent: _LatentOutcomes, treatment: _Treatment) -> Array:
-        true_model, rows = self._true_model, treatment.rows
-        z = np.zeros((len(patients.prognosis), len(true_model.grid.nodes_h)))
-        if len(rows):
-            since_dose_h = true_model.grid.nodes_h - latent.first_dose_s[rows, None] / 3600
-            z[rows] = true_model.efficacy_covariate(patients.parameters[rows], treatment.dosings, since_dose_h)
-        hazard = true_model.discharge_hazard(z, patients.prognosis)
-        time_h = event_h(
-            true_model.grid.edges_h, hazard, latent.discharge_threshold, shape=self._scenario.efficacy.shape
-        )
-        discharge_s = _next_second(time_h)
-        return np.where(discharge_s < latent.exit_s, discharge_s, np.inf)
-
     def _samples(
         self,
         origins: Sequence[tuple[str, datetime]],
         indices: Indices,
         patients: SimulatedPatients,
-        latent: _LatentOutcomes,
-        treatment: _Treatment,
+        courses: PatientCourses,
     ) -> tuple[Sample, ...]:
-        """After a toxicity, PK sampling stops at the end of that interval, and PD sampling goes on."""
-        rows, true_model = treatment.rows, self._true_model
+        """After a toxicity, PK sampling stops at the end of that interval, and PD sampling goes on.
+
+        Patients without doses are sampled only for a biomarker that moves without the drug.
+        """
+        true_model, dosed = self._true_model, courses.dosed
+        rows = np.flatnonzero(dosed | bool(self._scenario.recovery))
         pk_h, pd_h = (sampling_h(self._protocol, self._scenario, analyte) for analyte in ("pk", "pd"))
         if not len(rows):
             return ()
         time_s, drawn = self._sample_times(indices[rows], np.array([*pk_h, *pd_h]))
-        drawn &= time_s < (latent.exit_s - latent.first_dose_s)[rows, None]
+        drawn &= time_s < (courses.exit_s - courses.first_dose_s)[rows, None]
         ends_s = np.append(true_model.edges_h * 3600, np.inf)
         pk, pd = slice(len(pk_h)), slice(len(pk_h), None)
-        drawn[:, pk] &= time_s[:, pk] <= ends_s[np.searchsorted(ends_s, treatment.onset_s), None]
+        drawn[:, pk] &= time_s[:, pk] <= ends_s[np.searchsorted(ends_s, courses.onset_s[rows]), None]
+        drawn[:, pk] &= dosed[rows, None]
 
-        profiles = predict(true_model.structure, patients.parameters[rows], treatment.dosings, time_s / 3600)
+        dosings = [courses.dosings[row] for row in rows.tolist()]
+        profiles = predict(true_model.structure, patients.parameters[rows], dosings, time_s / 3600)
         errors = self._streams.normals(Purpose.ASSAYS, indices[rows], time_s.shape[1])
         measured: list[tuple[Analyte, slice, Array | None]] = [
             ("pk", pk, profiles.concentration),
@@ -243,17 +171,27 @@ class Cohort:
             if predicted is None:
                 continue
             true, kept = predicted[:, columns], drawn[:, columns]
+            if analyte == "pd" and (recovery := self._scenario.recovery):
+                true = true * recovery.biomarker_ratio ** self._recovered(courses, rows, time_s[:, columns])
             # No laboratory reports a negative concentration.
-            values = as_reported(np.maximum(true + self.population.residual_sd(analyte, true) * errors[:, columns], 0))
+            values = as_reported(np.maximum(self.population.with_error(analyte, true, errors[:, columns]), 0))
             key = f"{analyte}_lloq"
             lloq = getattr(self._protocol.pkpd, key) or getattr(self._scenario.pkpd, key)
             for row, at_s, value in zip(
-                np.nonzero(kept)[0].tolist(), time_s[:, columns][kept].tolist(), values[kept].tolist(), strict=True
+                rows[np.nonzero(kept)[0]].tolist(),
+                time_s[:, columns][kept].tolist(),
+                values[kept].tolist(),
+                strict=True,
             ):
                 patient_id, origin = origins[row]
                 reported = None if lloq and value < lloq else value
                 samples.append(Sample(patient_id, origin + timedelta(0, at_s), analyte, reported, lloq))
         return tuple(samples)
+
+    def _recovered(self, courses: PatientCourses, rows: Indices, since_dose_s: Array) -> Array:
+        """How far each patient is on the way to discharge at each time, from 0 to 1."""
+        time_h, edges_h = (since_dose_s + courses.first_dose_s[rows, None]) / 3600, self._true_model.grid.edges_h
+        return np.array([np.interp(t, edges_h, own) for t, own in zip(time_h, courses.recovered[rows], strict=True)])
 
     def _sample_times(self, indices: Indices, nominal_h: Array) -> tuple[Array, Mask]:
         """Seconds from the first dose, and whether each was drawn. Early samples shift less, and a baseline never."""
@@ -269,24 +207,24 @@ class Cohort:
         return np.round(time_h * 3600).astype(np.int64), drawn
 
     def _adverse_events(
-        self, origins: Sequence[tuple[str, datetime]], latent: _LatentOutcomes, treatment: _Treatment
+        self, origins: Sequence[tuple[str, datetime]], courses: PatientCourses
     ) -> tuple[AdverseEvent, ...]:
         """Each is related, and severe enough for the protocol to count it. Its term means nothing."""
         least_grade = self._protocol.toxicity.counts.minimum_grade
         events = []
-        for row in np.flatnonzero(np.isfinite(treatment.onset_s)).tolist():
+        for row in np.flatnonzero(np.isfinite(courses.onset_s)).tolist():
             patient_id, origin = origins[row]
-            extra_grades, term = divmod(int(latent.event_kind[treatment.rows[row]] * 3 * len(_TERMS)), len(_TERMS))
+            extra_grades, term = divmod(int(courses.event_kind[row] * 3 * len(_TERMS)), len(_TERMS))
             grade = max(least_grade, min(least_grade + extra_grades, _SERIOUS_FROM_GRADE))
-            onset_at = origin + timedelta(0, treatment.onset_s[row])
+            onset_at = origin + timedelta(0, courses.onset_s[row])
             events.append(AdverseEvent(patient_id, onset_at, _TERMS[term], grade, grade >= _SERIOUS_FROM_GRADE, True))
         return tuple(events)
 
     def _outcomes(
-        self, ids: Sequence[str], arrivals: Sequence[datetime], latent: _LatentOutcomes, discharge_s: Array
+        self, ids: Sequence[str], arrivals: Sequence[datetime], courses: PatientCourses
     ) -> tuple[Outcome, ...]:
-        last_seen_s = np.minimum(latent.exit_s, latent.first_dose_s + self._follow_up_s)
-        times_s = np.column_stack([discharge_s, latent.death_s, latent.withdrawal_s, last_seen_s]).tolist()
+        last_seen_s = np.minimum(courses.exit_s, courses.first_dose_s + self._follow_up_s)
+        times_s = np.column_stack([courses.discharge_s, courses.death_s, courses.withdrawal_s, last_seen_s]).tolist()
         outcomes = []
         for patient_id, arrival, row in zip(ids, arrivals, times_s, strict=True):
             discharged, died, withdrawn, seen = (None if math.isinf(s) else arrival + timedelta(0, s) for s in row)
@@ -294,24 +232,11 @@ class Cohort:
         return tuple(outcomes)
 
 
-def _doses(origins: Sequence[tuple[str, datetime]], treatment: _Treatment) -> tuple[Dose, ...]:
+def _doses(origins: Sequence[tuple[str, datetime]], dosings: Sequence[Dosing]) -> tuple[Dose, ...]:
     return tuple(
-        Dose(patient_id, origin + timedelta(0, _seconds(time_h)), amount_mg, duration_h)
-        for (patient_id, origin), dosing in zip(origins, treatment.dosings, strict=True)
+        Dose(patient_id, origin + timedelta(0, round(time_h * 3600)), amount_mg, duration_h)
+        for (patient_id, origin), dosing in zip(origins, dosings, strict=True)
         for time_h, amount_mg, duration_h in zip(
             dosing.time_h.tolist(), dosing.amount_mg.tolist(), dosing.duration_h.tolist(), strict=True
         )
     )
-
-
-def _only(dosing: Dosing, kept: Mask) -> Dosing:
-    return Dosing(dosing.time_h[kept], dosing.amount_mg[kept], dosing.duration_h[kept])
-
-
-def _seconds(time_h: float) -> int:
-    return round(time_h * 3600)
-
-
-def _next_second(time_h: Array) -> Array:
-    """Rounded up, so that an event stays inside its interval (start, end]."""
-    return np.maximum(np.ceil(time_h * 3600), 1)

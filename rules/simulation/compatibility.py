@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from rules.protocol import Conflict, Protocol
 from rules.records import Analyte
 from rules.simulation.scenario import Scenario
+from rules.simulation.stays import UnreachableMortalityError, death_scale
 
 _STRUCTURE_KEYS = ("elimination", "compartments", "lag", "pk_error")
 _BIOMARKER_KEYS = ("action", "good_direction", "imax", "hill")
@@ -17,6 +18,11 @@ def sampling_h(protocol: Protocol, scenario: Scenario, analyte: Analyte) -> tupl
         return ()
     key = f"{analyte}_sampling_h"
     return getattr(protocol.pkpd, key) or getattr(scenario.pkpd, key)
+
+
+def site_shares(protocol: Protocol, scenario: Scenario) -> dict[str, float]:
+    """The sites that patients' records name, with their shares of enrolment."""
+    return {name: site.share for name, site in scenario.sites.items()}
 
 
 def conflicts(protocol: Protocol, scenario: Scenario) -> Iterator[Conflict]:
@@ -37,6 +43,11 @@ def conflicts(protocol: Protocol, scenario: Scenario) -> Iterator[Conflict]:
         yield "pkpd.pk_sampling_h", "is needed, since the protocol gives no PK sampling times"
     if fitted.pd_error and not sampling_h(protocol, scenario, "pd"):
         yield "pkpd.pd_sampling_h", "is needed, since the protocol gives no PD sampling times"
+    try:
+        if scenario.deaths.in_icu:
+            death_scale(scenario)
+    except UnreachableMortalityError as error:
+        yield "deaths.in_icu.probability", str(error)
     for name in protocol.regimens.keys() & {"pses", "pcs", "pis"}:
         yield "targets", f'cannot be scored, since the protocol\'s regimen "{name}" has the name of a metric'
     for key, names in scenario.targets or ():

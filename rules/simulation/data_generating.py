@@ -1,34 +1,19 @@
 """The data-generating model applies a scenario's true parameters to a protocol's regimens, intervals and follow-up."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 
 from models.arrays import Array
-from models.efficacy import cumulative_hazard, time_grid
+from models.efficacy import TimeGrid, time_grid
 from models.effort import Effort
-from models.hazards import bounded_exp
 from models.pkpd.data import Dosing
-from models.pkpd.population import Population, to_phi
 from models.toxicity import hazard_per_day
 from rules.analysis.exposure import Exposure
 from rules.protocol import Protocol
+from rules.simulation.case_mix import CaseMix
 from rules.simulation.scenario import Scenario
-
-HOURS_PER_YEAR = 24 * 365.25
-
-
-@dataclass(frozen=True)
-class SimulatedPatients:
-    """The baseline covariates and true parameters of a batch of patients.
-
-    `parameters` is [patients, parameters]. `prognosis` is a log hazard ratio of discharge, whatever the arm.
-    """
-
-    covariates: Sequence[Mapping[str, float]]
-    parameters: Array
-    prognosis: Array
+from rules.simulation.stays import daily_grid
 
 
 class DataGeneratingModel:
@@ -36,31 +21,14 @@ class DataGeneratingModel:
 
     def __init__(self, protocol: Protocol, scenario: Scenario) -> None:
         self.scenario = scenario
-        self.population = Population(scenario.pkpd.model, scenario.pkpd.population_values)
+        self.case_mix = CaseMix(scenario)
+        self.population = self.case_mix.population
         self.structure = self.population.model.structure
         self.edges_h = np.array(protocol.toxicity_edges_h, dtype=float)
-        self.grid = time_grid(protocol.efficacy.follow_up_h, Effort.FULL)
+        efficacy = protocol.efficacy
+        self.follow_up_h = max(efficacy.follow_up_h + efficacy.sustained_h, protocol.toxicity.follow_up_h)
+        self.grid = _grid(protocol, scenario, self.follow_up_h)
         self._exposure = Exposure.of(_with_true_reference(protocol, scenario), self.population, Effort.FULL)
-
-    def patients(self, normals: Array, covariate_levels: Array, randomised_h: Array) -> SimulatedPatients:
-        """Make patients from standard normals [patients, parameters] and uniforms [patients, covariates]."""
-        columns = {
-            name: as_reported(distribution.quantiles(levels)).tolist()
-            for (name, distribution), levels in zip(
-                sorted(self.scenario.covariates.items()), covariate_levels.T, strict=True
-            )
-        }
-        covariates = [{name: values[row] for name, values in columns.items()} for row in range(len(normals))]
-        parameters = self.population.from_normals(normals, covariates)
-        efficacy = self.scenario.efficacy
-        prognosis = efficacy.drift_per_year * randomised_h / HOURS_PER_YEAR
-        if efficacy.prognosis:
-            model, typical = self.population.model, self.population.from_normals(np.zeros_like(normals), covariates)
-            effects = to_phi(model, parameters) - to_phi(model, typical)
-            for name, per_sd in efficacy.prognosis.items():
-                effect = effects[:, self.structure.parameters.index(name)]
-                prognosis = prognosis + per_sd * effect / self.scenario.pkpd.values[f"omega_{name}"]
-        return SimulatedPatients(covariates, parameters, prognosis)
 
     def toxicity_hazard(self, parameters: Array, dosing: Dosing | Sequence[Dosing]) -> Array:
         """Return the true hazard of toxicity per day, as [patients, intervals]."""
@@ -73,17 +41,13 @@ class DataGeneratingModel:
             return np.zeros((len(parameters), time_h.shape[-1]))
         return self._exposure.covariates(parameters, dosing, time_h)[self.scenario.efficacy.model]
 
-    def discharge_hazard(self, z: Array, prognosis: Array) -> Array:
-        """The cumulative hazard as [patients, the grid's edges], from z at its nodes."""
-        true = self.scenario.efficacy
-        return bounded_exp(prognosis)[:, None] * cumulative_hazard(self.grid, z, true.scale_h, true.shape, true.beta)
 
-
-def as_reported(values: Array) -> Array:
-    """Four significant digits, as a laboratory gives."""
-    decimals = np.clip(3 - np.floor(np.log10(np.maximum(np.abs(values), 1e-30))), -18, 18)
-    scale = 10.0 ** np.abs(decimals)
-    return np.where(decimals >= 0, np.round(values * scale) / scale, np.round(values / scale) * scale)
+def _grid(protocol: Protocol, scenario: Scenario, end_h: float) -> TimeGrid:
+    """Stays run past efficacy's follow-up where a later discharge would stop doses or avert a death."""
+    follow_up_h = protocol.efficacy.follow_up_h
+    if scenario.efficacy.discharge_per_day or scenario.deaths.in_icu or scenario.conduct.stop_dosing_at:
+        return daily_grid(follow_up_h, end_h)
+    return time_grid(follow_up_h, Effort.FULL)
 
 
 def _with_true_reference(protocol: Protocol, scenario: Scenario) -> Protocol:

@@ -22,7 +22,7 @@ _FAILURES_LISTED = 100
 _ALWAYS = (
     *("any_graduation", "any_correct_graduation", "any_addition", "correct_addition"),
     *("pd_model_preferred", "pd_model_weight", "graduations_warned", "unconverged_fits"),
-    *("sample_size", "duration_days", "patients_on_unsafe_arms", "analyses"),
+    *("sample_size", "duration_days", "patients_on_unsafe_arms", "analyses", "icu_mortality"),
 )
 _Path = tuple[str, ...]
 
@@ -80,6 +80,8 @@ def summarise(
             means[path].add(value)
             if path[0] == "estimates" and path[-1] == "mean":
                 spreads[path[:-1]][round(value, 1)] += 1
+        if deaths := [arm.icu_deaths for arm in result.arms.values() if arm.icu_deaths is not None]:
+            means["icu_mortality",].add(100 * sum(deaths), result.enrolled)
         if result.pkpd:
             means["unconverged_fits",].add(100 * result.unconverged_fits, result.analyses)
         if checked := [arm.warned for arm in result.arms.values() if arm.warned is not None]:

@@ -24,8 +24,8 @@ from rules.protocol import (
     Regimen,
     Section,
 )
+from rules.simulation.icu import DailyHazards, Hazard, IcuDeaths, LogRatio, Recovery, Severity, Site, Worsening
 
-LogRatio = Annotated[Number, Field(ge=-20, le=20)]
 _DISTRIBUTION_KEYS = {
     "normal": ({"mean", "sd"}, {"minimum", "maximum"}),
     "lognormal": ({"median", "sd_log"}, {"minimum", "maximum"}),
@@ -91,6 +91,7 @@ class TruePkpd(Section):
     elimination: Elimination = "linear"
     compartments: Count = Field(1, ge=1, le=2)
     lag: bool = False
+    bioavailability: bool = False
     pk_error: ErrorModel
     pd_error: ErrorModel | None = None
     biomarker: Biomarker = Biomarker()
@@ -134,40 +135,38 @@ class TrueToxicity(Section):
 
 
 class TrueEfficacy(Section):
-    """The Weibull hazard of discharge. The last two keys add to its logarithm in every arm, control included.
+    """The hazard of discharge, whose baseline is a Weibull or is given by day.
 
-    `drift_per_year` is by time of randomisation. `prognosis` is per SD of a PK/PD parameter's random effect.
+    The last two keys add to its logarithm in every arm, control included. `drift_per_year` is by time of
+    randomisation. `prognosis` is per SD of a PK/PD parameter's random effect.
     """
 
     model: Literal["pd", "exposure"]
-    scale_h: Number = Field(ge=1e-3, le=1e7)
-    shape: Number = Field(gt=0, le=30)
+    scale_h: Annotated[Number, Field(ge=1e-3, le=1e7)] | None = None
+    shape: Annotated[Number, Field(gt=0, le=30)] | None = None
+    discharge_per_day: DailyHazards | None = None
     beta: LogRatio
     drift_per_year: LogRatio = 0.0
     prognosis: dict[Name, LogRatio] = Field({})
 
-
-class Hazard(Section):
-    """An event that happens to a share of patients, at a time uniform over the first `within_h` hours."""
-
-    probability: Probability
-    within_h: Hours = Field(gt=0)
-
-    def time_h(self, levels: Array) -> Array:
-        """The quantile function. Infinity means never."""
-        return np.where(levels < self.probability, self.within_h * levels / (self.probability or 1), np.inf)
-
-    def spared(self, time_h: Array) -> Array:
-        """The survival function: the probability of no event by `time_h`."""
-        return 1 - self.probability * np.minimum(time_h / self.within_h, 1)
+    def _conflicts(self) -> Iterator[Conflict]:
+        for key in ("scale_h", "shape"):
+            if self.discharge_per_day and getattr(self, key):
+                yield key, "cannot be given with discharge_per_day"
+            elif not (self.discharge_per_day or getattr(self, key)):
+                yield key, "is needed, or else discharge_per_day"
 
 
 _NEVER = Hazard(probability=0, within_h=1)
 
 
 class TrueDeaths(Section):
-    """`everyone` runs from randomisation. `treated` is the drug's doing, and runs from the first dose."""
+    """`in_icu` competes with discharge. The other two come on top of it, in the ICU or out of it.
 
+    `everyone` runs from randomisation. `treated` is the drug's doing, and runs from the first dose.
+    """
+
+    in_icu: IcuDeaths | None = None
     everyone: Hazard = _NEVER
     treated: Hazard = _NEVER
 
@@ -182,6 +181,7 @@ class Conduct(Section):
     withdrawals: Hazard = _NEVER
     assay_delay_h: Hours = 0.0
     deliberation_h: Hours = 0.0
+    stop_dosing_at: tuple[Literal["discharge", "worsening"], ...] = ()
 
 
 class Targets(Section):
@@ -203,7 +203,8 @@ class Targets(Section):
 class Scenario(Section):
     """Without `targets` they follow from the truth. Without `reference_regimen`, exposure is scaled by the protocol's.
 
-    `default_protocol` holds changes to the paper's protocol, for use when no protocol is given.
+    When no protocol is given it is the paper's, with the recommended keys if `default_design` says so, and then with
+    the changes in `default_protocol`.
     """
 
     # YAML reads an unquoted null as nothing.
@@ -216,16 +217,34 @@ class Scenario(Section):
     toxicity: TrueToxicity
     efficacy: TrueEfficacy
     deaths: TrueDeaths = TrueDeaths()
+    severity: Severity = Severity()
+    worsening: Worsening = Worsening(probability=0, within_h=1)
+    recovery: Recovery | None = None
+    sites: dict[Name, Site] = Field({}, max_length=500)
     conduct: Conduct = Conduct()
     targets: Targets | None = None
+    default_design: Literal["paper", "recommended"] = "paper"
     default_protocol: dict[str, Any] = Field({})
 
+    @property
+    def severity_regression(self) -> tuple[dict[str, float], float]:
+        """Severity's slopes on the random effects, each in SDs, and the share of its variance that they leave."""
+        names, values = list(self.severity.parameters), self.pkpd.values
+        if not names:
+            return {}, 1.0
+        among = [[values.get(f"corr_{a}_{b}", values.get(f"corr_{b}_{a}", a == b)) for a in names] for b in names]
+        stated = np.array(list(self.severity.parameters.values()))
+        slopes = np.linalg.solve(np.array(among, dtype=float), stated)
+        return dict(zip(names, slopes.tolist(), strict=True)), float(1 - slopes @ stated)
+
     def _conflicts(self) -> Iterator[Conflict]:
+        yield from self._icu_conflicts()
         if self.efficacy.model == "pd" and not self.pkpd.pd_error:
             yield "efficacy.model", "is pd, but without pkpd.pd_error there is no biomarker"
-        for name in self.efficacy.prognosis:
+        tied = {"efficacy.prognosis": self.efficacy.prognosis, "severity.parameters": self.severity.parameters}
+        for key, name in ((key, name) for key, names in tied.items() for name in names):
             if not self.pkpd.values.get(f"omega_{name}"):
-                yield f"efficacy.prognosis.{name}", "is not a PK/PD parameter that varies between patients"
+                yield f"{key}.{name}", "is not a PK/PD parameter that varies between patients"
         for effect in self.pkpd.covariates:
             if (distribution := self.covariates.get(effect.covariate)) is None:
                 yield "covariates", f'needs a distribution for "{effect.covariate}", which pkpd.covariates uses'
@@ -233,3 +252,17 @@ class Scenario(Section):
                 yield f"covariates.{effect.covariate}.minimum", "must be above 0, since its effect is a power"
         if self.reference_regimen and any(self.reference_regimen.durations_h) != (self.pkpd.route == "infusion"):
             yield "reference_regimen.duration_h", "is needed if pkpd.route is infusion, and only then"
+
+    def _icu_conflicts(self) -> Iterator[Conflict]:
+        for name in sorted(self.severity.covariates.keys() - self.covariates.keys()):
+            yield f"severity.covariates.{name}", "needs a distribution under covariates"
+        if self.severity_regression[1] < 0:
+            yield "severity.parameters", "has correlations that cannot all hold at once"
+        if self.recovery and not self.pkpd.pd_error:
+            yield "recovery", "moves the biomarker, but without pkpd.pd_error there is none"
+        if "worsening" in self.conduct.stop_dosing_at and not self.worsening.probability:
+            yield "worsening", "is needed, since conduct.stop_dosing_at names it"
+        on_death = {"severity": self.severity, "worsening": self.worsening}
+        for key, part in (on_death | {f"sites.{name}": site for name, site in self.sites.items()}).items():
+            if dict(part)["death"] and not self.deaths.in_icu:
+                yield f"{key}.death", "acts on deaths.in_icu, which is not given"

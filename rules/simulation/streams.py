@@ -24,6 +24,7 @@ class Purpose(IntEnum):
     SAMPLE_TIMES = 8
     ASSAYS = 9
     ANALYSIS = 10
+    ICU = 11
 
 
 class Streams:

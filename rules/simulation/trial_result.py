@@ -1,15 +1,20 @@
 """These models are the stored summary of one simulated trial. Only add fields to them, each with a default."""
 
+from collections import Counter
+from dataclasses import replace
+
 from pydantic import BaseModel, ConfigDict
 
 from models.distributions import Summary
 from models.pkpd.results import Estimate
 from rules.analysis.result import Analysis, ArmResult, ControlResult
 from rules.arms import Decision
+from rules.cut import at_cut
+from rules.follow_up import courses
 from rules.records import hours_between
 from rules.simulation.trial import SimulatedTrial
 
-QUANTITIES = ("acute_toxicity", "cumulative_toxicity", "efficacy")
+QUANTITIES = ("acute_toxicity", "cumulative_toxicity", "efficacy", "mortality")
 
 
 class SavedModel(BaseModel):
@@ -27,7 +32,8 @@ class TrialEntry(SavedModel):
 class ArmOutcome(SavedModel):
     """An arm at the final analysis. `decided_at` is the number, from 1, of the analysis that gave its last decision.
 
-    `warned` says whether the randomised comparison failed to support its graduation, if that was checked.
+    `warned` says whether the randomised comparison failed to support its graduation, if that was checked. `icu_deaths`
+    are those of `deaths` that no discharge or withdrawal came before.
     """
 
     n: int
@@ -39,6 +45,7 @@ class ArmOutcome(SavedModel):
     decided_at: int | None = None
     p_superior: float | None = None
     warned: bool | None = None
+    icu_deaths: int | None = None
 
 
 class TrialResult(TrialEntry):
@@ -55,7 +62,7 @@ class TrialResult(TrialEntry):
 
     @classmethod
     def of(cls, index: int, trial: SimulatedTrial) -> "TrialResult":
-        final = trial.analyses[-1]
+        final, icu_deaths = trial.analyses[-1], _icu_deaths(trial)
         return cls(
             trial=index,
             enrolled=final.enrolled,
@@ -63,7 +70,7 @@ class TrialResult(TrialEntry):
             analyses=len(trial.analyses),
             unconverged_fits=sum(not analysis.pkpd.converged for analysis in trial.analyses if analysis.pkpd),
             added=trial.history.added_arms(trial.protocol),
-            arms={name: _arm_outcome(name, arm, trial.analyses) for name, arm in final.arms.items()},
+            arms={name: _arm_outcome(name, arm, trial.analyses, icu_deaths[name]) for name, arm in final.arms.items()},
             pd_model_weight=final.model_weights.get("pd"),
             pkpd=final.pkpd.parameters if final.pkpd else {},
         )
@@ -73,10 +80,23 @@ class TrialResult(TrialEntry):
         return {name for name, arm in self.arms.items() if arm.decision is decision}
 
 
-def _arm_outcome(name: str, arm: ArmResult | ControlResult, analyses: tuple[Analysis, ...]) -> ArmOutcome:
+def _icu_deaths(trial: SimulatedTrial) -> Counter[str]:
+    outcomes_only = replace(trial.data, doses=(), samples=(), adverse_events=())
+    found = courses(trial.protocol, at_cut(outcomes_only, trial.analyses[-1].cut))
+    return Counter(course.patient.arm for course in found if course.died_in_icu)
+
+
+def _arm_outcome(
+    name: str, arm: ArmResult | ControlResult, analyses: tuple[Analysis, ...], icu_deaths: int
+) -> ArmOutcome:
     estimates = {quantity: summary for quantity in QUANTITIES if (summary := getattr(arm, quantity, None))}
     outcome = ArmOutcome(
-        n=arm.n, toxicities=arm.toxicities, discharges=arm.discharges, deaths=arm.deaths, estimates=estimates
+        n=arm.n,
+        toxicities=arm.toxicities,
+        discharges=arm.discharges,
+        deaths=arm.deaths,
+        icu_deaths=icu_deaths,
+        estimates=estimates,
     )
     if isinstance(arm, ControlResult):
         return outcome

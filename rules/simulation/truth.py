@@ -3,24 +3,24 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
 
 from models.arrays import Array
 from rules.follow_up import regimen_dosing
 from rules.protocol import CONTROL, Protocol
+from rules.simulation.case_mix import SimulatedPatients
 from rules.simulation.data_generating import DataGeneratingModel
-from rules.simulation.scenario import Hazard, Scenario, Targets
-
-_NODES = 8192
-_NODES_AT_ONCE = 1024
+from rules.simulation.icu import Hazard
+from rules.simulation.scenario import Scenario, Targets
+from rules.simulation.stays import death_hazard, discharge_hazard, endings
 
 
 @dataclass(frozen=True)
 class Truth:
-    """`probabilities[arm][quantity]` runs from 0 to 1. Control has only `efficacy`.
+    """`probabilities[arm][quantity]` runs from 0 to 1. Control has only `efficacy` and `mortality`.
 
     They are for a patient who takes the full regimen from randomisation, as the analysis's estimates are. Efficacy is
-    discharge alive, and under drift it is averaged over the planned enrolment.
+    discharge alive and mortality is death in the ICU, both by the end of follow-up. Under drift they are averaged
+    over the planned enrolment.
     """
 
     probabilities: dict[str, dict[str, float]]
@@ -32,12 +32,11 @@ class Truth:
 
 
 def true_values(protocol: Protocol, scenario: Scenario) -> Truth:
-    from scipy.stats import qmc  # slow to import, and a worker never needs it
-
-    true_model = DataGeneratingModel(protocol, scenario)
-    width = len(true_model.structure.parameters)
-    sobol = qmc.Sobol(width + len(scenario.covariates) + 1, rng=np.random.default_rng(0))
-    batches = [_means(protocol, true_model, sobol.random(_NODES_AT_ONCE)) for _ in range(_NODES // _NODES_AT_ONCE)]
+    true_model, enrolment_h = (
+        DataGeneratingModel(protocol, scenario),
+        protocol.enrolment.maximum / scenario.arrivals_per_hour,
+    )
+    batches = [_means(protocol, true_model, patients) for patients in true_model.case_mix.representatives(enrolment_h)]
     found = {
         arm: {quantity: float(np.mean([batch[arm][quantity] for batch in batches])) for quantity in quantities}
         for arm, quantities in batches[0].items()
@@ -81,18 +80,26 @@ def target_notes(targets: Targets, truth: Truth) -> list[str]:
     return [f"The scenario's targets disagree with its truth: {'; '.join(wrong)}."] if wrong else []
 
 
-def _means(protocol: Protocol, true_model: DataGeneratingModel, levels: Array) -> dict[str, dict[str, float]]:
-    width, deaths = len(true_model.structure.parameters), true_model.scenario.deaths
-    levels = np.clip(levels, 1e-12, 1 - 1e-12)
-    enrolment_h = protocol.enrolment.maximum / true_model.scenario.arrivals_per_hour
-    patients = true_model.patients(ndtri(levels[:, :width]), levels[:, width:-1], levels[:, -1] * enrolment_h)
-    nodes_h = true_model.grid.nodes_h
+def _means(
+    protocol: Protocol, true_model: DataGeneratingModel, patients: SimulatedPatients
+) -> dict[str, dict[str, float]]:
+    scenario, end_h = true_model.scenario, protocol.efficacy.follow_up_h
+    deaths, grid = scenario.deaths, true_model.grid.until(end_h)
+    nodes_h, death = grid.nodes_h, death_hazard(scenario, grid, patients)
 
-    def efficacy(z: Array, *causes_of_death: Hazard) -> float:
-        in_icu = np.exp(-true_model.discharge_hazard(z, patients.prognosis)).mean(axis=0)
-        return float(-np.diff(in_icu) @ np.prod([cause.spared(nodes_h) for cause in causes_of_death], axis=0))
+    # A discharge lasts if the patient is still alive at this time.
+    lasts_h = nodes_h + protocol.efficacy.sustained_h
 
-    found = {CONTROL: {"efficacy": efficacy(np.zeros((len(levels), len(nodes_h))), deaths.everyone)}}
+    def stay(z: Array | float, *other_causes: Hazard) -> dict[str, float]:
+        def spared(time_h: Array) -> Array:
+            return np.prod([cause.spared(time_h) for cause in other_causes], axis=0)
+
+        discharged, died = endings(discharge_hazard(scenario, grid, patients, z), death)
+        staying = 1 - discharged.sum() - died.sum()
+        died_otherwise = discharged @ (1 - spared(np.minimum(lasts_h, end_h))) + staying * (1 - spared(np.array(end_h)))
+        return {"efficacy": float(discharged @ spared(lasts_h)), "mortality": float(died.sum() + died_otherwise)}
+
+    found = {CONTROL: stay(0.0, deaths.everyone)}
     for name, regimen in protocol.regimens.items():
         dosing = regimen_dosing(regimen)
         by_interval = true_model.toxicity_hazard(patients.parameters, dosing) * np.diff(true_model.edges_h) / 24
@@ -100,6 +107,6 @@ def _means(protocol: Protocol, true_model: DataGeneratingModel, levels: Array) -
         found[name] = {
             "acute_toxicity": float(-np.expm1(-by_interval[:, 0]).mean()),
             "cumulative_toxicity": float(-np.expm1(-by_interval.sum(axis=1)).mean()),
-            "efficacy": efficacy(z, deaths.everyone, deaths.treated),
+            **stay(z, deaths.everyone, deaths.treated),
         }
     return found
