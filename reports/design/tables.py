@@ -12,6 +12,7 @@ Results = Mapping[str, Any]
 DECISIONS = {"graduate": "Graduate", "stop_futility": "Stop for futility", "stop_safety": "Stop for safety"}
 QUANTITIES = {"acute_toxicity": "Acute toxicity", "cumulative_toxicity": "Cumulative toxicity", "efficacy": "Efficacy"}
 WITH_MORTALITY = QUANTITIES | {"mortality": "ICU mortality"}
+_ESTIMATED = QUANTITIES | {"gain": "Gain over control"} | WITH_MORTALITY
 _SCORES = {"pses": "Exactly the targets (PSES)", "pcs": "All the targets (PCS)", "pis": "Any other arm (PIS)"}
 _OVERVIEW = {
     ("any_graduation",): "Any graduation, %",
@@ -105,7 +106,7 @@ def estimates(results: Results) -> Table:
             *(label, arm, f"{found['trials']:,}", f"{found['truth']:.1f}"),
             *(with_error(results, "estimates", arm, quantity, key) for key in ("mean", "bias", "coverage")),
         ]
-        for quantity, label in WITH_MORTALITY.items()
+        for quantity, label in _ESTIMATED.items()
         for arm in results["estimates"]
         if (found := results["estimates"][arm].get(quantity))
     ]

@@ -14,7 +14,7 @@ from rules.follow_up import courses
 from rules.records import hours_between
 from rules.simulation.trial import SimulatedTrial
 
-QUANTITIES = ("acute_toxicity", "cumulative_toxicity", "efficacy", "mortality")
+QUANTITIES = ("acute_toxicity", "cumulative_toxicity", "efficacy", "gain", "mortality")
 
 
 class SavedModel(BaseModel):

@@ -16,7 +16,7 @@ from rules.simulation.stays import death_hazard, discharge_hazard, endings
 
 @dataclass(frozen=True)
 class Truth:
-    """`probabilities[arm][quantity]` runs from 0 to 1. Control has only `efficacy` and `mortality`.
+    """`probabilities[arm][quantity]` runs from 0 to 1, or is a `gain`. Control has only `efficacy` and `mortality`.
 
     They are for a patient who takes the full regimen from randomisation, as the analysis's estimates are. Efficacy is
     discharge alive and mortality is death in the ICU, both by the end of follow-up. Under drift they are averaged
@@ -28,7 +28,7 @@ class Truth:
     effective: tuple[str, ...]
 
     def gain(self, regimen: str) -> float:
-        return self.probabilities[regimen]["efficacy"] - self.probabilities[CONTROL]["efficacy"]
+        return self.probabilities[regimen]["gain"]
 
 
 def true_values(protocol: Protocol, scenario: Scenario) -> Truth:
@@ -41,6 +41,8 @@ def true_values(protocol: Protocol, scenario: Scenario) -> Truth:
         arm: {quantity: float(np.mean([batch[arm][quantity] for batch in batches])) for quantity in quantities}
         for arm, quantities in batches[0].items()
     }
+    for name in protocol.regimens:
+        found[name]["gain"] = found[name]["efficacy"] - found[CONTROL]["efficacy"]
     limits, least = protocol.toxicity, found[CONTROL]["efficacy"] + protocol.efficacy.margin
     unsafe = tuple(
         name

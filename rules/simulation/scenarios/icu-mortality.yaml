@@ -23,7 +23,7 @@ pkpd:
   pd_error: proportional
   values:  # typical values, SDs of their logarithms between patients, and residual errors
     ka: 2
-    cl: 0.7  # a half-life of four days
+    cl: 1  # a half-life of three days
     v: 100
     kin: 2
     kout: 0.2
@@ -58,7 +58,7 @@ deaths:
   in_icu:  # on control, this share dies before discharge. The daily hazards give only the shape
     probability: 0.25
     within_h: 672
-    hazard_per_day: [1, 2, 2.5, 2.5, 2, 1.5, 1, 0.5, 0.3, 0.2]
+    hazard_per_day: [1, 2, 2.5, 2.5, 2.5, 2, 1.5, 1, 0.7, 0.5]
 
 conduct:
   stop_dosing_at: [discharge]

@@ -61,7 +61,7 @@ deaths:
     hazard_per_day: [0.5, 0.8, 1, 1.2, 1.4, 1.5, 1.5, 1.5, 1.4, 1.2, 1]
 
 recovery:
-  biomarker_ratio: 0.7  # at discharge, against the same patient had they not recovered
+  biomarker_ratio: 0.67  # at discharge, against the same patient had they not recovered
 
 conduct:
   stop_dosing_at: [discharge]
