@@ -31,13 +31,14 @@ class Reset:
 class Dosing:
     """Doses and resets, each in time order. `duration_h` is the length of an infusion, and 0 for any other dose.
 
-    A dose or a sample at the instant of a reset comes after it.
+    A dose or a sample at the instant of a reset comes after it. `origin_h` is when a model's `t` is 0, until a reset.
     """
 
     time_h: Array = field(default_factory=_empty)
     amount_mg: Array = field(default_factory=_empty)
     duration_h: Array = field(default_factory=_empty)
     resets: tuple[Reset, ...] = field(default=(), kw_only=True)
+    origin_h: float = field(default=0.0, kw_only=True)
 
     def occasion_at(self, time_h: Array) -> tuple[Indices, Array]:
         """Return each time's occasion, which is 0 before any reset, and the time on that occasion's clock."""
@@ -56,7 +57,7 @@ class Dosing:
             earlier = np.arange(-reset.doses if reset.interval_h else 0, 0)
             run_in = np.broadcast_arrays(earlier * reset.interval_h, reset.amount_mg, reset.duration_h)
             time_h, amount_mg, duration_h = np.hstack([run_in, doses[:, occasion == number]])
-            found.append(Dosing(time_h, amount_mg, duration_h))
+            found.append(Dosing(time_h, amount_mg, duration_h, origin_h=0.0 if number else self.origin_h))
         return found
 
 
@@ -80,8 +81,21 @@ class Observations:
 
 @dataclass(frozen=True)
 class Subject:
+    """`others` has the measurements of outputs that are named neither `pk` nor `pd`."""
+
     id: str
     dosing: Dosing
     pk: Observations = field(default_factory=Observations)
     pd: Observations = field(default_factory=Observations)
     covariates: Mapping[str, float] = field(default_factory=dict)
+    others: Mapping[str, Observations] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, name: str, dosing: Dosing, measured: Mapping[str, Observations], covariates: Mapping[str, float]
+    ) -> "Subject":
+        others = dict(measured)
+        return cls(name, dosing, others.pop("pk", Observations()), others.pop("pd", Observations()), covariates, others)
+
+    def observations(self, output: str) -> Observations:
+        return self.pk if output == "pk" else self.pd if output == "pd" else self.others.get(output) or Observations()

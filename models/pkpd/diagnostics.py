@@ -13,7 +13,7 @@ from models.pkpd.results import AnalyteDiagnostics, Curve, PredictiveBand, Resid
 from models.pkpd.saem.fit_data import FitData
 from models.pkpd.saem.likelihood import CEILING, FLOOR
 from models.pkpd.specification import Analyte
-from models.pkpd.structural.profiles import predict
+from models.pkpd.structural.profiles import predict_outputs
 
 _REPLICATES = 400
 _PERCENTILES = (10.0, 50.0, 90.0)
@@ -28,7 +28,7 @@ _MOST_CURVES = 200
 def by_analyte(
     population: Population, data: FitData, individual: Array, rng: np.random.Generator
 ) -> dict[str, AnalyteDiagnostics]:
-    """Compute the diagnostics for PK and for PD. `individual` has the parameters of the patients in `data`."""
+    """Compute the diagnostics of each output. `individual` has the parameters of the patients in `data`."""
     found: dict[str, AnalyteDiagnostics] = {}
     for index, analyte in enumerate(population.model.errors):
         if len(chosen := np.flatnonzero(data.study.samples.analyte == index)):
@@ -37,12 +37,12 @@ def by_analyte(
 
 
 def _predicted(population: Population, analyte: Analyte, parameters: Array, dosing: Dosing, time_h: Array) -> Array:
-    profiles = predict(population.model.structure, parameters, dosing, time_h)
-    return profiles.concentration if analyte == "pk" or profiles.biomarker is None else profiles.biomarker
+    return predict_outputs(population.model.structure, parameters, dosing, time_h)[analyte]
 
 
-def _origin_h(subject: Subject, time_h: Array) -> float:
-    return float(subject.dosing.time_h.min() if len(subject.dosing.time_h) else time_h[0])
+def _origin_h(subject: Subject) -> float:
+    """A patient's plots start at their first dose, or else with the model's clock."""
+    return float(subject.dosing.time_h.min() if len(subject.dosing.time_h) else subject.dosing.origin_h)
 
 
 def _diagnose(
@@ -75,7 +75,7 @@ def _diagnose(
             simulated[:, first:last] = population.with_error(analyte, predicted[2:], z)
         if len(curves) < _MOST_CURVES:
             curves.append(_curve(population, analyte, subject, pair, own_h))
-        origin_h = _origin_h(subject, own_h)
+        origin_h = _origin_h(subject)
         occasion_h[first:last] -= np.where(subject.dosing.occasion_at(own_h)[0] == 0, origin_h, 0.0)
         own_h -= origin_h
 
@@ -110,7 +110,7 @@ def _truncated(population: Population, analyte: Analyte, predicted: Array, repor
 
 
 def _curve(population: Population, analyte: Analyte, subject: Subject, pair: Array, sampled_h: Array) -> Curve:
-    origin_h = _origin_h(subject, sampled_h)
+    origin_h = _origin_h(subject)
     start_h = min(origin_h, sampled_h[0])
     end_h = max(sampled_h[-1], start_h + 1)
     # An even grid alone would miss the peaks.

@@ -20,11 +20,14 @@ from models.pkpd.saem.fit_data import FitData, prepare_fit_data
 from models.pkpd.saem.multistart import SCHEDULES, maximise
 from models.pkpd.saem.parameter_vector import ParameterLayout
 from models.pkpd.saem.scoring import prior_at
-from models.pkpd.saem.starting import guess, with_default_spread
+from models.pkpd.saem.starting import guess, normal_units, with_default_spread
 from models.pkpd.saem.uncertainty import Uncertainty
-from models.pkpd.specification import PopulationModel
+from models.pkpd.specification import PopulationModel, System
+from models.pkpd.structural.profiles import UnsolvableError
 
 _LIKELIHOOD_DRAWS = {Effort.FULL: 2048, Effort.QUICK: 128}
+# A normal parameter's unit is taken from its initial value. The fit is repeated if it proves outside these multiples.
+_SUITABLE_SIZES, _MOST_CHANGES_OF_UNIT = (0.05, 4.0), 3
 _MODE_TOLERANCE = {Effort.FULL: 1e-6, Effort.QUICK: 0.02}
 
 
@@ -59,7 +62,7 @@ class _Solution:
         population = Population(model, self.run.layout.decode(theta))
         individual = _typical(population, self.subjects)
         varying = np.ix_(self.data.positions, self.run.layout.varying_rows)
-        individual[varying] = from_phi(model, modes)[:, self.run.layout.varying_rows]
+        individual[varying] = from_phi(model, modes * self.run.layout.size_of_phi)[:, self.run.layout.varying_rows]
         return population, individual
 
 
@@ -99,7 +102,7 @@ def fit(
     likelihood: bool = True,
     diagnostics: bool = False,
 ) -> Fit:
-    """Find the maximum likelihood fit by SAEM. Initial values that are not given are guessed from the data.
+    """Find the maximum likelihood fit by SAEM. A built-in model's initial values are guessed if they are not given.
 
     Thin data give a fit that is marked as not converged, with the reason. An unusable model raises ValueError.
     The order of the subjects and the last three flags change no estimate.
@@ -107,15 +110,42 @@ def fit(
     initial = initial or {}
     if problems := model.problems(initial):
         raise ValueError("; ".join(f"{key}: {cause}" for key, cause in problems))
-    data = prepare_fit_data(model, subjects, effort)
+    missing = [name for name in model.parameters if name not in initial and name not in model.held]
+    if missing and isinstance(model.structure, System):
+        raise ValueError(f"initial: needs a value for {', '.join(missing)}")
+    units = normal_units(model, initial)
+    data = prepare_fit_data(model, subjects, effort, units)
     if not data.subjects:
         return _unfitted(model, data, subjects, initial, "There are no samples to fit")
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
-            return _fitted(model, data, subjects, initial, seed, effort, standard_errors, likelihood, diagnostics)
+            settings = seed, effort, standard_errors, likelihood, diagnostics
+            result = _fitted(model, data, subjects, initial, *settings)
+            for _ in range(_MOST_CHANGES_OF_UNIT):
+                if not (changed := _unsuitable_units(result, units)):
+                    break
+                units |= changed
+                start = {**initial, **{name: result.population.values[name] for name in changed}}
+                result = _fitted(model, prepare_fit_data(model, subjects, effort, units), subjects, start, *settings)
+            return result
     except (np.linalg.LinAlgError, FloatingPointError):
         reason = "The data are so far from the model that the arithmetic broke down (check for wrong units)"
         return _unfitted(model, data, subjects, initial, reason)
+
+
+def _unsuitable_units(result: Fit, units: Mapping[str, float]) -> dict[str, float]:
+    """Return a new unit for each normal parameter whose estimate is of quite another size than its initial value."""
+    if not units or not result._solution:
+        return {}
+    model, run = result.population.model, result._solution.run
+    estimates = Uncertainty(run.layout, run.theta, run.information).estimates()
+    sizes = normal_units(model, result.population.values)
+    changed = {}
+    for name in (name for name in model.parameters if name in units and name not in model.held):
+        size = max(sizes[name], 3 * (estimates[name].se or units[name] / 3))
+        if not _SUITABLE_SIZES[0] < size / units[name] < _SUITABLE_SIZES[1]:
+            changed[name] = size
+    return changed
 
 
 def _fitted(
@@ -158,10 +188,15 @@ def _fitted(
     plots = None
     if diagnostics:
         trace = dict(zip(layout.names, layout.reported(np.array(run.trace)).T.tolist(), strict=True))
+        try:
+            analytes = by_analyte(population, data, individual[data.positions], check_rng)
+        except UnsolvableError as error:
+            analytes = {}
+            summary.warnings.append(f"{error} So there are no diagnostic plots.")
         plots = FitDiagnostics(
             {name: trace[name] for name in model.value_names if name not in model.held},
             run.smoothing_starts_at,
-            by_analyte(population, data, individual[data.positions], check_rng),
+            analytes,
         )
     return Fit(summary, population, individual, plots, solution)
 
@@ -178,7 +213,7 @@ def _bare(population: Population) -> dict[str, Estimate]:
 def _unfitted(
     model: PopulationModel, data: FitData, subjects: Sequence[Subject], initial: Mapping[str, float], reason: str
 ) -> Fit:
-    given = with_default_spread(model, guess(model, data) | dict(initial)) | model.held
+    given = with_default_spread(model, guess(model, data) | dict(initial), data) | model.held
     population = Population(model, {name: float(given.get(name, 0)) for name in model.value_names})
     warnings = [f"Not converged. {reason}, so these are the initial values.", *data.warnings]
     summary = FitSummary(_bare(population), False, warnings, 0, 0, None, None, None, {})

@@ -16,18 +16,27 @@ Covariates = Mapping[str, float]
 _TINY = 1e-100
 
 
+def columns_of(model: PopulationModel, names: Sequence[str]) -> list[int]:
+    return [column for column, name in enumerate(model.structure.parameters) if name in names]
+
+
 def to_phi(model: PopulationModel, parameters: Array) -> Array:
-    """Transform parameters [..., p] to φ, the scale on which they are normal: the log, or the logit for a fraction."""
-    odds = np.array(parameters, dtype=float)
-    if (column := model.structure.fraction_column) is not None:
+    """Transform parameters [..., p] to φ, the scale on which they are normal: the log, the logit, or their own."""
+    odds, normal = np.array(parameters, dtype=float), columns_of(model, model.structure.normal)
+    for column in columns_of(model, model.structure.logit):
         odds[..., column] /= np.maximum(1 - odds[..., column], math.exp(-PHI_LIMIT))
-    return np.log(odds)
+    odds[..., normal] = 1.0
+    phi = np.log(odds)
+    phi[..., normal] = parameters[..., normal]
+    return phi
 
 
 def from_phi(model: PopulationModel, phi: Array) -> Array:
     parameters = np.exp(np.clip(phi, -PHI_LIMIT, PHI_LIMIT))
-    if (column := model.structure.fraction_column) is not None:
+    for column in columns_of(model, model.structure.logit):
         parameters[..., column] /= 1 + parameters[..., column]
+    for column in columns_of(model, model.structure.normal):
+        parameters[..., column] = phi[..., column]
     return parameters
 
 
@@ -54,7 +63,7 @@ class Population:
     @cached_property
     def _typical_phi(self) -> Array:
         names = self.model.structure.parameters
-        if missing := [name for name in names if not self._value(name) > 0]:
+        if missing := [name for name in names if not (self._value(name) > 0 or name in self.model.structure.normal)]:
             raise ValueError(f"a population needs a positive value for {', '.join(missing)}")
         return to_phi(self.model, np.array([self._value(name) for name in names]))
 

@@ -6,14 +6,15 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations
-from typing import Literal
+from typing import ClassVar, Literal
 
 Route = Literal["oral", "bolus", "infusion"]
 Elimination = Literal["linear", "michaelis_menten"]
 ErrorModel = Literal["additive", "proportional", "combined1", "combined2", "lognormal"]
 ResidualLaw = Literal["normal", "student"]
 Action = Literal["inhibits_production", "stimulates_production", "inhibits_loss", "stimulates_loss"]
-Analyte = Literal["pk", "pd"]
+BiomarkerScale = Literal["linear", "log", "log10"]
+Analyte = str  # the name of an output: pk or pd in a built-in model
 
 STUDENT_DEGREES = 4
 # Under these error models, a value or a prediction at or below zero has no likelihood.
@@ -45,7 +46,7 @@ class Turnover:
 
 @dataclass(frozen=True)
 class Structure:
-    """The structural model gives the equations for one patient."""
+    """This is a built-in structural model, which gives the equations for one patient."""
 
     route: Route = "oral"
     elimination: Elimination = "linear"
@@ -53,6 +54,16 @@ class Structure:
     lag: bool = False
     turnover: Turnover | None = None
     bioavailability: bool = False
+
+    # As in a `System`.
+    covariates: ClassVar[tuple[str, ...]] = ()
+    normal: ClassVar[tuple[str, ...]] = ()
+    zero_until_dosed: ClassVar[tuple[str, ...]] = ("pk",)
+    with_own_course: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return ("pk", "pd") if self.turnover else ("pk",)
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -78,11 +89,50 @@ class Structure:
         return ("vmax", "km") if self.elimination == "michaelis_menten" else None
 
     @property
-    def fraction_column(self) -> int | None:
-        """The column of an estimated inhibitory imax. It cannot pass 1, so it is logit-normal, not log-normal."""
-        if self.turnover and self.turnover.inhibits and self.turnover.imax is None:
-            return self.parameters.index("imax")
-        return None
+    def logit(self) -> tuple[str, ...]:
+        """An estimated inhibitory imax cannot pass 1, so it is logit-normal, not log-normal."""
+        return ("imax",) if self.turnover and self.turnover.inhibits and self.turnover.imax is None else ()
+
+
+@dataclass(frozen=True)
+class System:
+    """This is a structural model that is written as equations. `structural.systems` builds and checks it.
+
+    The `covariates` that the equations read are the last of its `parameters`: normal ones, held at each patient's
+    value and not reported. Without a dose, an output is zero, stays at another value, or has a course of its own.
+    `exposure` and `biomarker` are the outputs that drive a trial's outcome models.
+    """
+
+    equations: str
+    parameters: tuple[str, ...]
+    outputs: tuple[str, ...]
+    covariates: tuple[str, ...] = ()
+    normal: tuple[str, ...] = ()
+    logit: tuple[str, ...] = ()
+    doses_into: str | None = None
+    lags: tuple[str, ...] = ()
+    zero_until_dosed: tuple[str, ...] = ()
+    with_own_course: tuple[str, ...] = ()
+    exposure: str | None = None
+    biomarker: str | None = None
+    biomarker_scale: BiomarkerScale = "linear"
+
+    curved_ridge: ClassVar[None] = None
+
+    @property
+    def lag(self) -> bool:
+        return bool(self.lags)
+
+
+StructuralModel = Structure | System
+
+
+@dataclass(frozen=True)
+class Output:
+    """This is how one output of a `System` is measured."""
+
+    error: ErrorModel
+    residuals: ResidualLaw = "normal"
 
 
 @dataclass(frozen=True)
@@ -118,24 +168,38 @@ class PopulationModel:
 
     `fixed` holds population values by their reported names, such as `ka`, `omega_ka` or `pk_additive`.
     Each group in `correlated` has a full covariance matrix, reported as `corr_cl_v` and the like.
+    A `System` takes its residual errors from `outputs`, in place of `pk_error`, `pd_error` and `residuals`.
     """
 
-    structure: Structure
-    pk_error: ErrorModel
+    structure: StructuralModel
+    pk_error: ErrorModel | None = None
     pd_error: ErrorModel | None = None
     covariates: tuple[CovariateEffect, ...] = ()
     fixed: Mapping[str, float] = field(default_factory=dict)
     no_variability: tuple[str, ...] = ()
     correlated: tuple[tuple[str, ...], ...] = ()
     residuals: ResidualLaw = "normal"
+    outputs: Mapping[str, Output] = field(default_factory=dict)
 
     def is_student(self, analyte: str) -> bool:
         """Whether an analyte's residuals follow Student's t. Its error terms then give the scale, not the SD."""
-        return self.residuals == "student" and analyte in self.errors
+        return (self.outputs[analyte].residuals if self.outputs else self.residuals) == "student"
 
     @cached_property
     def errors(self) -> dict[Analyte, ErrorModel]:
-        return {"pk": self.pk_error, "pd": self.pd_error} if self.pd_error else {"pk": self.pk_error}
+        if self.outputs:
+            return {name: self.outputs[name].error for name in self.structure.outputs}
+        return {name: error for name, error in (("pk", self.pk_error), ("pd", self.pd_error)) if error}
+
+    @cached_property
+    def parameters(self) -> tuple[str, ...]:
+        """The structure's parameters, without the covariates that equations read."""
+        return tuple(name for name in self.structure.parameters if name not in self.structure.covariates)
+
+    @cached_property
+    def effects(self) -> tuple[CovariateEffect, ...]:
+        """The covariate effects, without those that only carry a covariate into equations."""
+        return tuple(effect for effect in self.covariates if effect.parameter not in self.structure.covariates)
 
     @cached_property
     def error_terms(self) -> tuple[str, ...]:
@@ -149,9 +213,7 @@ class PopulationModel:
     def varying(self) -> tuple[str, ...]:
         """The parameters that differ between patients. Fixing an ω at zero is the same as `no_variability`."""
         return tuple(
-            name
-            for name in self.structure.parameters
-            if name not in self.no_variability and self.fixed.get(f"omega_{name}") != 0
+            name for name in self.parameters if name not in self.no_variability and self.fixed.get(f"omega_{name}") != 0
         )
 
     @cached_property
@@ -165,8 +227,8 @@ class PopulationModel:
     def value_names(self) -> tuple[str, ...]:
         """Every population value, in the order in which a fit reports them."""
         return (
-            *self.structure.parameters,
-            *(effect.name for effect in self.covariates),
+            *self.parameters,
+            *(effect.name for effect in self.effects),
             *(f"omega_{name}" for name in self.varying),
             *self.correlations,
             *self.error_terms,
@@ -177,8 +239,10 @@ class PopulationModel:
         """The population values that are not estimated."""
         coefficients = {effect.name: effect.coefficient for effect in self.covariates if effect.coefficient is not None}
         # Doses by one route show only CL/F and V/F, so F is relative to the typical patient unless one is known.
-        relative = self.structure.bioavailability and not {"cl", "vmax", "v"} & self.fixed.keys()
-        return {**({"f": 1.0} if relative else {}), **coefficients, **self.fixed}
+        relative = isinstance(self.structure, Structure) and self.structure.bioavailability
+        relative = relative and not {"cl", "vmax", "v"} & self.fixed.keys()
+        references = {e.parameter: e.reference for e in self.covariates if e.parameter in self.structure.covariates}
+        return {**({"f": 1.0} if relative else {}), **references, **coefficients, **self.fixed}
 
     def problems(self, initial: Mapping[str, float]) -> list[tuple[str, str]]:
         """List everything that makes this model, or these initial values, unusable, as (key, cause)."""
@@ -192,10 +256,16 @@ class PopulationModel:
         ]
 
     def _unknown(self, name: str) -> str:
-        return f'"{name}" is not a parameter of this model, which has {", ".join(self.structure.parameters)}'
+        return f'"{name}" is not a parameter of this model, which has {", ".join(self.parameters)}'
 
     def _structure_problems(self) -> Iterator[tuple[str, str]]:
-        structure, turnover = self.structure, self.structure.turnover
+        structure = self.structure
+        if isinstance(structure, System):
+            for name in (name for name, count in Counter(self.value_names).items() if count > 1):
+                if name in self.parameters:
+                    yield "equations", f"{name} is also the name of an error term or a covariate's effect; use another"
+            return
+        turnover = structure.turnover
         if structure.compartments not in (1, 2):
             yield "compartments", "must be 1 or 2"
         if structure.lag and structure.route != "oral":
@@ -211,7 +281,7 @@ class PopulationModel:
             yield "biomarker.hill", "must be above 0 and at most 20"
 
     def _variability_problems(self) -> Iterator[tuple[str, str]]:
-        known = self.structure.parameters
+        known = self.parameters
         yield from (("no_variability", self._unknown(name)) for name in self.no_variability if name not in known)
         if any(len(group) < 2 for group in self.correlated):
             yield "correlated", "each group needs at least two parameters"
@@ -238,13 +308,16 @@ class PopulationModel:
                 yield key, f"repeats the effect of {effect.covariate} on {effect.parameter}"
 
     def _value_problems(self, section: str, values: Mapping[str, float]) -> Iterator[tuple[str, str]]:
-        fraction = self.structure.fraction_column
+        normal, logit = self.structure.normal, self.structure.logit
         for name, value in values.items():
             key = f"{section}.{name}"
-            if name.startswith("omega_") and name.removeprefix("omega_") in self.structure.parameters:
+            if name.startswith("omega_") and name.removeprefix("omega_") in self.parameters:
                 if name.removeprefix("omega_") not in self.varying:
                     if value != 0:
                         yield key, "is given for a parameter that has no variability"
+                elif name.removeprefix("omega_") in normal:
+                    if not _SMALLEST <= value <= _LARGEST:
+                        yield key, f"must be above 0 (from {_SMALLEST:g} to {_LARGEST:g})"
                 elif not 0 < value <= LARGEST_OMEGA:
                     yield key, f"must be above 0 and at most {LARGEST_OMEGA:g}: it is an SD on the log scale"
             elif name not in self.value_names:
@@ -252,12 +325,15 @@ class PopulationModel:
             elif name in self.correlations:
                 if not abs(value) <= LARGEST_CORRELATION:
                     yield key, f"must lie within ±{LARGEST_CORRELATION}"
-            elif name.startswith("beta_"):
+            elif name in normal or any(name == effect.name for effect in self.covariates):
                 if not abs(value) <= _LARGEST:
                     yield key, f"must lie within ±{_LARGEST:g}"
             elif not _SMALLEST <= value <= _LARGEST:
-                yield key, f"must be above 0 (from {_SMALLEST:g} to {_LARGEST:g})"
-            elif name == "imax" and fraction is not None and value >= 1:
+                hint = isinstance(self.structure, System) and name in self.parameters and name not in logit
+                yield key, f"must be above 0 (from {_SMALLEST:g} to {_LARGEST:g})" + ", or be listed in normal" * hint
+            elif name in logit and value >= 1 and isinstance(self.structure, System):
+                yield key, "must be below 1, since it is listed in logit"
+            elif name in logit and value >= 1:
                 yield key, "must be below 1 where an inhibitory imax is estimated; to hold it at 1, do not estimate it"
 
     def _correlation_problems(self, initial: Mapping[str, float]) -> Iterator[tuple[str, str]]:

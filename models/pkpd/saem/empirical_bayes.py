@@ -28,11 +28,12 @@ def find_local_modes(
 
     `covariance` [patients, p, p] is the first inverse Hessian. It stops when no log posterior gains `tolerance`.
     """
-    p = phi.shape[2]
-    nudges, inverse_hessian = DIFFERENCE_STEP * np.eye(p, WIDTH), covariance[:, None]
+    p, inverse_hessian = phi.shape[2], covariance[:, None]
+    # Counting through the blocks, lane k nudges parameter k, and lane p nudges none.
+    nudges = [DIFFERENCE_STEP * np.eye(p, WIDTH, -first) for first in range(0, p + 1, WIDTH)]
     step = slope = np.zeros_like(phi)
     for _ in range(most_steps):
-        nudged = log_likelihoods(study, error, phi[..., None] + nudges)
+        nudged = np.concatenate([log_likelihoods(study, error, phi[..., None] + block) for block in nudges], axis=2)
         by_data = np.clip(nudged[..., :p] - nudged[..., p, None], -1, 1) / DIFFERENCE_STEP
         last_slope, slope = slope, by_data - (phi - prior.mean[:, None]) @ prior.precision
         inverse_hessian = _bfgs_update(inverse_hessian, step, last_slope - slope)

@@ -2,7 +2,7 @@
 does not matter.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,10 +12,9 @@ from models.arrays import Array, Indices, Mask
 from models.effort import Effort
 from models.pkpd.data import Dosing, Observations, Subject
 from models.pkpd.saem.likelihood import LOW, Occasions, Samples, Study
-from models.pkpd.specification import POSITIVE_ERRORS, Analyte, PopulationModel
-from models.pkpd.structural.solver import dose_events_of, equations_of
-
-_ANALYTES: tuple[Analyte, ...] = ("pk", "pd")
+from models.pkpd.specification import POSITIVE_ERRORS, PopulationModel, System
+from models.pkpd.structural.dose_events import dose_events_of
+from models.pkpd.structural.solver import equations_of
 
 
 @dataclass(frozen=True)
@@ -27,15 +26,16 @@ class FitData:
     study: Study
     warnings: list[str]
     above: Mask  # which samples are censored from above
+    in_equations: bool  # whether the model is a `System`, which can predict negative values
 
     @property
     def patient_of_sample(self) -> Indices:
         return np.repeat(np.arange(len(self.subjects)), np.diff(self.study.samples.start))
 
     def level(self, analyte: int) -> float:
-        """The size of a typical measurement of PK (0) or PD (1)."""
-        samples = self.study.samples
-        return positive_median(samples.value[samples.analyte == analyte], 1.0)
+        """The size of a typical measurement of one output."""
+        value = self.study.samples.value[self.study.samples.analyte == analyte]
+        return positive_median(np.abs(value) if self.in_equations else value, 1.0)
 
 
 def positive_median(values: Array | list[float], otherwise: float) -> float:
@@ -43,16 +43,20 @@ def positive_median(values: Array | list[float], otherwise: float) -> float:
     return float(positive[len(positive) // 2]) if len(positive) else otherwise
 
 
-def prepare_fit_data(model: PopulationModel, subjects: Sequence[Subject], effort: Effort) -> FitData:
+def prepare_fit_data(
+    model: PopulationModel, subjects: Sequence[Subject], effort: Effort, units: Mapping[str, float] | None = None
+) -> FitData:
+    """`units` gives the size of each normal parameter, by which the fit divides it. It is 1 where it is not given."""
+    structure, units = model.structure, units or {}
     by_id = np.array(sorted(range(len(subjects)), key=lambda position: subjects[position].id), dtype=np.int64)
     subjects = [subjects[position] for position in by_id]
-    series: list[Observations] = [getattr(subject, analyte) for subject in subjects for analyte in model.errors]
+    series: list[Observations] = [subject.observations(analyte) for subject in subjects for analyte in model.errors]
     patient, analyte = np.divmod(np.repeat(np.arange(len(series)), [len(s.time_h) for s in series]), len(model.errors))
     time_h, value = _joined([s.time_h for s in series]), _joined([s.value for s in series])
     censored = _joined([s.censored if len(s.censored) else np.zeros(len(s.value)) for s in series]) != 0
     if not (len(time_h) == len(value) == len(censored) and np.isfinite(time_h).all() and np.isfinite(value).all()):
         raise ValueError("every measurement needs a finite time and value")
-    log_scale = np.array([model.errors.get(name) == "lognormal" for name in _ANALYTES])
+    log_scale = np.array([model.errors.get(name) == "lognormal" for name in model.errors])
     limits, above = _limits(series, value, censored, log_scale[analyte])
 
     dosings, occasion, own_time_h = _occasions(subjects, patient, time_h)
@@ -63,11 +67,16 @@ def prepare_fit_data(model: PopulationModel, subjects: Sequence[Subject], effort
     np.minimum.at(first_dose_h, dosed, dose_events.time_h[gives_drug])
 
     positive = np.array([error in POSITIVE_ERRORS for error in model.errors.values()])[analyte]
-    before_drug = positive & (analyte == 0) & (own_time_h <= first_dose_h[occasion])
+    needs_drug = np.array([name in structure.zero_until_dosed for name in model.errors])[analyte]
+    before_drug = positive & needs_drug & (own_time_h <= first_dose_h[occasion])
     not_positive = positive & ~before_drug & (value <= 0)
     left_out = partial(_left_out, patient=patient, subjects=subjects, logged=log_scale[analyte])
     warnings = [
-        *left_out(before_drug, "PK samples from before the first dose", "is predicted at zero"),
+        *left_out(
+            before_drug,
+            f"{'Drug' if model.outputs else 'PK'} samples from before the first dose",
+            "is predicted at zero",
+        ),
         *left_out(not_positive, "Samples at or below zero", "is not above zero"),
         # A patient with no samples is not fitted, but their covariates still set their exposure.
         *_missing_covariates(model, subjects),
@@ -89,13 +98,15 @@ def prepare_fit_data(model: PopulationModel, subjects: Sequence[Subject], effort
         dose_events,
         samples,
         occasions,
-        np.array([[terms.get(f"{name}_{kind}", -1) for kind in ("additive", "proportional")] for name in _ANALYTES]),
-        np.array([model.errors.get(name) == "combined2" for name in _ANALYTES]),
+        np.array([[terms.get(f"{name}_{kind}", -1) for kind in ("additive", "proportional")] for name in model.errors]),
+        np.array([model.errors.get(name) == "combined2" for name in model.errors]),
         log_scale,
-        np.array([model.is_student(name) for name in _ANALYTES]),
+        np.array([model.is_student(name) for name in model.errors]),
         int(counts.max(initial=0)),
+        np.array([name in structure.logit for name in structure.parameters]),
+        np.array([units.get(name, 1.0) if name in structure.normal else 0.0 for name in structure.parameters]),
     )
-    return FitData(subjects, by_id[members], study, warnings, above[kept])
+    return FitData(subjects, by_id[members], study, warnings, above[kept], isinstance(structure, System))
 
 
 def _limits(series: Sequence[Observations], value: Array, censored: Mask, logged: Mask) -> tuple[Array, Mask]:
@@ -162,7 +173,8 @@ def _left_out(
 def _missing_covariates(model: PopulationModel, subjects: Sequence[Subject]) -> Iterator[str]:
     for effect in model.covariates:
         if ids := [subject.id for subject in subjects if not effect.accepts(subject.covariates.get(effect.covariate))]:
+            user = f"its effect on {effect.parameter} takes" if effect in model.effects else "the equations take"
             yield (
-                f"There is no usable {effect.covariate} for {named(ids)}, so its effect on {effect.parameter} "
-                f"takes the reference value, {effect.reference:g}."
+                f"There is no usable {effect.covariate} for {named(ids)}, so {user} the reference value, "
+                f"{effect.reference:g}."
             )

@@ -27,17 +27,20 @@ from models.pkpd.simd.compiling import inline, kernel, routine
 from models.pkpd.simd.functions import exp, log
 from models.pkpd.simd.vector import WIDTH, Vector, absolute, full, load, maximum, minimum, sqrt, store, where
 from models.pkpd.specification import PHI_LIMIT
-from models.pkpd.structural.solver import DoseEvents, Equations, solve
+from models.pkpd.structural.dose_events import DoseEvents
+from models.pkpd.structural.solver import Equations, solve
 
 DIFFERENCE_STEP = 1e-6
 # Proportional error has an SD of zero, and log-normal error no logarithm, where a trial value of φ predicts no drug.
 _SMALLEST_SD = _SMALLEST_PREDICTION = 1e-100
+# A prediction is this where equations cannot be solved, so that such a value of φ is rejected.
+UNSOLVED = 1e60
 # The columns of `Samples.limits`.
 LOW, HIGH, FLOOR, CEILING = range(4)
 
 
 class Samples(NamedTuple):
-    """All measurements. Patient i has `start[i]:start[i + 1]`, in time order. `analyte` is 0 for PK and 1 for PD.
+    """All measurements. Patient i has `start[i]:start[i + 1]`, in time order. `analyte` is the output's index.
 
     `limits` is [sample, 4], in logarithms under log-normal error. The value lies from LOW to HIGH, which are equal
     unless it is censored. Only a value from FLOOR to CEILING could have been reported.
@@ -67,7 +70,8 @@ class Study(NamedTuple):
     """This holds the model and the data in the form that compiled code reads. `dose_events` are by occasion.
 
     `error_term[analyte]` places its (a, b) among the model's error terms, with -1 for one that it lacks. The three
-    masks after it are by analyte too.
+    masks after it are by analyte too. A parameter is exp(φ), or its inverse logit, or φ·`normal_unit` where that is
+    not 0.
     """
 
     equations: Equations
@@ -79,6 +83,8 @@ class Study(NamedTuple):
     log_scale: Mask
     student: Mask
     most_samples: int
+    logit: Mask
+    normal_unit: Array
 
 
 class Scratch(NamedTuple):
@@ -88,7 +94,7 @@ class Scratch(NamedTuple):
 
 @inline
 def scratch_for(study: Study, parameters: int) -> Scratch:
-    return Scratch(np.empty((parameters, WIDTH)), np.empty((study.most_samples, 3, WIDTH)))
+    return Scratch(np.empty((parameters, WIDTH)), np.empty((study.most_samples, study.equations.columns, WIDTH)))
 
 
 @routine
@@ -97,12 +103,15 @@ def predict_samples(study: Study, patient: int, phi: Array, scratch: Scratch, f:
     model, samples, occasions = study.equations, study.samples, study.occasions
     for row in range(len(phi)):
         value = exp(minimum(maximum(load(phi, row), -PHI_LIMIT), PHI_LIMIT))
-        store(scratch.parameters, row, value / (1.0 + value) if row == model.imax and model.inhibits else value)
+        if study.normal_unit[row]:
+            value = load(phi, row) * study.normal_unit[row]
+        store(scratch.parameters, row, value / (1.0 + value) if study.logit[row] else value)
     for occasion in range(occasions.first[patient], occasions.first[patient + 1]):
         first, last = occasions.start[occasion], occasions.start[occasion + 1]
         solve(model, scratch.parameters, study.dose_events, occasion, occasions.time_h[first:last], scratch.solved)
         for at in range(first, last):
-            store(f, at - samples.start[patient], load(scratch.solved, (at - first, samples.analyte[at])))
+            value = load(scratch.solved, (at - first, samples.analyte[at]))
+            store(f, at - samples.start[patient], where(absolute(value) < UNSOLVED, value, UNSOLVED))
 
 
 @inline
@@ -214,29 +223,41 @@ def log_likelihoods(study: Study, error: Array, phi: Array) -> Array:
 
 @kernel
 def log_scale_regression(study: Study, phi: Array, target: Array, weight: Array, offset: Array) -> tuple[Array, Array]:
-    """Linearise log(f + offset[analyte]) at phi[patient, parameter], for weighted least squares against `target`.
+    """Linearise `shifted_log(f, offset[analyte])` at phi[patient, parameter], for weighted least squares on `target`.
 
     Returns each patient's cross-products of (∂/∂φ, residual) as [patient, analyte, p + 1, p + 1], and f itself.
     """
     samples, (patients, p) = study.samples, phi.shape
-    products, predicted = np.zeros((patients, 2, p + 1, p + 1)), np.empty(len(target))
-    scratch, f = scratch_for(study, p), np.empty((study.most_samples, WIDTH))
-    nudged, row_of_design = np.empty((p, WIDTH)), np.empty((1, WIDTH))
+    products, predicted = np.zeros((patients, len(offset), p + 1, p + 1)), np.empty(len(target))
+    scratch, blocks = scratch_for(study, p), p // WIDTH + 1
+    f, nudged, design = np.empty((blocks, study.most_samples, WIDTH)), np.empty((p, WIDTH)), np.empty((blocks, WIDTH))
+    row_of_design = design.reshape(blocks * WIDTH)
     for patient in range(patients):
-        # Lane k nudges parameter k, and lane p nudges none.
-        for row in range(p):
-            store(nudged, row, full(phi[patient, row]))
-            nudged[row, row] += DIFFERENCE_STEP
-        predict_samples(study, patient, nudged, scratch, f)
+        # Counting through the blocks, lane k nudges parameter k, and lane p nudges none.
+        for block in range(blocks):
+            for row in range(p):
+                store(nudged, row, full(phi[patient, row]))
+                if row // WIDTH == block:
+                    nudged[row, row % WIDTH] += DIFFERENCE_STEP
+            predict_samples(study, patient, nudged, scratch, f[block])
         for at in range(samples.start[patient], samples.start[patient + 1]):
             j, analyte = at - samples.start[patient], samples.analyte[at]
-            predicted[at] = f[j, p]
-            store(row_of_design, 0, log(load(f, j) + offset[analyte]))
-            fitted = row_of_design[0, p]
-            store(row_of_design, 0, (load(row_of_design, 0) - fitted) * (1 / DIFFERENCE_STEP))
-            row_of_design[0, p] = target[at] - fitted
-            store(row_of_design, 0, load(row_of_design, 0) * np.sqrt(weight[at]))
+            predicted[at] = f[blocks - 1, j, p % WIDTH]
+            for block in range(blocks):
+                value = load(f, (block, j))
+                size = log(absolute(value) + offset[analyte])
+                store(design, block, where(value < 0.0, 2.0 * np.log(offset[analyte]) - size, size))
+            fitted = row_of_design[p]
+            for row in range(p):
+                row_of_design[row] = (row_of_design[row] - fitted) * (1 / DIFFERENCE_STEP) * np.sqrt(weight[at])
+            row_of_design[p] = (target[at] - fitted) * np.sqrt(weight[at])
             for row in range(p + 1):
                 for column in range(p + 1):
-                    products[patient, analyte, row, column] += row_of_design[0, row] * row_of_design[0, column]
+                    products[patient, analyte, row, column] += row_of_design[row] * row_of_design[column]
     return products, predicted
+
+
+def shifted_log(value: Array, offset: Array) -> Array:
+    """Return log(value + offset), mirrored about its value at zero so that a negative value has one too."""
+    size = np.log(np.abs(value) + offset)
+    return np.where(value < 0, 2 * np.log(offset) - size, size)

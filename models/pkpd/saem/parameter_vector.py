@@ -2,6 +2,8 @@
 
 θ = (typical φ, covariate effects β, log error terms | variances ω², correlations). The part before the bar is the
 *location*: a patient's mean φ and the log error terms are linear in it. The rest makes up Ω.
+
+A normal parameter is divided by its own size, so that a step of 1 is large in every entry of φ.
 """
 
 import math
@@ -14,7 +16,9 @@ from models.pkpd.population import covariate_terms, from_phi, to_phi
 from models.pkpd.saem.fit_data import FitData
 from models.pkpd.specification import LARGEST_CORRELATION, LARGEST_OMEGA, PopulationModel
 
-SMALLEST_OMEGA = 0.01
+_SMALLEST_OMEGA = 0.01
+# A normal parameter, such as a temperature, can vary very little for its size.
+_SMALLEST_NORMAL_OMEGA = 0.001
 # A parameter with no variability keeps this much, far too little to matter, and then needs no special case.
 _NEGLIGIBLE_OMEGA = 1e-5
 _LARGEST_LOG = 30.0
@@ -26,7 +30,7 @@ class ParameterLayout:
 
     def __init__(self, model: PopulationModel, data: FitData) -> None:
         parameters, effects, errors = model.structure.parameters, model.covariates, model.error_terms
-        self.model = model
+        self.model, structure = model, model.structure
         self.names = (
             *parameters,
             *(effect.name for effect in effects),
@@ -56,16 +60,24 @@ class ParameterLayout:
         self.multiplier[:, self.betas] = covariate_terms(model, [subject.covariates for subject in data.subjects])
         self._placement = np.eye(p + len(errors))[self.row, :p]
 
+        # What each entry is multiplied by when it is reported. That is 1, except for a normal parameter's.
+        normal = data.study.normal_unit > 0
+        self.size_of_phi = np.where(normal, data.study.normal_unit, 1.0)
+        self._size = np.ones(size)
+        self._size[: self.betas.stop] = self.size_of_phi[self.row[: self.betas.stop]]
+        self._size[self.variances] = self.size_of_phi[self.varying_rows] ** 2
+
         # A change of one `unit` moves a patient's φ by about 1.
         self.unit = np.ones(size)
         if effects and data.subjects:
             typical_term = np.sqrt(np.mean(self.multiplier[:, self.betas] ** 2, axis=0))
             self.unit[self.betas] = 1 / np.where(typical_term > 0, typical_term, 1)
         self.lower, self.upper = -_LARGEST_LOG * self.unit, _LARGEST_LOG * self.unit
-        self.lower[self.variances], self.upper[self.variances] = SMALLEST_OMEGA**2, LARGEST_OMEGA**2
+        self.lower[self.variances] = np.where(normal[self.varying_rows], _SMALLEST_NORMAL_OMEGA, _SMALLEST_OMEGA) ** 2
+        self.upper[self.variances] = LARGEST_OMEGA**2
         self.lower[self.correlations], self.upper[self.correlations] = -LARGEST_CORRELATION, LARGEST_CORRELATION
         for k, name in enumerate(errors, self.errors.start):
-            analyte = int(name.startswith("pd"))
+            analyte = structure.outputs.index(name.rpartition("_")[0])
             level = data.level(analyte) if name.endswith("additive") and not data.study.log_scale[analyte] else 1.0
             self.lower[k] = math.log(_SMALLEST_RELATIVE_ERROR * level)
 
@@ -76,10 +88,12 @@ class ParameterLayout:
         theta[self.typical] = to_phi(self.model, theta[self.typical])
         theta[self.errors] = np.log(theta[self.errors])
         theta[self.variances] **= 2
+        theta /= self._size
         return np.where(self.free, np.clip(theta, self.lower, self.upper), theta)
 
     def reported(self, theta: Array) -> Array:
         """θ [..., size] on the scales on which it is reported."""
+        theta = theta * self._size
         values = theta.copy()
         values[..., self.typical] = from_phi(self.model, theta[..., self.typical])
         values[..., self.errors] = np.exp(theta[..., self.errors])
@@ -95,7 +109,7 @@ class ParameterLayout:
         return (self.multiplier * theta[self.location]) @ self._placement
 
     def error(self, theta: Array) -> Array:
-        """Return the additive and proportional error terms (a, b), for PK and for PD."""
+        """Return the additive and proportional error terms (a, b), for each output."""
         return np.append(np.exp(theta[self.errors]), 0.0)[self._error_term]
 
     def covariance(self, theta: Array) -> Array:

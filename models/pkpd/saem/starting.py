@@ -11,9 +11,9 @@ from models.arrays import Array, Indices
 from models.pkpd.saem import scoring
 from models.pkpd.saem.chains import Start
 from models.pkpd.saem.fit_data import FitData, positive_median
-from models.pkpd.saem.likelihood import log_scale_regression
+from models.pkpd.saem.likelihood import log_scale_regression, shifted_log
 from models.pkpd.saem.parameter_vector import ParameterLayout
-from models.pkpd.specification import POSITIVE_ERRORS, STUDENT_DEGREES, PopulationModel
+from models.pkpd.specification import POSITIVE_ERRORS, STUDENT_DEGREES, PopulationModel, System
 
 _STARTING_OMEGA = 0.4
 _SMALLEST_LOG_SCALE_SD = 0.1
@@ -24,7 +24,12 @@ _PULL_TO_GUESS = 0.25
 
 
 def guess(model: PopulationModel, data: FitData) -> dict[str, float]:
-    """Guess typical values of the right order of magnitude, from peaks and sampling times."""
+    """Guess typical values of the right order of magnitude, from peaks and sampling times.
+
+    Nothing is known of a `System`'s parameters, so they must all be given.
+    """
+    if isinstance(model.structure, System):
+        return {}
     volumes, peaks_h, spans_h, baselines, responses_h = [], [], [], [], []
     for subject in data.subjects:
         doses, pk, pd = subject.dosing, subject.pk, subject.pd
@@ -44,12 +49,22 @@ def guess(model: PopulationModel, data: FitData) -> dict[str, float]:
     cl, kout = 2 * v / span_h, 10 / positive_median(responses_h, 100.0)
     values = {"ka": 3 / peak_h, "cl": cl, "v": v, "vmax": 2 * cl * level, "km": level, "q": cl, "v2": v}
     values |= {"tlag": peak_h / 10, "kin": kout * positive_median(baselines, 1.0), "kout": kout, "ic50": level}
-    values |= {"imax": 1.0 if model.structure.fraction_column is None else 0.7, "hill": 1.0, "f": 1.0}
+    values |= {"imax": 0.7 if model.structure.logit else 1.0, "hill": 1.0, "f": 1.0}
     return {name: float(values[name]) for name in model.structure.parameters}
 
 
-def with_default_spread(model: PopulationModel, values: Mapping[str, float]) -> dict[str, float]:
-    omegas = {f"omega_{name}": _STARTING_OMEGA for name in model.varying}
+def normal_units(model: PopulationModel, values: Mapping[str, float]) -> dict[str, float]:
+    """Return the size of each normal parameter: its typical value, or more if it varies widely, or else 1."""
+    values = {**values, **model.held}
+    return {
+        name: max(abs(values.get(name, 0.0)), values.get(f"omega_{name}", 0.0) / _STARTING_OMEGA) or 1.0
+        for name in model.structure.normal
+    }
+
+
+def with_default_spread(model: PopulationModel, values: Mapping[str, float], data: FitData) -> dict[str, float]:
+    units = dict(zip(model.structure.parameters, data.study.normal_unit.tolist(), strict=True))
+    omegas = {f"omega_{name}": _STARTING_OMEGA * (units[name] or 1.0) for name in model.varying}
     return omegas | dict.fromkeys(model.error_terms, 0.3) | dict(values)
 
 
@@ -60,17 +75,19 @@ def rough_fit(layout: ParameterLayout, data: FitData, initial: Mapping[str, floa
     residual. So Gauss-Newton steps get from poor initial values to the right region, where SAEM takes over.
     """
     model, samples, p = layout.model, data.study.samples, layout.typical.stop
-    theta = layout.encode(with_default_spread(model, initial))
+    theta = layout.encode(with_default_spread(model, initial, data))
     rough, variances = theta.copy(), layout.variances
     # Patients must not spread beyond a fixed ω: their chains would start too far out in its tails to come back.
     rough[variances] = np.minimum(np.where(layout.free, np.inf, theta)[variances], _STARTING_OMEGA**2)
     rough[layout.correlations] = 0.0
     prior = scoring.prior_at(layout, rough)
 
-    value = np.maximum(np.where(samples.censored & ~data.above, 0.5, 1.0) * samples.value, 0.0)
+    value = np.where(samples.censored & ~data.above, samples.value - 0.5 * np.abs(samples.value), samples.value)
+    if not data.in_equations:
+        value = np.maximum(value, 0.0)
     offset = _log_offsets(model, data, value)
-    target = np.log(value + offset[samples.analyte])
-    counts = np.maximum(np.bincount(samples.analyte, minlength=2), 1)
+    target = shifted_log(value, offset[samples.analyte])
+    counts = np.maximum(np.bincount(samples.analyte, minlength=len(offset)), 1)
 
     mean, eta = prior.mean, np.zeros_like(prior.mean)
     reach, last_loss, moved = 1.0, np.inf, np.inf
@@ -78,11 +95,11 @@ def rough_fit(layout: ParameterLayout, data: FitData, initial: Mapping[str, floa
     for steps_taken in range(_MOST_STEPS + 1):
         products, predicted = log_scale_regression(data.study, mean + eta, target, weight, offset)
         variance = np.maximum(products[:, :, p, p].sum(axis=0) / counts, _SMALLEST_LOG_SCALE_SD**2)
-        weighted = products[:, 0] / variance[0] + products[:, 1] / variance[1]
+        weighted = (products / variance[:, None, None]).sum(axis=1)
         information, gradient = weighted[:, :p, :p], weighted[:, :p, p]
         loss = counts @ np.log(variance) + weighted[:, p, p].sum() + np.vdot(eta @ prior.precision, eta)
         if student.any():
-            residual = target - np.log(np.maximum(predicted + offset[samples.analyte], 1e-300))
+            residual = target - shifted_log(predicted, offset[samples.analyte])
             last_weight, weight = weight, np.where(student, _student_weights(residual, samples.analyte), 1.0)
             moved = max(moved, 0.2 * np.abs(weight - last_weight).max())
         if steps_taken == _MOST_STEPS or (moved < 0.1 and abs(last_loss - loss) < 0.1 * len(eta)):
@@ -116,11 +133,16 @@ def _student_weights(residual: Array, analyte: Indices) -> Array:
 
 
 def _log_offsets(model: PopulationModel, data: FitData, value: Array) -> Array:
-    """What is added to PK and PD before logs are taken. Small values are mostly noise, unless error is proportional."""
-    offset = np.ones(2)
-    for analyte, error in enumerate(model.errors.values()):
+    """What is added to each output before logs are taken. Small values are mostly noise, unless error is proportional.
+
+    An output with additive error that is not a drug's level may well be a logarithm already, so it is bent little.
+    """
+    offset = np.ones(len(model.errors))
+    for analyte, (name, error) in enumerate(model.errors.items()):
         level, own = data.level(analyte), value[data.study.samples.analyte == analyte]
         offset[analyte] = 0.1 * (own.min(initial=0.01 * level) if error in POSITIVE_ERRORS else level)
+        if data.in_equations and error == "additive" and name not in model.structure.zero_until_dosed:
+            offset[analyte] = level
     return offset
 
 
@@ -145,7 +167,7 @@ def _error_terms(model: PopulationModel, data: FitData, value: Array, predicted:
         own = data.study.samples.analyte == analyte
         level = data.level(analyte)
         a, b = {"additive": (level, 0.0), "proportional": (1e-3 * level, 1.0)}.get(error, (0.2 * level, 0.8))
-        relative = (value[own] - predicted[own]) / (a + b * np.maximum(predicted[own], 0.5 * value[own]))
+        relative = (value[own] - predicted[own]) / (a + b * np.maximum(np.abs(predicted[own]), 0.5 * value[own]))
         if error == "lognormal":
             a, relative = 1.0, np.log(value[own] / np.maximum(predicted[own], 1e-3 * value[own]))
         scale = 0.3
@@ -169,14 +191,14 @@ def _disposition(values: Mapping[str, float], data: FitData) -> tuple[float, lis
 
 def absorption_is_slowest(values: Mapping[str, float], data: FitData) -> bool:
     """Whether the curve's tail is put down to absorption, not elimination: flip-flop kinetics."""
-    return "ka" in values and values["ka"] < _disposition(values, data)[1][0]
+    return not data.in_equations and "ka" in values and values["ka"] < _disposition(values, data)[1][0]
 
 
 def flip_flop_alternatives(
     model: PopulationModel, values: Mapping[str, float], data: FitData
 ) -> Iterator[dict[str, float]]:
     """Yield the other typical values that give the same curve, by swapping ka with a rate of the disposition."""
-    if "ka" not in values or {"ka", "v"} & set(model.held):
+    if isinstance(model.structure, System) or "ka" not in values or {"ka", "v"} & set(model.held):
         return
     k, rates = _disposition(values, data)
     for rate in rates:

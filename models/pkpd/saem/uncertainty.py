@@ -7,7 +7,7 @@ from scipy.special import chdtri, ndtr, ndtri, stdtrit
 
 from models.arrays import Array
 from models.pkpd.results import Estimate
-from models.pkpd.saem.parameter_vector import SMALLEST_OMEGA, ParameterLayout
+from models.pkpd.saem.parameter_vector import ParameterLayout
 
 # Beyond this standard error on the log scale, a 95% interval spans a factor of over 350.
 _LARGEST_USEFUL_SE = 1.5
@@ -44,7 +44,7 @@ class Uncertainty:
     def at_zero(self) -> list[str]:
         """The ωs that are at their floor, or within a tenth of a standard error of zero."""
         variances = self._layout.variances
-        small = self._theta < np.maximum(1.5 * SMALLEST_OMEGA**2, 0.1 * self._se)
+        small = self._theta < np.maximum(1.5 * self._layout.lower, 0.1 * self._se)
         return [self._layout.names[variances][k] for k in np.flatnonzero((small & self._identified)[variances])]
 
     def _at(self, probability: Array) -> Array:

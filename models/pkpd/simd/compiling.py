@@ -8,7 +8,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from numba import njit
+from numba import cfunc, njit
 
 from models.compiling import compiled
 from models.pkpd.specification import PHI_LIMIT
@@ -18,6 +18,9 @@ _COMPILED_SOURCES = (
     "simd/compiling.py",
     "simd/vector.py",
     "simd/functions.py",
+    "structural/dose_events.py",
+    "structural/machine_code.py",
+    "structural/integrator.py",
     "structural/solver.py",
     "saem/residuals.py",
     "saem/likelihood.py",
@@ -45,3 +48,13 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     # the function, so a digest in the name retires the entry when any of them changes.
     function.__qualname__ += f"_{_source_digest()}"
     return compiled(no_cfunc_wrapper=True)(function)
+
+
+def callback(function: Callable[..., Any]) -> Any:
+    """Compile a function of one pointer to floats, which generated code calls by its `address`."""
+    function.__qualname__ += f"_{_source_digest()}"
+    signature = "void(CPointer(float64))"
+    try:
+        return cfunc(signature, cache=True, error_model="numpy")(function)
+    except RuntimeError:  # no cache folder is writable
+        return cfunc(signature, error_model="numpy")(function)

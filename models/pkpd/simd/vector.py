@@ -202,3 +202,15 @@ def store(_context: Any, array: Any, index: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return (types.none(array, index, value), generate) if _holds_lanes(array, index) and value == _lanes else None
+
+
+@_intrinsic
+def call(_context: Any, address: Any, array: Any) -> Any:
+    """Run the machine code at `address`, which takes a pointer to an array's first number."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(signature.args[1])(context, builder, values[1]).data
+        builder.call(builder.inttoptr(values[0], ir.FunctionType(ir.VoidType(), [data.type]).as_pointer()), [data])
+        return context.get_dummy_value()
+
+    return types.none(address, array), generate

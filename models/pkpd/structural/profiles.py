@@ -1,22 +1,34 @@
-"""This module predicts concentration, exposure and biomarker over time, for patients whose parameters are given."""
+"""This module predicts a model's outputs and exposure over time, for patients whose parameters are given."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from models.arrays import Array
 from models.effort import Effort
 from models.pkpd.data import Dosing
-from models.pkpd.specification import Structure
-from models.pkpd.structural.solver import AUC, BIOMARKER, CONCENTRATION, dose_events_of, equations_of, solve_rows
+from models.pkpd.specification import StructuralModel, System
+from models.pkpd.structural.dose_events import dose_events_of
+from models.pkpd.structural.solver import AUC, BIOMARKER, CONCENTRATION, Equations, equations_of, solve_rows
+
+Dosings = Dosing | Sequence[Dosing]
+
+# A biomarker is taken not to fall below this share of its first value, beyond which the solver does not follow it.
+_LOWEST_SHARE = 1e-12
+
+
+class UnsolvableError(ArithmeticError):
+    """A model's equations give no number for some patient."""
 
 
 @dataclass(frozen=True)
 class Profiles:
-    """Each prediction is [patients, times]. `auc` accumulates from the occasion's first dose. The last two are None
-    without a turnover model.
+    """These predictions drive the outcome models. Each is [patients, times].
+
+    `auc` accumulates from the occasion's first dose. `relative_biomarker` is y(t) / y0(t), where y0 is the same
+    patient's course under no doses. It and `biomarker` are None if the model has no biomarker.
     """
 
     concentration: Array
@@ -25,23 +37,61 @@ class Profiles:
     relative_biomarker: Array | None
 
 
-def predict(
-    structure: Structure,
-    parameters: Array,
-    dosing: Dosing | Sequence[Dosing],
-    time_h: Array,
-    effort: Effort = Effort.FULL,
-) -> Profiles:
-    """Solve the model for each row of `parameters`, whose columns are `structure.parameters`.
+def predict_outputs(
+    structure: StructuralModel, parameters: Array, dosing: Dosings, time_h: Array, effort: Effort = Effort.FULL
+) -> dict[str, Array]:
+    """Return each output as [rows, times], for each row of `parameters`, whose columns are `structure.parameters`.
 
     `dosing` and `time_h` are shared, or one per row. Times may come in any order. At the instant of a dose, the value
     is that just before it. Neighbouring rows that share their times and one `Dosing` object are solved together,
     which is about ten times as fast.
     """
+    solved = _solved(structure, equations_of(structure, effort), parameters, dosing, time_h)
+    return dict(zip(structure.outputs, solved, strict=False))
+
+
+def predict(
+    structure: StructuralModel, parameters: Array, dosing: Dosings, time_h: Array, effort: Effort = Effort.FULL
+) -> Profiles:
+    """Return the exposure and the biomarker. The arguments are those of `predict_outputs`."""
+    equations = equations_of(structure, effort, with_auc=True)
+    solved = _solved(structure, equations, parameters, dosing, time_h)
+    if isinstance(structure, System):
+        concentration = solved[structure.outputs.index(structure.exposure)]
+        if not structure.biomarker:
+            return Profiles(concentration, solved[-1], None, None)
+        y = solved[structure.outputs.index(structure.biomarker)]
+        return Profiles(concentration, solved[-1], y, _relative(structure, y, parameters, dosing, time_h, effort))
+    if not structure.turnover:
+        return Profiles(solved[CONCENTRATION], solved[AUC], None, None)
+    parameters = np.asarray(parameters, dtype=float)
+    baseline = parameters[:, equations.kin] / parameters[:, equations.kout]
+    return Profiles(solved[CONCENTRATION], solved[AUC], solved[BIOMARKER], solved[BIOMARKER] / baseline[:, None])
+
+
+def _relative(system: System, y: Array, parameters: Array, dosing: Dosings, time_h: Array, effort: Effort) -> Array:
+    def undosed(model_time_h: Array) -> Array:
+        return predict_outputs(system, parameters, Dosing(), model_time_h, effort)[system.biomarker or ""]
+
+    first = y0 = undosed(np.zeros(1))
+    if system.biomarker in system.with_own_course:
+        origin_h = dosing.origin_h if isinstance(dosing, Dosing) else np.array([[each.origin_h] for each in dosing])
+        y0 = undosed(np.asarray(time_h) - np.reshape(origin_h, () if isinstance(dosing, Dosing) else (-1, 1)))
+    if system.biomarker_scale == "linear":
+        lowest = np.maximum(_LOWEST_SHARE * first, 1e-100)
+        return np.clip(np.maximum(y, lowest) / np.maximum(y0, lowest), _LOWEST_SHARE, 1 / _LOWEST_SHARE)
+    log_ratio = (y - y0) * (math.log(10) if system.biomarker_scale == "log10" else 1.0)
+    return np.exp(np.clip(log_ratio, math.log(_LOWEST_SHARE), -math.log(_LOWEST_SHARE)))
+
+
+def _solved(
+    structure: StructuralModel, equations: Equations, parameters: Array, dosing: Dosings, time_h: Array
+) -> Array:
+    """Check the arguments, and return the solver's results as [column, rows, times]."""
     names = structure.parameters
     parameters, time_h = np.array(parameters, dtype=float, order="C"), np.asarray(time_h, dtype=float)
-    rows = len(parameters)
-    if parameters.shape != (rows, len(names)) or not ((parameters > 0) & (parameters < np.inf)).all():
+    rows, lowest = len(parameters), [-np.inf if name in structure.normal else 0.0 for name in names]
+    if parameters.shape != (rows, len(names)) or not ((parameters > lowest) & (parameters < np.inf)).all():
         raise ValueError(f"each row of parameters must hold positive, finite values of {', '.join(names)}")
     if time_h.shape[:-1] not in ((), (rows,)) or not np.isfinite(time_h).all():
         raise ValueError(f"times must be finite, and either shared or given for each of the {rows} rows")
@@ -49,7 +99,7 @@ def predict(
         raise ValueError(f"there are {len(dosing)} dosings for {rows} rows of parameters")
 
     if dosing.resets if isinstance(dosing, Dosing) else any(each.resets for each in dosing):
-        return _across_occasions(structure, parameters, dosing, time_h, effort)
+        return _across_occasions(structure, equations, parameters, dosing, time_h)
 
     if time_h.ndim == 2:
         first_rows = list(range(rows))
@@ -63,32 +113,31 @@ def predict(
     in_order = (time_h[..., 1:] >= time_h[..., :-1]).all()
     increasing_h = np.empty((len(first_rows), time_h.shape[-1]))
     increasing_h[:] = time_h if in_order else np.sort(time_h)
-    equations = equations_of(structure, effort)
     outputs = solve_rows(equations, parameters, dose_events, np.array([*first_rows, rows]), increasing_h)
     if not in_order:
         rank = np.argsort(np.argsort(time_h))
         outputs = outputs[..., rank] if rank.ndim == 1 else np.take_along_axis(outputs, rank[None], axis=-1)
-
-    if not structure.turnover:
-        return Profiles(outputs[CONCENTRATION], outputs[AUC], None, None)
-    baseline = parameters[:, equations.kin] / parameters[:, equations.kout]
-    return Profiles(outputs[CONCENTRATION], outputs[AUC], outputs[BIOMARKER], outputs[BIOMARKER] / baseline[:, None])
+    if isinstance(structure, System) and not np.isfinite(outputs).all():
+        raise UnsolvableError(
+            "The model's equations give no number for some patients. Look for a division by zero, or for a state "
+            "that grows without bound."
+        )
+    return outputs
 
 
 def _across_occasions(
-    structure: Structure, parameters: Array, dosing: Dosing | Sequence[Dosing], time_h: Array, effort: Effort
-) -> Profiles:
+    structure: StructuralModel, equations: Equations, parameters: Array, dosing: Dosings, time_h: Array
+) -> Array:
     """Solve each occasion apart, and take each time's prediction from its own occasion."""
     dosings = [dosing] if isinstance(dosing, Dosing) else dosing
     occasions = [each.by_occasion() for each in dosings]
     times_h = [time_h] if isinstance(dosing, Dosing) else np.broadcast_to(time_h, (len(dosings), time_h.shape[-1]))
     placed = [each.occasion_at(own_h) for each, own_h in zip(dosings, times_h, strict=True)]
     occasion, own_h = placed[0] if isinstance(dosing, Dosing) else map(np.array, zip(*placed, strict=True))
-    joined: dict[str, Any] = {}
+    joined = np.zeros(1)
     for number in range(max(map(len, occasions))):
         doses = [each[min(number, len(each) - 1)] for each in occasions]
         now_h = np.where(occasion == number, own_h, 0.0)
-        part = predict(structure, parameters, doses[0] if isinstance(dosing, Dosing) else doses, now_h, effort)
-        for name, value in vars(part).items():
-            joined[name] = value if value is None else np.where(occasion == number, value, joined.get(name, 0.0))
-    return Profiles(**joined)
+        part = _solved(structure, equations, parameters, doses[0] if isinstance(dosing, Dosing) else doses, now_h)
+        joined = np.where(occasion == number, part, joined)
+    return joined

@@ -13,10 +13,9 @@ first k, corrected by Lawson's fourth-order Runge-Kutta rule, and so exact once 
 Hermite-Simpson steps, which are implicit and cannot overflow. Steps start short after each dose and lengthen. Their
 lengths are continuous in the parameters, so the solution can be differentiated numerically.
 
-A new structural model is added here, to `Structure`, and to `saem.starting.guess`. The fit sees only `solve`.
+The fit sees only `solve`, which hands a model that is written as equations to `integrator`.
 """
 
-from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -24,11 +23,12 @@ import numpy as np
 
 from models.arrays import Array, Indices
 from models.effort import Effort
-from models.pkpd.data import Dosing
 from models.pkpd.simd.compiling import inline, kernel, routine
 from models.pkpd.simd.functions import exp, log
 from models.pkpd.simd.vector import WIDTH, Vector, absolute, any_lane, full, load, maximum, minimum, sqrt, store, where
-from models.pkpd.specification import Structure, Turnover
+from models.pkpd.specification import StructuralModel, System, Turnover
+from models.pkpd.structural.dose_events import DoseEvents, rate_after
+from models.pkpd.structural.integrator import Program, integrate, program_of
 
 CONCENTRATION, BIOMARKER, AUC = range(3)
 _ABSENT = -1
@@ -38,7 +38,10 @@ _STEP_LIMITS = {Effort.FULL: (0.3, 0.002, 0.15), Effort.QUICK: (1.0, 0.03, 0.6)}
 
 
 class Equations(NamedTuple):
-    """A `Structure` as compiled code reads it. Each parameter's field is its row, or -1 where there is none."""
+    """This is a structural model as compiled code reads it. It has `columns` results at each time.
+
+    Each parameter's field is its row, or -1 where there is none. A `System` has only the last two fields.
+    """
 
     ka: int
     cl: int
@@ -61,12 +64,19 @@ class Equations(NamedTuple):
     longest_step: float
     shortest_step: float
     step_time_constants: float
+    columns: int
+    program: Program
 
 
 @cache
-def equations_of(structure: Structure, effort: Effort) -> Equations:
-    rows = {name: row for row, name in enumerate(structure.parameters)}
-    turnover = structure.turnover or Turnover()
+def equations_of(structure: StructuralModel, effort: Effort, with_auc: bool = False) -> Equations:
+    """The results are the outputs in order. The last is the AUC, which a `System` has only if it is asked for."""
+    if isinstance(structure, System):
+        rows, turnover = {}, Turnover()
+        columns, program = len(structure.outputs) + with_auc, program_of(structure, effort, with_auc)
+    else:
+        rows, turnover = {name: row for row, name in enumerate(structure.parameters)}, structure.turnover or Turnover()
+        columns, program = AUC + 1, Program()
     return Equations._make(
         [
             *(rows.get(name, _ABSENT) for name in Equations._fields[: Equations._fields.index("held_imax")]),
@@ -75,41 +85,10 @@ def equations_of(structure: Structure, effort: Effort) -> Equations:
             turnover.inhibits,
             turnover.action.endswith("loss"),
             *_STEP_LIMITS[effort],
+            columns,
+            program,
         ]
     )
-
-
-class DoseEvents(NamedTuple):
-    """A dose event is an instant at which drug is given or an infusion's rate changes. Patient i has `start[i]:start[i
-    + 1]`.
-    """
-
-    start: Indices
-    time_h: Array
-    amount_mg: Array
-    rate_change_mg_h: Array
-
-
-def dose_events_of(structure: Structure, dosings: Sequence[Dosing]) -> DoseEvents:
-    def joined(field: str) -> Array:
-        return np.concatenate([np.empty(0), *(getattr(dosing, field) for dosing in dosings)], dtype=float)
-
-    counts = [len(dosing.time_h) for dosing in dosings]
-    time_h, amount_mg, duration_h = joined("time_h"), joined("amount_mg"), joined("duration_h")
-    if len(amount_mg) != len(time_h) or len(duration_h) not in (0, len(time_h)):
-        raise ValueError("every dose needs a time, an amount and a duration")
-    patient = np.repeat(np.arange(len(dosings)), counts)
-    rate_change = np.zeros(len(time_h))
-    if structure.route != "oral" and duration_h.any():
-        infused = time_h + duration_h > time_h
-        rate_change[infused] = amount_mg[infused] / duration_h[infused]
-        patient = np.append(patient, patient[infused])
-        time_h = np.append(time_h, (time_h + duration_h)[infused])
-        amount_mg = np.append(np.where(infused, 0.0, amount_mg), np.zeros(infused.sum()))
-        rate_change = np.append(rate_change, -rate_change[infused])
-    order = np.lexsort((amount_mg, time_h, patient))
-    start = np.searchsorted(patient[order], np.arange(len(dosings) + 1))
-    return DoseEvents(start, time_h[order], amount_mg[order], rate_change[order])
 
 
 class _Drug(NamedTuple):
@@ -245,7 +224,7 @@ def _row(parameters: Array, row: int, otherwise: float) -> Vector:
 
 
 @routine
-def solve(
+def _solve_built_in(
     model: Equations, parameters: Array, dose_events: DoseEvents, patient: int, time_h: Array, out: Array
 ) -> None:
     """Fill out[j, CONCENTRATION | BIOMARKER | AUC, lane] at the increasing times, from parameters[row, lane]."""
@@ -273,8 +252,7 @@ def solve(
     unfinished = 0
     last_input = dose_events.start[patient + 1] - 1
     for i in range(dose_events.start[patient], last_input + 1):
-        change = dose_events.rate_change_mg_h[i]
-        rate_mg_h = rate_mg_h + change if rate_mg_h + change > 1e-9 * abs(change) else 0.0
+        rate_mg_h = rate_after(rate_mg_h, dose_events.rate_change_mg_h[i])
         rates = _Rates(ka, k12, k21, rate_mg_h * available_per_volume)
         dose = dose_events.amount_mg[i] * available_per_volume
         if model.ka != _ABSENT:
@@ -326,13 +304,24 @@ def solve(
                 unfinished = j
 
 
+@inline
+def solve(
+    model: Equations, parameters: Array, dose_events: DoseEvents, patient: int, time_h: Array, out: Array
+) -> None:
+    """Fill out[j, column, lane] at the increasing times, from parameters[row, lane]."""
+    if model.program.start:
+        integrate(model.program, parameters, dose_events, patient, time_h, out)
+    else:
+        _solve_built_in(model, parameters, dose_events, patient, time_h, out)
+
+
 @kernel
 def solve_rows(
     model: Equations, parameters: Array, dose_events: DoseEvents, first_row: Indices, time_h: Array
 ) -> Array:
-    """Outputs [3, n, t] for parameters [n, p]. Rows first_row[g]:first_row[g + 1] share dosing g and time_h[g]."""
-    outputs = np.empty((3, len(parameters), time_h.shape[1]))
-    block, solved = np.empty((parameters.shape[1], WIDTH)), np.empty((time_h.shape[1], 3, WIDTH))
+    """Solve [column, n, t] for parameters [n, p]. Rows first_row[g]:first_row[g + 1] share dosing g and time_h[g]."""
+    outputs = np.empty((model.columns, len(parameters), time_h.shape[1]))
+    block, solved = np.empty((parameters.shape[1], WIDTH)), np.empty((time_h.shape[1], model.columns, WIDTH))
     for group in range(len(first_row) - 1):
         for first in range(first_row[group], first_row[group + 1], WIDTH):
             rows = min(WIDTH, first_row[group + 1] - first)
@@ -340,7 +329,7 @@ def solve_rows(
                 for column in range(len(block)):
                     block[column, lane] = parameters[first + min(lane, rows - 1), column]
             solve(model, block, dose_events, group, time_h[group], solved)
-            for output in range(3):
+            for output in range(model.columns):
                 for lane in range(rows):
                     for j in range(len(solved)):
                         outputs[output, first + lane, j] = solved[j, output, lane]

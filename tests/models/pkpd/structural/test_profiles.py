@@ -21,7 +21,7 @@ EVERYTHING = Structure("oral", "michaelis_menten", 2, True, Turnover("inhibits_l
 def patients(structure, n, omega=0.6, **changes):
     typical = np.array([(VALUES | changes)[name] for name in structure.parameters], dtype=float)
     parameters = typical * np.exp(omega * np.random.default_rng(0).standard_normal((n, len(typical))))
-    if (column := structure.fraction_column) is not None:
+    for column in map(structure.parameters.index, structure.logit):
         parameters[:, column] /= 1 + parameters[:, column]
     return parameters
 
@@ -113,7 +113,8 @@ def test_no_patients_or_no_times_give_empty_profiles(rows, times, shared_dosing)
 @given(st.lists(st.floats(-15, 15), min_size=12, max_size=12))
 def test_absurd_parameters_give_finite_profiles(logs):
     parameters = np.exp([logs])
-    parameters[0, EVERYTHING.fraction_column] /= 1 + parameters[0, EVERYTHING.fraction_column]
+    imax = EVERYTHING.parameters.index("imax")
+    parameters[0, imax] /= 1 + parameters[0, imax]
     ours = predict(EVERYTHING, parameters, daily(300, 4), TIMES_H, Effort.QUICK)
     values = np.array([ours.concentration, ours.auc, ours.biomarker])
     assert np.isfinite(values).all() and (values >= 0).all()
