@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from models.arrays import Array, Indices
+from models.arrays import Array, Indices, Mask
 from models.batches import in_batches
 from models.distributions import Summary
 from models.effort import Effort
@@ -61,6 +61,17 @@ class ToxicityPosterior:
         log_alpha1, alpha0, alpha2 = self.joint.draw(n, rng)
         return np.column_stack([alpha0, alpha1_from_log(log_alpha1), alpha2])
 
+    def by_interval(self, regimen: int) -> list[Summary]:
+        """Return a regimen's chance of a toxicity by the end of each interval, from acute to cumulative."""
+        data, ends = self.problem.data, self.regimens[regimen]
+        relative = relative_exposure(self.problem.regimen_auc[regimen], data.reference_auc)
+        later = np.cumsum(relative[:, 1:] * data.interval_days[1:], axis=1).T[:-1]
+        between: list[Summary] = []
+        for batch in in_batches(len(later), len(self.joint.weights)):
+            toxicity = self._after_later_exposure(np.full(len(later[batch]), regimen), later[batch])
+            between += summarise(toxicity, self.joint.weights)
+        return [ends.acute, *between, ends.cumulative] if len(data.interval_days) > 1 else [ends.acute]
+
     @cached_property
     def at_points(self) -> tuple[Array, Array]:
         """Return acute and cumulative toxicity [R, N] at each of the posterior's points, averaged over the population.
@@ -68,46 +79,59 @@ class ToxicityPosterior:
         Each average is turned into the one exposure that would give it. That barely moves with the parameters, so it
         is what is interpolated.
         """
+        return -np.expm1(-self._first_hazard), self._after_later_exposure(slice(None), self._exposures[1])
+
+    @cached_property
+    def _exposures(self) -> tuple[Array, Array, Mask]:
+        """Return log(x_1 / x*) and the later intervals' exposure in days, as [R, M], and which regimens give any."""
         data, regimen_auc = self.problem.data, self.problem.regimen_auc
         log_ratio, later = np.empty((2, *regimen_auc.shape[:2]))
         for batch in in_batches(len(regimen_auc), regimen_auc[:1].size):
             relative = relative_exposure(regimen_auc[batch], data.reference_auc)
             log_ratio[batch], later[batch] = safe_log(relative[..., 0]), relative[..., 1:] @ data.interval_days[1:]
-
-        log_alpha1, alpha0, alpha2 = self.joint.points
-        points = np.array([np.clip(log_alpha1, -15, 15), alpha0 + np.log(data.interval_days[0]), alpha2])
-        alpha1, later_rate = alpha1_from_log(log_alpha1), bounded_exp(alpha2)
         exposed = regimen_auc[..., 0].max(axis=1, keepdims=True) > 0
-        log_ratio *= exposed
+        return log_ratio * exposed, later, exposed
 
-        def first_hazard(exposure: Array, which: Indices | slice) -> Array:
+    @cached_property
+    def _table_points(self) -> Array:
+        """The posterior's points on the tables' axes: log α1, the log rate over the first interval, and α2."""
+        log_alpha1, alpha0, alpha2 = self.joint.points
+        return np.array([np.clip(log_alpha1, -15, 15), alpha0 + np.log(self.problem.data.interval_days[0]), alpha2])
+
+    @cached_property
+    def _first_hazard(self) -> Array:
+        """The population's cumulative hazard [R, N] over the first interval."""
+        (log_ratio, _, exposed), points = self._exposures, self._table_points
+        alpha1 = alpha1_from_log(points[0])
+
+        def hazard(exposure: Array, which: Indices | slice) -> Array:
             return bounded_exp(points[1, which] + (1 + alpha1[which]) * exposure) * exposed
 
-        first = first_hazard(
-            interpolate(
-                lambda *nodes: _first_exposure(log_ratio, *nodes),
-                points[:2],
-                _ACUTE_NODES[self.effort],
-                lambda exposure, which: np.exp(-first_hazard(exposure, which)),
-                self.effort,
-            ).values,
-            slice(None),
+        table = interpolate(
+            lambda *nodes: _first_exposure(log_ratio, *nodes),
+            points[:2],
+            _ACUTE_NODES[self.effort],
+            lambda exposure, which: np.exp(-hazard(exposure, which)),
+            self.effort,
         )
+        return hazard(table.values, slice(None))
 
-        def total_hazard(exposure: Array, which: Indices | slice) -> Array:
+    def _after_later_exposure(self, regimens: Indices | slice, later: Array) -> Array:
+        """Return toxicity [rows, N] after each row's regimen's first interval and then its `later` [rows, M]."""
+        log_ratio, first, points = self._exposures[0][regimens], self._first_hazard[regimens], self._table_points
+        later_rate = bounded_exp(points[2])
+
+        def hazard(exposure: Array, which: Indices | slice) -> Array:
             return first[:, which] + later_rate[which] * np.maximum(exposure, 0)
 
-        total = total_hazard(
-            interpolate(
-                lambda *nodes: _later_exposure(log_ratio, later, *nodes),
-                points,
-                _LATER_NODES[self.effort],
-                lambda exposure, which: np.exp(-total_hazard(exposure, which)),
-                self.effort,
-            ).values,
-            slice(None),
+        table = interpolate(
+            lambda *nodes: _later_exposure(log_ratio, later, *nodes),
+            points,
+            _LATER_NODES[self.effort],
+            lambda exposure, which: np.exp(-hazard(exposure, which)),
+            self.effort,
         )
-        return -np.expm1(-first), -np.expm1(-total)
+        return -np.expm1(-hazard(table.values, slice(None)))
 
 
 def _first_exposure(log_ratio: Array, log_alpha1: Array, log_rate: Array) -> Array:

@@ -1,12 +1,13 @@
-"""These functions write an analysis's warnings and notes, which a reader needs beside the recommendations."""
+"""These functions write an analysis's alerts, warnings and notes, which a reader needs beside the recommendations."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 
+from rules.analysis import data_alerts, harm_alerts
 from rules.analysis.data_gaps import unconfirmed_discharge
 from rules.analysis.decisions import BORDERLINE
-from rules.analysis.result import Analysis, Trust
+from rules.analysis.result import Alert, Analysis, Trust
 from rules.analysis.subjects import is_treated
 from rules.analysis.tally import Tally
 from rules.arms import ArmHistory, Decision
@@ -20,15 +21,37 @@ SMALL_SHARE = 0.02
 HARM_PROBABILITY = 0.90
 
 
+def alerts(run: data_alerts.Repeatable) -> list[Alert]:
+    """Raise every alert, the gravest first: those that hold, and then the rest, each in the order below."""
+    protocol, analysis, courses = run.protocol, run.analysis, run.courses
+    found = [
+        *harm_alerts.observed_toxicity(protocol, analysis, courses),
+        *harm_alerts.more_deaths(protocol, analysis, courses),
+        *harm_alerts.severe_related_event(protocol, analysis, courses),
+        *harm_alerts.added_exposure(protocol, analysis, run.history),
+        *data_alerts.outlying_sample(run),
+        *data_alerts.missing_follow_up(run),
+        *data_alerts.death_after_discharge(run),
+        *harm_alerts.control_toxicity(protocol, analysis, courses),
+        *harm_alerts.event_without_dose(protocol, analysis, courses),
+        *data_alerts.toxicity_misfit(run),
+    ]
+    return sorted(found, key=lambda alert: not alert.holds)
+
+
 def warnings(
     protocol: Protocol, analysis: Analysis, tally: Tally, courses: Sequence[Course], history: ArmHistory
 ) -> list[str]:
     """List every warning, the gravest first. Those already in `analysis` come from the models."""
     of_fit = analysis.pkpd.warnings if analysis.pkpd else []
+    about_omega = [warning for warning in of_fit if "omega_" in warning and not warning.startswith("Not converged")]
+    of_fit = [warning for warning in of_fit if warning not in about_omega]
     unconverged = analysis.pkpd is not None and not analysis.pkpd.converged
-    return [
+    found = [
+        *(alert.text for alert in analysis.alerts if alert.holds),
         *analysis.reservations,
-        *_deaths(protocol, tally),
+        *(alert.text for alert in analysis.alerts),
+        *_deaths(protocol, tally, analysis.alerts),
         *(of_fit if unconverged else ()),
         *analysis.warnings,
         *(_randomised(analysis.trust) if analysis.trust else ()),
@@ -38,12 +61,28 @@ def warnings(
         *(analysis.cross_check.failures if analysis.cross_check else ()),
         *(() if unconverged else of_fit),
     ]
+    return _ending_with(list(dict.fromkeys(found)), about_omega)
 
 
-def _deaths(protocol: Protocol, tally: Tally) -> Iterator[str]:
+def _ending_with(found: list[str], about_omega: list[str]) -> list[str]:
+    """A warning about an ω may close the list but never opens it, since a reader would take it for the worst news.
+
+    An ω at zero is harmless, so alone it is left to the fit's own warnings. Any other gets a plain sentence first.
+    """
+    if found:
+        return [*found, *about_omega]
+    if all(warning.startswith("Estimated at zero") for warning in about_omega):
+        return []
+    return ["The PK/PD fit, on which every estimate rests, casts doubt on the data or the model.", *about_omega]
+
+
+def _deaths(protocol: Protocol, tally: Tally, alerts: Sequence[Alert]) -> Iterator[str]:
+    """Compare deaths within follow-up, for each group whose deaths have raised no alert."""
     control, threshold = tally.counts[CONTROL], protocol.deaths.warn_probability
-    for name, group in (("all regimens together", tally.pooled_deaths), *tally.deaths.items()):
-        if group.reach(threshold):
+    alerted = {alert.arm for alert in alerts if alert.code == "more_deaths"}
+    for arm, group in ((None, tally.pooled_deaths), *tally.deaths.items()):
+        if group.reach(threshold) and arm not in alerted:
+            name = arm or "all regimens together"
             yield (
                 f"Deaths: {group.deaths} of {group.n} on {name}, against {control.deaths} of {control.n} on control. "
                 f"The chance of more deaths than on control is {percent(group.p_more, threshold)}."

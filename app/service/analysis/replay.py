@@ -53,6 +53,9 @@ def replay(service: Service, actor: Actor, trial_id: str, number: int, run_id: i
         trial.audit("closed.read", {"what": "replay", "runs": [run.id]})
     again = compute(service.toolkit, inputs)
     then, now = json.loads(stored.content), json.loads(again.content)
+    if "alerts" not in then:
+        # Version 1.0.0 raised no alerts, and they now head the warnings and take the place of some.
+        then.pop("warnings", None)
     differences = list(islice(_differences(then, now, "result"), _MOST_DIFFERENCES))
     intact = sha256(inputs.snapshot) == run.input_digest
     versions = {
