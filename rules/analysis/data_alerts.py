@@ -185,22 +185,14 @@ def death_after_discharge(run: Repeatable) -> Iterator[Alert]:
 
 
 def toxicity_misfit(run: Repeatable) -> Iterator[Alert]:
-    dosed, first_h = [course for course in run.courses if course.toxicity], run.protocol.toxicity_edges_h[1]
-    for misfit in misfits(run.fitted.toxicity, dosed, run.analysis.seed) if run.fitted and dosed else ():
-        is_acute = misfit.period == "acute"
+    dosed, edges_h = [course for course in run.courses if course.toxicity], run.protocol.toxicity_edges_h
+    for misfit in misfits(run.fitted.toxicity, edges_h, dosed, run.analysis.seed) if run.fitted and dosed else ():
         yield Alert(
             code="toxicity_misfit",
             arm=misfit.arm,
-            patients=patient_ids(
-                c
-                for c in dosed
-                if c.patient.arm == misfit.arm
-                and c.toxicity
-                and c.toxicity.event
-                and (c.toxicity.time_h <= first_h) == is_acute
-            ),
-            text=f"The toxicity model does not fit {misfit.arm}: it expects {misfit.expected:.1f} toxicities "
-            f"{'within' if is_acute else 'after'} the first {first_h:g} h, and the arm had {misfit.observed}. "
+            patients=misfit.patients,
+            text=f"The toxicity model does not fit {misfit.arm}: from {misfit.start_h:g} to {misfit.end_h:g} h it "
+            f"expects {misfit.expected:.1f} toxicities, and the arm had {len(misfit.patients)}. "
             "It may be charging one arm's toxicity to another. Check the times of onset.",
         )
     hours = [(course, *_toxicity_hours(run.protocol, course, run.analysis.cut)) for course in dosed]

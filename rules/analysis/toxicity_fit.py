@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 from scipy.special import bdtr
@@ -18,22 +17,28 @@ _DRAWS = 200
 
 @dataclass(frozen=True)
 class Misfit:
-    """A count of toxicities that the model makes less likely than `TAIL_PROBABILITY`, in either direction."""
+    """The patients of an arm with a toxicity from `start_h` to `end_h`. `tail` is the chance of so many, or so few."""
 
     arm: str
-    period: Literal["acute", "later"]
-    observed: int
+    start_h: float
+    end_h: float
+    patients: list[str]
     expected: float
+    tail: float
 
 
-def misfits(posterior: ToxicityPosterior, courses: Sequence[Course], seed: int) -> Iterator[Misfit]:
-    """Check each arm's toxicities in the first interval, and after it.
+def misfits(
+    posterior: ToxicityPosterior, edges_h: Sequence[float], courses: Sequence[Course], seed: int
+) -> Iterator[Misfit]:
+    """Find the arms whose toxicities, in the first interval or after it, are less likely than `TAIL_PROBABILITY`.
 
     The first are set against their posterior predictive distribution. The later hazards all share α2, so whatever it
-    is, the later toxicities should fall among the arms in proportion to their exposure over the time at risk.
+    is, the later toxicities should fall among arms and intervals in proportion to exposure over the time at risk.
+    They are counted to the end of each interval, since acute toxicity that is dated late crowds into the second.
     """
     data, dosed = posterior.problem.data, [course for course in courses if course.toxicity]
     arms = np.array([course.patient.arm for course in dosed])
+    ids = np.array([course.patient.patient_id for course in dosed])
     acute, later = data.event_interval == 0, data.event_interval > 0
 
     alpha0, alpha1, alpha2 = posterior.draw(_DRAWS, np.random.default_rng([seed, 2])).T[..., None]
@@ -41,21 +46,30 @@ def misfits(posterior: ToxicityPosterior, courses: Sequence[Course], seed: int) 
     hazard = hazard_per_day(alpha0, alpha1, alpha2, auc, data.reference_auc[:1])[..., 0]
     risk = -np.expm1(-hazard * np.where(acute, data.interval_days[0], data.survived_days[:, 0]))
 
-    followed_days = np.array([course.toxicity.time_h / 24 for course in dosed if course.toxicity])
-    starts_days = np.cumsum(data.interval_days) - data.interval_days
-    at_risk_days = np.clip(followed_days[:, None] - starts_days, 0, data.interval_days)
-    exposure = (relative_exposure(data.auc, data.reference_auc) * at_risk_days)[:, 1:].sum(axis=1)
+    followed_h = np.array([course.toxicity.time_h for course in dosed if course.toxicity])
+    at_risk_h = np.clip(followed_h[:, None] - edges_h[:-1], 0, np.diff(edges_h))
+    exposure = np.cumsum((relative_exposure(data.auc, data.reference_auc) * at_risk_h)[:, 1:], axis=1)
 
     for arm in dict.fromkeys(arms.tolist()):
         own = arms == arm
-        yield from _unlikely(arm, "acute", int(acute[own].sum()), int(own.sum()), risk[:, own].mean(axis=1))
-        if later.any() and exposure.any():
-            share = np.minimum(exposure[own].sum(keepdims=True) / exposure.sum(), 1)
-            yield from _unlikely(arm, "later", int(later[own].sum()), int(later.sum()), share)
+        first = _count(arm, 0, edges_h[1], ids[own & acute], int(own.sum()), risk[:, own].mean(axis=1))
+        if first.tail < TAIL_PROBABILITY:
+            yield first
+        if not (later.any() and exposure.any()):
+            continue
+        shares = np.minimum(exposure[own].sum(axis=0) / exposure[:, -1].sum(), 1)
+        *parts, whole = (
+            _count(arm, edges_h[1], end_h, ids[own & later & (followed_h <= end_h)], int(later.sum()), share)
+            for end_h, share in zip(edges_h[2:], shares[:, None], strict=True)
+        )
+        if whole.tail < TAIL_PROBABILITY:
+            yield whole
+        elif parts and (worst := min(parts, key=lambda part: part.tail)).tail < TAIL_PROBABILITY / len(parts):
+            yield worst
 
 
-def _unlikely(arm: str, period: Literal["acute", "later"], observed: int, n: int, p: Array) -> Iterator[Misfit]:
-    """Test a count against Binomial(n, p), averaged over the values of p."""
-    at_most, at_least = bdtr(observed, n, p).mean(), bdtr(n - observed, n, 1 - p).mean()
-    if min(at_most, at_least) < TAIL_PROBABILITY:
-        yield Misfit(arm, period, observed, float(n * p.mean()))
+def _count(arm: str, start_h: float, end_h: float, patients: Array, n: int, p: Array) -> Misfit:
+    """Set a count against Binomial(n, p), averaged over the values of p."""
+    observed = len(patients)
+    tail = min(bdtr(observed, n, p).mean(), bdtr(n - observed, n, 1 - p).mean())
+    return Misfit(arm, start_h, end_h, patients.tolist(), float(n * p.mean()), float(tail))
