@@ -1,12 +1,13 @@
-"""The tables that `prop analyse` prints on a terminal."""
+"""The tables that `prop analyse` and `prop monitor` print on a terminal."""
 
 from rich.table import Table
 
 from app.cli.output import out
 from models.distributions import Summary
+from rules.analysis.monitoring import SafetyCheck
 from rules.analysis.result import Analysis
 from rules.protocol import CONTROL, Protocol
-from rules.wording import percent
+from rules.wording import listed, percent
 
 
 def print_analysis(analysis: Analysis, protocol: Protocol) -> None:
@@ -14,7 +15,14 @@ def print_analysis(analysis: Analysis, protocol: Protocol) -> None:
         f"{analysis.trial_id}: {analysis.kind} analysis of {analysis.enrolled} patients, "
         f"cut at {analysis.cut:%Y-%m-%d %H:%M} UTC\n"
     )
+    for alert in analysis.alerts:
+        out.print(f"ALERT ({alert.code}{', holds' if alert.holds else ''}): {alert.text}")
+    if analysis.alerts_hold and any(alert.holds for alert in analysis.alerts):
+        out.print("HELD: under this protocol, a person must answer the alerts that hold before anything is adopted.")
+    out.print(_observed(analysis))
     out.print(_estimates(analysis))
+    if len(analysis.toxicity_interval_ends_h) > 2:
+        out.print(_toxicity_by_interval(analysis))
     print_recommendations(analysis, protocol)
     out.print(
         "\nModel weights: " + ", ".join(f"{name} {weight:.2f}" for name, weight in analysis.model_weights.items())
@@ -51,6 +59,33 @@ def print_recommendations(analysis: Analysis, protocol: Protocol) -> None:
     out.print(analysis.add_arm_reason)
     if not analysis.allocation:
         out.print("Enrolment has ended.")
+
+
+def print_safety_check(check: SafetyCheck) -> None:
+    out.print(f"{check.trial_id}: safety check, cut at {check.cut:%Y-%m-%d %H:%M} UTC\n")
+    out.print(f"FIRES: suspend {listed(check.fired)}." if check.fired else "The check fires on no arm.")
+    table = Table("Open arm", "Dosed", "Toxicities", "Acute", "Deaths", "Fires")
+    for name, arm in check.arms.items():
+        counts = (arm.dosed, arm.toxicities, arm.acute_toxicities, arm.deaths)
+        table.add_row(name, *map(str, counts), "yes" if arm.fires else "no")
+    out.print(table)
+    for name, arm in check.arms.items():
+        out.print(f"{name}: {arm.reason}")
+
+
+def _observed(analysis: Analysis) -> Table:
+    table = Table("Arm", "n", "With a counted event", "Died", title="Patients, at any time up to the cut")
+    for name, arm in analysis.arms.items():
+        table.add_row(name, str(arm.n), str(arm.events_to_cut), str(arm.deaths_to_cut))
+    return table
+
+
+def _toxicity_by_interval(analysis: Analysis) -> Table:
+    arms = {name: by for name, arm in analysis.experimental_arms.items() if (by := arm.toxicity_by_interval)}
+    table = Table("By", *arms, title="Toxicity by interval, in %")
+    for index, end_h in enumerate(analysis.toxicity_interval_ends_h):
+        table.add_row(f"{end_h:g} h", *(_interval(by_interval[index]) for by_interval in arms.values()))
+    return table
 
 
 def _estimates(analysis: Analysis) -> Table:
