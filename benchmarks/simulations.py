@@ -1,7 +1,11 @@
 """Simulations that the studies share, kept under build/validation/ so that each runs once, and resumes."""
 
 import csv
+import json
+import os
 import sys
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +30,20 @@ def simulation_folder(scenario: str, design: str = "prop-rar", trials: int = TRI
 
 def simulated(scenario: str, design: str = "prop-rar", trials: int = TRIALS, **settings: Any) -> dict[str, Any]:
     return read_results(simulation_folder(scenario, design, trials, **settings))
+
+
+def per_trial(folder: str, name: str, study: Callable[[int], Any], trials: int) -> list[Any]:
+    """Compute a result for each trial, on the cores that this process may use. Each is saved, so a study can resume."""
+    path = study_folder(folder) / f"{name}.jsonl"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    lines = path.read_text().split("\n")[:-1] if path.exists() else []
+    path.write_text("".join(f"{line}\n" for line in lines))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
+    with ProcessPoolExecutor(cores) as pool, path.open("a", buffering=1) as file:
+        for result in pool.map(study, range(len(lines), trials), chunksize=5):
+            lines.append(json.dumps(result))
+            file.write(f"{lines[-1]}\n")
+    return [json.loads(line) for line in lines]
 
 
 def published(table: str) -> list[dict[str, str]]:

@@ -1,14 +1,11 @@
 """How often a graduation is flagged as unsupported, and whether the predictive probabilities are calibrated."""
 
-import json
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
 from scipy import stats
 
-from benchmarks.simulations import SEED, TRIALS
+from benchmarks.simulations import SEED, TRIALS, per_trial
 from benchmarks.tables import conclude, print_table
 from models.effort import Effort
 from rules.analysis.evidence import Options
@@ -21,7 +18,6 @@ from rules.follow_up import courses
 from rules.protocol import Protocol
 from rules.simulation import Scenario, builtin_scenario, default_protocol, simulate_trial
 from rules.simulation.scenario import TrueEfficacy, TrueToxicity
-from tests.support.folders import study_folder
 
 SCENARIOS = ("1", "null", "confounded")
 THRESHOLDS = (0.5, 0.6, 0.7, 0.8, 0.9)
@@ -29,19 +25,6 @@ PRIOR_TRIALS = 500
 BINS = 5
 # Five bins are judged at once, so each gets a 99% band.
 STANDARD_ERRORS = stats.norm.isf(0.025 / BINS)
-
-
-def per_trial(name: str, study: Callable[[int], list], trials: int) -> list[list]:
-    """Compute a result for each trial, and save it at once so that the study can resume."""
-    path = study_folder("trust") / f"{name}.jsonl"
-    path.parent.mkdir(parents=True, exist_ok=True)
-    lines = path.read_text().split("\n")[:-1] if path.exists() else []
-    path.write_text("".join(f"{line}\n" for line in lines))
-    with ProcessPoolExecutor() as pool, path.open("a", buffering=1) as file:
-        for result in pool.map(study, range(len(lines), trials), chunksize=5):
-            lines.append(json.dumps(result))
-            file.write(f"{lines[-1]}\n")
-    return [json.loads(line) for line in lines]
 
 
 def support_at_graduations(scenario_name: str, index: int) -> list[float]:
@@ -97,7 +80,7 @@ def mean_and_error(by_trial: list[list[float]]) -> tuple[float, float]:
 def warning_table() -> None:
     rows = []
     for name in SCENARIOS:
-        trials = per_trial(f"support-{name}", partial(support_at_graduations, name), TRIALS)
+        trials = per_trial("trust", f"support-{name}", partial(support_at_graduations, name), TRIALS)
         shares = [mean_and_error([[p < threshold for p in trial] for trial in trials]) for threshold in THRESHOLDS]
         rows.append([name, sum(map(len, trials)), *(f"{100 * mean:.0f} ± {100 * se:.0f}" for mean, se in shares)])
     header = [f"**{t:.2f}**" if t == SUPPORT_THRESHOLD else f"{t:.2f}" for t in THRESHOLDS]
@@ -105,7 +88,7 @@ def warning_table() -> None:
 
 
 def forecast_table() -> list[str]:
-    trials = per_trial("forecast", forecasts_and_endings, PRIOR_TRIALS)
+    trials = per_trial("trust", "forecast", forecasts_and_endings, PRIOR_TRIALS)
     rows, misses = [], []
     for index in range(BINS):
         label = f"{100 * index // BINS} to {100 * (index + 1) // BINS}"

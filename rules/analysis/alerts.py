@@ -19,10 +19,14 @@ from rules.wording import count_of, limit_percent, listed, percent
 
 SMALL_SHARE = 0.02
 HARM_PROBABILITY = 0.90
+CODES = (
+    *("observed_toxicity", "more_deaths", "severe_related_event", "added_exposure", "outlying_sample"),
+    *("missing_follow_up", "death_after_discharge", "control_toxicity", "event_without_dose", "toxicity_misfit"),
+)
 
 
 def alerts(run: data_alerts.Repeatable) -> list[Alert]:
-    """Raise every alert, the gravest first: those that hold, and then the rest, each in the order below."""
+    """Raise every alert, the gravest first: those that hold, and then the rest, each in the order of `CODES`."""
     protocol, analysis, courses = run.protocol, run.analysis, run.courses
     found = [
         *harm_alerts.observed_toxicity(protocol, analysis, courses),
@@ -36,7 +40,7 @@ def alerts(run: data_alerts.Repeatable) -> list[Alert]:
         *harm_alerts.event_without_dose(protocol, analysis, courses),
         *data_alerts.toxicity_misfit(run),
     ]
-    return sorted(found, key=lambda alert: not alert.holds)
+    return sorted(found, key=lambda alert: (not alert.holds, CODES.index(alert.code)))
 
 
 def warnings(

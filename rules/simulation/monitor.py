@@ -1,0 +1,61 @@
+"""Safety monitoring in a simulated trial runs the live check at each toxicity and each death."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from datetime import datetime
+from heapq import heappop, heappush
+
+from models.effort import Effort
+from rules.analysis.monitoring import LEAST_DOSED, OverdoseModel, SafetyCheck, check_safety, triggers
+from rules.arms import ArmHistory, Decision
+from rules.cut import at_cut
+from rules.protocol import Protocol
+from rules.records import TrialData
+from rules.simulation.cohort import Cohort
+
+# Checks take their seeds from beyond any analysis's number, so monitoring changes no analysis's seed.
+_FIRST_SEED_NUMBER = 1_000_000
+
+
+class Monitor:
+    """The checks that are due and those done. The simulated chair closes every arm on which a check fires."""
+
+    def __init__(self, protocol: Protocol, cohort: Cohort, effort: Effort, model: OverdoseModel) -> None:
+        self._protocol, self._cohort, self._effort, self._model = protocol, cohort, effort, model
+        self._due: list[datetime] = []
+        self._first_doses: defaultdict[str, list[datetime]] = defaultdict(list)
+        self._first_trigger: dict[str, datetime] = {}
+        self.checks: list[SafetyCheck] = []
+
+    @property
+    def next_due(self) -> datetime | None:
+        return self._due[0] if self._due else None
+
+    @property
+    def stops(self) -> Mapping[str, Decision]:
+        return {arm: Decision.STOP_SAFETY for check in self.checks for arm in check.fired}
+
+    def watch(self, new: TrialData) -> None:
+        """Schedule the checks that one new patient's records call for.
+
+        As in a live trial, an arm that had a toxicity while too small to check is checked at its third dosed patient.
+        """
+        arm = new.patients[0].arm
+        for trigger in triggers(self._protocol, new):
+            heappush(self._due, trigger.at)
+            if trigger.kind == "toxicity":
+                self._first_trigger[arm] = min(trigger.at, self._first_trigger.get(arm, trigger.at))
+        if new.doses:
+            dosed = self._first_doses[arm]
+            dosed.append(new.doses[0].dosed_at)
+            if len(dosed) == LEAST_DOSED and self._first_trigger.get(arm, max(dosed)) < max(dosed):
+                heappush(self._due, max(dosed))
+
+    def check(self, data: TrialData, history: ArmHistory) -> ArmHistory:
+        """Run the next check that is due, and return the history after it."""
+        cut = heappop(self._due)
+        if not history.open_arms:
+            return history
+        seed = self._cohort.analysis_seed(_FIRST_SEED_NUMBER + len(self.checks))
+        self.checks.append(check_safety(self._protocol, at_cut(data, cut), history, seed, self._effort, self._model))
+        return history.after(self.stops, cut)
