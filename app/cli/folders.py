@@ -103,6 +103,7 @@ def _print_warnings(warnings: Sequence[Problem]) -> None:
 
 
 def _report(trial: "TrialFolder | None", errors: Sequence[Problem], queries: Path | None, as_json: bool) -> None:
+    from app.intake.checks.acute_period import acute_period
     from app.intake.checks.queries import queries_csv
     from app.intake.files.writing import write_text
     from rules.cut import at_cut
@@ -115,6 +116,8 @@ def _report(trial: "TrialFolder | None", errors: Sequence[Problem], queries: Pat
     if errors:
         err.out("\n".join(f"Error: {error}" for error in errors))
     _print_warnings(warnings)
+    if trial:
+        (err if as_json else out).print(acute_period(trial.protocol))
     if as_json:
         latest = trial.data.latest_time() if trial and not errors else None
         print_json(
@@ -122,6 +125,7 @@ def _report(trial: "TrialFolder | None", errors: Sequence[Problem], queries: Pat
                 "errors": list(map(asdict, errors)),
                 "warnings": list(map(asdict, warnings)),
                 "records": counts,
+                "acute_h": trial.protocol.toxicity_edges_h[1] if trial else None,
                 "digest": at_cut(trial.data, latest).digest() if trial and latest else None,
             }
         )

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from app.intake import limits
+from app.intake.checks.acute_period import acute_period_warnings
 from app.intake.checks.errors import check_trial
 from app.intake.files.safe_csv import write_csv
 from app.intake.files.sheets import DATA_SUFFIXES, read_bounded
@@ -78,7 +79,7 @@ def check_whole_trial(
     """Run the edit checks on a batch that holds a whole trial. Return the trial, and all errors, with those in
     `problems`.
     """
-    problems = [*problems, *check_trial(batch, {}, protocol, now, history=history)]
+    problems = [*acute_period_warnings(protocol), *problems, *check_trial(batch, {}, protocol, now, history=history)]
     warnings = tuple(problem for problem in problems if problem.severity == "warning")
     folder = TrialFolder(protocol, batch.data, history or ArmHistory.at_start(protocol), warnings)
     return folder, [problem for problem in problems if problem.severity == "error"]

@@ -117,7 +117,7 @@ def spoiled(data: TrialData, rng: np.random.Generator) -> TrialData:
 
 
 def agreements(index: int) -> dict[str, list[bool]]:
-    """Repeat every analysis of one trial. By residuals: whether all its decisions survive a new seed, and bad samples."""
+    """Say, by residuals, whether every decision of a trial survives a new seed, and whether it survives bad samples."""
     done = trial("1", index)
     bad = spoiled(done.data, np.random.default_rng([SEED, index]))
 
