@@ -21,7 +21,9 @@ def print_analysis(analysis: Analysis, protocol: Protocol) -> None:
         out.print("HELD: under this protocol, a person must answer the alerts that hold before anything is adopted.")
     out.print(_observed(analysis))
     out.print(_estimates(analysis))
-    if len(analysis.toxicity_interval_ends_h) > 2:
+    if len(analysis.toxicity_interval_ends_h) > 2 and any(
+        arm.toxicity_by_interval for arm in analysis.experimental_arms.values()
+    ):
         out.print(_toxicity_by_interval(analysis))
     print_recommendations(analysis, protocol)
     out.print(

@@ -4,7 +4,7 @@ A check is not an analysis: it fits no efficacy model, and the comparison of dea
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 from models.effort import Effort
@@ -58,7 +58,7 @@ class SafetyCheck(Result):
 
 @dataclass(frozen=True)
 class OverdoseRisks:
-    """By regimen, the model's probabilities that acute and cumulative toxicity reach their limits."""
+    """For each regimen with patients, the model's probabilities that acute and cumulative toxicity reach their limits."""
 
     regimens: Mapping[str, tuple[float, float]]
     warnings: tuple[str, ...] = ()
@@ -68,16 +68,38 @@ OverdoseModel = Callable[[Protocol, Sequence[Course], int, Effort], OverdoseRisk
 
 
 def fitted_risks(protocol: Protocol, courses: Sequence[Course], seed: int, effort: Effort) -> OverdoseRisks:
-    """Fit the PK/PD model and then TACT-PK, as an analysis does."""
+    """Fit the PK model and then TACT-PK. Toxicity does not depend on the biomarker, and a fit without it is quicker."""
+    protocol = _without_biomarker(protocol)
     treated = subjects(protocol, courses)
     pkpd = fit(
         protocol.pkpd.model, treated, protocol.pkpd.initial, seed, effort, standard_errors=False, likelihood=False
     )
     individual = dict(zip((subject.id for subject in treated), pkpd.individual, strict=True))
     problem = ModelInputs.of(protocol, pkpd.population, courses, effort).toxicity_problem(courses, individual)
+    tried = {course.patient.arm for course in courses}
+    rows = {name: row for row, name in enumerate(protocol.regimens) if name in tried}
+    problem = replace(problem, regimen_auc=problem.regimen_auc[list(rows.values())])
     risks = [(r.p_acute_overdose, r.p_cumulative_overdose) for r in toxicity_by_quadrature(problem, effort).regimens]
     warnings = () if pkpd.summary.converged else ("The PK fit did not converge, so the exposures may be far off.",)
-    return OverdoseRisks(dict(zip(protocol.regimens, risks, strict=True)), warnings)
+    return OverdoseRisks(dict(zip(rows, risks, strict=True)), warnings)
+
+
+def _without_biomarker(protocol: Protocol) -> Protocol:
+    pkpd = protocol.pkpd
+    if not pkpd.pd_error:
+        return protocol
+    kept = replace(pkpd.model.structure, turnover=None).parameters
+    alone = pkpd.model_copy(
+        update={
+            "pd_error": None,
+            "no_variability": tuple(name for name in pkpd.no_variability if name in kept),
+            "correlated": tuple(g for group in pkpd.correlated if len(g := tuple(n for n in group if n in kept)) > 1),
+            "covariates": tuple(effect for effect in pkpd.covariates if effect.parameter in kept),
+        }
+    )
+    known = alone.model.value_names
+    values = {key: {n: v for n, v in getattr(pkpd, key).items() if n in known} for key in ("initial", "fixed")}
+    return protocol.model_copy(update={"pkpd": alone.model_copy(update=values)})
 
 
 def risks_from(estimator: Estimator) -> OverdoseModel:
