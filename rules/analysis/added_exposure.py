@@ -10,7 +10,6 @@ import numpy as np
 
 from models.arrays import Array
 from models.pkpd.population import Population
-from models.pkpd.structural.profiles import predict
 from rules.follow_up import regimen_dosing
 from rules.protocol import Protocol, Regimen
 
@@ -34,6 +33,8 @@ class TypicalExposure:
 
 def typical_exposure(protocol: Protocol, regimen: Regimen, population: Population | None) -> TypicalExposure:
     """A comparator design has no PK model, so with no `population` the dose given stands in for the AUC."""
+    from models.pkpd.structural.profiles import predict  # loads Numba, which the service's API otherwise never needs
+
     dosing, end_h = regimen_dosing(regimen), protocol.toxicity.follow_up_h
 
     def accumulated(time_h: Array) -> Array:

@@ -8,10 +8,7 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 
 from models.effort import Effort
-from models.pkpd.fit import fit
-from models.toxicity import toxicity_by_quadrature
 from rules.analysis.evidence import Estimator
-from rules.analysis.model_inputs import ModelInputs
 from rules.analysis.reasons import observed_reason, overdose_reason
 from rules.analysis.result import Result
 from rules.analysis.subjects import subjects
@@ -69,19 +66,29 @@ OverdoseModel = Callable[[Protocol, Sequence[Course], int, Effort], OverdoseRisk
 
 def fitted_risks(protocol: Protocol, courses: Sequence[Course], seed: int, effort: Effort) -> OverdoseRisks:
     """Fit the PK model and then TACT-PK. Toxicity does not depend on the biomarker, and a fit without it is quicker."""
-    protocol = _without_biomarker(protocol)
+    # Imported here so that the service's API, which only asks whether a check is due, loads no compiled model.
+    from models.pkpd.fit import fit
+    from models.toxicity import toxicity_by_quadrature
+    from rules.analysis.model_inputs import ModelInputs
+
+    protocol = _without_biomarker(_without_untried_regimens(protocol, courses))
     treated = subjects(protocol, courses)
     pkpd = fit(
         protocol.pkpd.model, treated, protocol.pkpd.initial, seed, effort, standard_errors=False, likelihood=False
     )
     individual = dict(zip((subject.id for subject in treated), pkpd.individual, strict=True))
     problem = ModelInputs.of(protocol, pkpd.population, courses, effort).toxicity_problem(courses, individual)
-    tried = {course.patient.arm for course in courses}
-    rows = {name: row for row, name in enumerate(protocol.regimens) if name in tried}
-    problem = replace(problem, regimen_auc=problem.regimen_auc[list(rows.values())])
     risks = [(r.p_acute_overdose, r.p_cumulative_overdose) for r in toxicity_by_quadrature(problem, effort).regimens]
     warnings = () if pkpd.summary.converged else ("The PK fit did not converge, so the exposures may be far off.",)
-    return OverdoseRisks(dict(zip(rows, risks, strict=True)), warnings)
+    return OverdoseRisks(dict(zip(protocol.regimens, risks, strict=True)), warnings)
+
+
+def _without_untried_regimens(protocol: Protocol, courses: Sequence[Course]) -> Protocol:
+    """The intervals stay the same, although an untried regimen may have set them."""
+    needed = {protocol.reference_regimen, *(course.patient.arm for course in courses)}
+    regimens = {name: regimen for name, regimen in protocol.regimens.items() if name in needed}
+    toxicity = protocol.toxicity.model_copy(update={"intervals_h": protocol.toxicity_edges_h[:-1]})
+    return protocol.model_copy(update={"regimens": regimens, "toxicity": toxicity})
 
 
 def _without_biomarker(protocol: Protocol) -> Protocol:
