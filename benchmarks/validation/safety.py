@@ -11,9 +11,9 @@ import numpy as np
 
 from benchmarks.simulations import SEED, per_trial
 from benchmarks.tables import conclude, print_table
-from rules.analysis.alerts import CODES
 from rules.analysis.evidence import Options
 from rules.analysis.run import analyse
+from rules.analysis.safety_alerts import CODES
 from rules.arms import Decision
 from rules.cut import at_cut
 from rules.protocol import Monitoring, Protocol

@@ -13,7 +13,9 @@ PATIENTS = (Patient("p", "control", START),)
 
 def course(stays=(), cut=1000, protocol=SUSTAINED, **times):
     readmissions = tuple(Readmission("p", at(start), at(end)) for start, end in stays)
-    return courses(protocol, at_cut(TrialData(PATIENTS, outcomes=(outcome(**times),), readmissions=readmissions), at(cut)))[0]
+    return courses(
+        protocol, at_cut(TrialData(PATIENTS, outcomes=(outcome(**times),), readmissions=readmissions), at(cut))
+    )[0]
 
 
 @pytest.mark.parametrize(

@@ -6,10 +6,10 @@ from datetime import timedelta
 import pytest
 from scipy import stats
 
-from rules.analysis.alerts import CODES
 from rules.analysis.evidence import Options
 from rules.analysis.outliers import outlying_samples
 from rules.analysis.run import analyse
+from rules.analysis.safety_alerts import CODES
 from rules.arms import ArmHistory, Decision
 from rules.cut import at_cut
 from rules.follow_up import courses
@@ -99,7 +99,9 @@ def test_one_death_or_an_unrelated_severe_event_is_no_alert():
     assert analysed(data, GRADUATES, protocol(deaths={"warn_probability": 0.6})).alerts == []
 
 
-@pytest.mark.parametrize(("events", "hours", "fires"), [(2, 100, False), (3, 100, True), (2, 20, True), (5, 150, False)])
+@pytest.mark.parametrize(
+    ("events", "hours", "fires"), [(2, 100, False), (3, 100, True), (2, 20, True), (5, 150, False)]
+)
 def test_controls_events_alert_above_half_of_either_limit(events, hours, fires):
     found = alerts(analysed(with_events(on("control")[:events], hours), {}), "control_toxicity")
     assert [(a.arm, a.holds) for a in found] == [("control", False)] * fires
