@@ -55,7 +55,7 @@ class SafetyCheck(Result):
 
 @dataclass(frozen=True)
 class OverdoseRisks:
-    """For each regimen with patients, the model's probabilities that acute and cumulative toxicity reach their limits."""
+    """For each tried regimen, the probabilities that acute and cumulative toxicity reach their limits."""
 
     regimens: Mapping[str, tuple[float, float]]
     warnings: tuple[str, ...] = ()
