@@ -213,6 +213,7 @@ def _toxicity_hours(protocol: Protocol, course: Course, cut: datetime) -> tuple[
     followed_h = course.toxicity.time_h
     if course.toxicity.event:
         return followed_h, 0.0
-    until = min(filter(None, (cut - timedelta(hours=ENTRY_GRACE_H), course.outcome and course.outcome.died_at)))
+    died_at = course.outcome.died_at if course.outcome else None
+    until = min(cut - timedelta(hours=ENTRY_GRACE_H), died_at or cut)
     due_h = max(min(hours_between(course.origin, until), protocol.toxicity.follow_up_h), followed_h)
     return due_h, round(due_h - followed_h, 6)
