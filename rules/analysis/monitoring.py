@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 
 from models.effort import Effort
+from models.pkpd.specification import Structure
 from rules.analysis.evidence import Estimator
 from rules.analysis.reasons import observed_reason, overdose_reason
 from rules.analysis.result import Result
@@ -92,10 +93,11 @@ def _without_untried_regimens(protocol: Protocol, courses: Sequence[Course]) -> 
 
 
 def _without_biomarker(protocol: Protocol) -> Protocol:
-    pkpd = protocol.pkpd
-    if not pkpd.pd_error:
+    """A model in equations stays whole, since its biomarker may act on the drug."""
+    pkpd, structure = protocol.pkpd, protocol.pkpd.model.structure
+    if not (isinstance(structure, Structure) and structure.turnover):
         return protocol
-    kept = replace(pkpd.model.structure, turnover=None).parameters
+    kept = replace(structure, turnover=None).parameters
     alone = pkpd.model_copy(
         update={
             "pd_error": None,
