@@ -11,16 +11,16 @@ from fastapi import FastAPI
 from sqlalchemy.orm import configure_mappers
 from starlette.routing import NoMatchFound
 
-from app import api
 from app.cli.main import cli
 from app.db.schema import columns_at, latest_revision
+from app.server import application
 from app.service import core, leases
 from app.worker import loop
 from reports.rendering import require_libraries
 from tests.support.faults.fit import OPTIONS
 from tests.support.stand_ins import BLANK_REPORTS
 
-_app = api.create_app(None)
+_app = application.create_app(None)
 with suppress(NoMatchFound):
     _app.url_path_for("no such route")  # routes are built when first searched
 columns_at(latest_revision())
@@ -42,5 +42,5 @@ def run(arguments: list[str], environment: dict[str, str], log: Path) -> None:
     leases.LEASE = timedelta(seconds=3)
     loop.ANALYSIS_NICENESS = 0  # or else a busy machine would hold the study up for hours
     core.Service = functools.partial(core.Service, options=OPTIONS, toolkit=BLANK_REPORTS)
-    api.create_app = _serving
+    application.create_app = _serving
     cli(arguments)
