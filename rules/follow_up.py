@@ -90,11 +90,12 @@ class Course:
 
     @cached_property
     def dosing(self) -> Dosing:
-        """The doses really given, in hours from the first."""
+        """The doses really given, in hours from the first. A model's own clock starts at randomisation."""
         return Dosing(
             np.array([hours_between(self.origin, dose.dosed_at) for dose in self.doses]),
             np.array([dose.amount_mg for dose in self.doses], dtype=float),
             np.array([dose.duration_h for dose in self.doses], dtype=float),
+            origin_h=-self.first_dose_h,
         )
 
     def efficacy_dosing(self, protocol: Protocol) -> Dosing:
@@ -114,6 +115,7 @@ class Course:
             np.concatenate([given.time_h, planned.time_h[cut_off]]),
             np.concatenate([given.amount_mg, planned.amount_mg[cut_off]]),
             np.concatenate([given.duration_h, planned.duration_h[cut_off]]),
+            origin_h=given.origin_h,
         )
 
 

@@ -1,36 +1,30 @@
 """The protocol holds every number that the rules and the models take from the trial's design."""
 
 from collections.abc import Iterator
-from itertools import pairwise
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
-from pydantic_core import InitErrorDetails, PydanticCustomError
+from pydantic import AfterValidator, Field
 
-from models.pkpd.specification import (
-    Action,
-    CovariateEffect,
-    Elimination,
-    ErrorModel,
-    PopulationModel,
-    ResidualLaw,
-    Route,
-    Structure,
-    Turnover,
+from rules.pkpd import Pkpd
+from rules.sections import (
+    MAX_DOSES,
+    MAX_PATIENTS,
+    MAX_REGIMENS,
+    Conflict,
+    Count,
+    FollowUp,
+    Hours,
+    Name,
+    Number,
+    Positive,
+    Probability,
+    Section,
+    increases,
 )
+from rules.sections import MAX_FOLLOW_UP_H as MAX_FOLLOW_UP_H
 
 CONTROL = "control"
-MAX_PATIENTS = 5000
-MAX_REGIMENS = 100
-MAX_DOSES = 200
-MAX_FOLLOW_UP_H = 24 * 366
-
-
-def _refuse_yes_no(value: object) -> object:
-    if isinstance(value, bool):
-        raise ValueError("must be a number, not yes or no")
-    return value
 
 
 def _known_zone(name: str) -> str:
@@ -42,42 +36,6 @@ def _known_zone(name: str) -> str:
             return spelt
         raise ValueError("is not a time zone name, such as UTC or Europe/Paris") from None
     return name
-
-
-Number = Annotated[float, BeforeValidator(_refuse_yes_no)]
-Count = Annotated[int, BeforeValidator(_refuse_yes_no), Field(ge=0, le=MAX_PATIENTS)]
-Positive = Annotated[Number, Field(gt=0, le=1e12)]
-Probability = Annotated[Number, Field(ge=0, le=1)]
-Hours = Annotated[Number, Field(ge=0, le=MAX_FOLLOW_UP_H)]
-FollowUp = Annotated[Hours, Field(ge=1)]
-Name = Annotated[str, Field(min_length=1, max_length=80, pattern=r"^[^\s\x00-\x1f]([^\x00-\x1f]*[^\s\x00-\x1f])?$")]
-Conflict = tuple[str, str]
-
-
-class Section(BaseModel):
-    """A part of a YAML document: immutable, with unknown keys refused."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-    def _conflicts(self) -> Iterator[Conflict]:
-        """Values that are each valid but do not fit together, as (dotted key, cause)."""
-        return iter(())
-
-    @model_validator(mode="after")
-    def _refuse_conflicts(self) -> Self:
-        errors = [
-            InitErrorDetails(
-                type=PydanticCustomError("conflict", "{cause}", {"cause": cause}), loc=tuple(key.split(".")), input=None
-            )
-            for key, cause in self._conflicts()
-        ]
-        if errors:
-            raise ValidationError.from_exception_data(type(self).__name__, errors)
-        return self
-
-
-def _increases(values: tuple[float, ...]) -> bool:
-    return all(earlier < later for earlier, later in pairwise(values))
 
 
 class Regimen(Section):
@@ -99,7 +57,7 @@ class Regimen(Section):
         return self._per_dose(self.duration_h)
 
     def _conflicts(self) -> Iterator[Conflict]:
-        if self.at_h[0] != 0 or not _increases(self.at_h):
+        if self.at_h[0] != 0 or not increases(self.at_h):
             yield "at_h", "must start at 0, the first dose, and increase"
         for key, values in (("dose_mg", self.amounts_mg), ("duration_h", self.durations_h)):
             if len(values) != len(self.at_h):
@@ -123,77 +81,6 @@ class Enrolment(Section):
             yield "minimum_per_arm", f"{self.minimum_per_arm} is above the trial's maximum ({self.maximum})"
         if self.maximum + self.max_added_arms * self.extra_per_added_arm > MAX_PATIENTS:
             yield "extra_per_added_arm", f"would take the trial past the limit of {MAX_PATIENTS} patients"
-
-
-class Biomarker(Section):
-    name: Name = "Biomarker"
-    unit: Name | None = None
-    molar_mass_g_mol: Positive | None = None
-    action: Action = "inhibits_production"
-    good_direction: Literal["fall", "rise"] = "fall"
-    imax: Positive | Literal["estimate"] = 1.0
-    hill: Positive | Literal["estimate"] = 1.0
-
-
-class Covariate(Section):
-    parameter: Name
-    covariate: Name
-    reference: Number
-    form: Literal["power", "exponential"] = "power"
-    coefficient: Number | Literal["estimate"] = "estimate"
-
-
-def _unless_estimated(value: float | Literal["estimate"]) -> float | None:
-    return None if value == "estimate" else value
-
-
-class Pkpd(Section):
-    """Without `pd_error` the trial has no biomarker. Sampling times are hours from the first dose."""
-
-    route: Route
-    elimination: Elimination = "linear"
-    compartments: Count = Field(1, ge=1, le=2)
-    lag: bool = False
-    bioavailability: bool = False
-    pk_error: ErrorModel
-    pd_error: ErrorModel | None = None
-    residuals: ResidualLaw = "normal"
-    initial: dict[Name, Number]
-    fixed: dict[Name, Number] = {}
-    no_variability: tuple[Name, ...] = ()
-    correlated: tuple[tuple[Name, ...], ...] = ()
-    covariates: tuple[Covariate, ...] = Field((), max_length=20)
-    biomarker: Biomarker = Biomarker()
-    molar_mass_g_mol: Positive | None = None
-    pk_lloq: Positive | None = None
-    pd_lloq: Positive | None = None
-    pk_sampling_h: tuple[Hours, ...] = Field((), max_length=MAX_DOSES)
-    pd_sampling_h: tuple[Hours, ...] = Field((), max_length=MAX_DOSES)
-
-    @property
-    def model(self) -> PopulationModel:
-        marker = self.biomarker
-        turnover = Turnover(marker.action, _unless_estimated(marker.imax), _unless_estimated(marker.hill))
-        disposition = self.route, self.elimination, self.compartments, self.lag
-        return PopulationModel(
-            Structure(*disposition, turnover if self.pd_error else None, self.bioavailability),
-            self.pk_error,
-            self.pd_error,
-            tuple(
-                CovariateEffect(c.parameter, c.covariate, c.reference, c.form, _unless_estimated(c.coefficient))
-                for c in self.covariates
-            ),
-            self.fixed,
-            self.no_variability,
-            self.correlated,
-            self.residuals,
-        )
-
-    def _conflicts(self) -> Iterator[Conflict]:
-        model = self.model
-        yield from model.problems(self.initial)
-        if missing := [name for name in model.structure.parameters if name not in self.initial | model.held]:
-            yield "initial", f"needs a value for {', '.join(missing)}"
 
 
 class Prior(Section):
@@ -228,7 +115,7 @@ class Toxicity(Section):
     def _conflicts(self) -> Iterator[Conflict]:
         if self.acute_limit > self.cumulative_limit:
             yield "acute_limit", f"{self.acute_limit:g} is above cumulative_limit ({self.cumulative_limit:g})"
-        if self.intervals_h and (self.intervals_h[0] != 0 or not _increases((*self.intervals_h, self.follow_up_h))):
+        if self.intervals_h and (self.intervals_h[0] != 0 or not increases((*self.intervals_h, self.follow_up_h))):
             yield "intervals_h", "must start at 0, increase, and stay below follow_up_h"
 
 
@@ -318,14 +205,14 @@ class Protocol(Section):
     def prior_model_weights(self) -> dict[str, float]:
         """The efficacy models in use, with their prior weights."""
         weights = self.efficacy.model_weights or ModelWeights()
-        if not self.pkpd.pd_error:
+        if not self.pkpd.biomarker_output:
             return {"exposure": 1.0}
         return {name: weight for name, weight in weights.model_dump().items() if weight > 0}
 
     @property
     def covariate_names(self) -> tuple[str, ...]:
         """The numeric patient columns that the trial keeps."""
-        return tuple(dict.fromkeys((*self.data.covariates, *(effect.covariate for effect in self.pkpd.covariates))))
+        return tuple(dict.fromkeys((*self.data.covariates, *self.pkpd.covariate_names)))
 
     def _conflicts(self) -> Iterator[Conflict]:
         yield from self._regimen_conflicts()
@@ -334,8 +221,8 @@ class Protocol(Section):
             yield "enrolment.least_share", f"{most_arms} arms and control cannot each have that share"
         if "pd" in self.prior_model_weights and not self.efficacy.priors.beta_pd:
             yield "efficacy.priors.beta_pd", "is needed while the pd model has any weight"
-        if not self.pkpd.pd_error and self.efficacy.model_weights and self.efficacy.model_weights.exposure == 0:
-            yield "efficacy.model_weights", "gives all weight to the pd model, but without pkpd.pd_error there is none"
+        if not self.pkpd.biomarker_output and self.efficacy.model_weights and self.efficacy.model_weights.exposure == 0:
+            yield "efficacy.model_weights", "gives all weight to the pd model, but pkpd has no biomarker"
 
     def _regimen_conflicts(self) -> Iterator[Conflict]:
         for key, names in (
@@ -350,7 +237,7 @@ class Protocol(Section):
                 yield "regimens", f'"{name}" is the name of the control arm'
             if self.pkpd.route == "infusion" and not any(regimen.durations_h):
                 yield f"regimens.{name}.duration_h", "is needed, since pkpd.route is infusion"
-            if self.pkpd.route != "infusion" and any(regimen.durations_h):
+            if self.pkpd.route not in ("infusion", None) and any(regimen.durations_h):
                 yield f"regimens.{name}.duration_h", f"is for infusions, and pkpd.route is {self.pkpd.route}"
         end_h, edges = self.toxicity.follow_up_h, set(self.toxicity_edges_h)
         loose = [name for name, r in self.regimens.items() if not {t for t in r.at_h if t < end_h} <= edges]

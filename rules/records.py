@@ -6,7 +6,7 @@ from datetime import datetime
 from functools import cache
 from typing import Literal, get_args, get_type_hints
 
-Analyte = Literal["pk", "pd"]
+Analyte = str  # pk or pd, or the name of an output of a model in equations
 Table = Literal["patients", "doses", "samples", "adverse_events", "outcomes", "readmissions"]
 
 

@@ -8,7 +8,8 @@ from pydantic import Field, ValidationError, ValidationInfo, field_validator
 
 from app.simulation.request import MAX_TRIALS, Seed, Trials, named_scenario
 from models.effort import Effort
-from rules.protocol import Conflict, Count, Number, Probability, Protocol, Section
+from rules.protocol import Protocol
+from rules.sections import Conflict, Count, Number, Probability, Section
 from rules.simulation import Design, Scenario
 from rules.simulation.calibration import GRADUATE_PROBABILITIES, Candidate
 from rules.simulation.compatibility import conflicts

@@ -6,7 +6,8 @@ from typing import Annotated, Any, Self
 from pydantic import Field, ValidationError, ValidationInfo, field_validator
 
 from models.effort import Effort
-from rules.protocol import Conflict, Protocol, Section
+from rules.protocol import Protocol
+from rules.sections import Conflict, Section
 from rules.simulation import BUILTIN_SCENARIOS, Design, Scenario, builtin_scenario, default_protocol
 from rules.simulation.compatibility import conflicts
 

@@ -22,6 +22,7 @@ Request = TypeVar("Request", bound=BaseModel)
 _MOST_BYTES = 5_000_000
 _MODEL_KEYS = {
     *("route", "elimination", "compartments", "lag", "bioavailability", "pk_error", "pd_error"),
+    *("equations", "library", "normal", "logit", "doses_into", "outputs", "covariate_references", "exposure"),
     *("biomarker", "covariates", "correlated"),
 }
 _GUESSES = {"omega": 0.3, "proportional": 0.2, "additive": 0.1}
@@ -109,29 +110,30 @@ def _adapted(scenario: Scenario, protocol: Protocol) -> dict[str, Any]:
         for name in model.value_names
         if name in pkpd.fixed or name not in model.held
     }
-    values |= {f"omega_{name}": 0.0 for name in model.structure.parameters if name not in model.varying}
+    values |= {f"omega_{name}": 0.0 for name in model.parameters if name not in model.varying}
     tree["pkpd"] = pkpd.model_dump(mode="json", include=_MODEL_KEYS, exclude_unset=True) | {"values": values}
     spread_h = [round(share * protocol.toxicity.follow_up_h, 2) for share in _SAMPLING_SHARES]
     if not pkpd.pk_sampling_h:
         tree["pkpd"]["pk_sampling_h"] = spread_h
-    if pkpd.pd_error and not pkpd.pd_sampling_h:
+    if any(assay.error and not assay.is_drug for assay in pkpd.assays.values()) and not pkpd.pd_sampling_h:
         tree["pkpd"]["pd_sampling_h"] = [0, *spread_h[1:]]
     tree["covariates"] = tree.get("covariates", {}) | {
         effect.covariate: {"distribution": "lognormal", "median": effect.reference, "sd_log": 0.2}
         if effect.reference > 0
         else {"distribution": "normal", "mean": effect.reference, "sd": 1.0}
-        for effect in pkpd.covariates
+        for effect in model.covariates
     }
     efficacy = tree["efficacy"]
     stretch = protocol.efficacy.follow_up_h / default_protocol(scenario).efficacy.follow_up_h
     if "scale_h" in efficacy:
         efficacy["scale_h"] = round(efficacy["scale_h"] * stretch, 1)
-    if not pkpd.pd_error:
+    if not pkpd.biomarker_output:
         efficacy["model"] = "exposure"
         tree.pop("recovery", None)
     for on_clearance in (efficacy.get("prognosis"), tree.get("severity", {}).get("parameters")):
-        if on_clearance and pkpd.elimination != "linear":
-            on_clearance["vmax"] = on_clearance.pop("cl")
+        if on_clearance and "cl" not in model.parameters:
+            effect = on_clearance.pop("cl")
+            on_clearance |= {"vmax": effect} if "vmax" in model.varying else {}
     if per_month := protocol.enrolment.planned_per_month:
         tree["arrivals_per_hour"] = float(f"{per_month * 12 / (24 * 365.25):.3g}")
     return tree

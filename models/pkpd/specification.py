@@ -16,6 +16,7 @@ Action = Literal["inhibits_production", "stimulates_production", "inhibits_loss"
 BiomarkerScale = Literal["linear", "log", "log10"]
 Analyte = str  # the name of an output: pk or pd in a built-in model
 
+LOG_OF_BASE = {"log": 1.0, "log10": math.log(10)}
 STUDENT_DEGREES = 4
 # Under these error models, a value or a prediction at or below zero has no likelihood.
 POSITIVE_ERRORS = ("proportional", "lognormal")

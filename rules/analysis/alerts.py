@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 
+from rules.analysis.biomarker_course import controls_move, not_a_level
 from rules.analysis.data_gaps import unconfirmed_discharge
 from rules.analysis.decisions import BORDERLINE
 from rules.analysis.result import Alert, Analysis, Trust
@@ -31,6 +32,8 @@ def warnings(
     found = [
         *(alert.text for alert in analysis.alerts if alert.holds),
         *analysis.reservations,
+        *controls_move(protocol, courses),
+        *not_a_level(protocol, analysis.pkpd),
         *(alert.text for alert in analysis.alerts),
         *_deaths(protocol, tally, analysis.alerts),
         *(of_fit if unconverged else ()),
@@ -38,7 +41,7 @@ def warnings(
         *(_randomised(analysis.trust) if analysis.trust else ()),
         *_decisions(protocol, analysis),
         *_conduct(protocol, analysis, courses, history),
-        *_thin_data(analysis, courses),
+        *_thin_data(protocol, analysis, courses),
         *(analysis.cross_check.failures if analysis.cross_check else ()),
         *(() if unconverged else of_fit),
     ]
@@ -128,7 +131,7 @@ def _conduct(protocol: Protocol, analysis: Analysis, courses: Sequence[Course], 
         )
 
 
-def _thin_data(analysis: Analysis, courses: Sequence[Course]) -> Iterator[str]:
+def _thin_data(protocol: Protocol, analysis: Analysis, courses: Sequence[Course]) -> Iterator[str]:
     if missing := sum(course.efficacy is None for course in courses):
         yield f"No outcome row for {count_of(missing, 'patient')}, who add nothing to efficacy."
     if not any(arm.discharges for arm in analysis.arms.values()):
@@ -138,7 +141,8 @@ def _thin_data(analysis: Analysis, courses: Sequence[Course]) -> Iterator[str]:
     if empty := [name for name, arm in analysis.experimental_arms.items() if not arm.dosed]:
         yield f"Nobody has been dosed on {listed(empty)}, so the estimates there come from the model alone."
     dosed = [course for course in courses if course.doses]
-    unmeasured = sum(not any(sample.analyte == "pk" for sample in course.samples) for course in dosed)
+    exposure = protocol.pkpd.exposure_output
+    unmeasured = sum(not any(sample.analyte == exposure for sample in course.samples) for course in dosed)
     if analysis.pkpd and unmeasured > len(dosed) / 2:
         yield f"No drug concentration has been measured in {unmeasured} of the {count_of(len(dosed), 'dosed patient')}."
 
@@ -146,10 +150,12 @@ def _thin_data(analysis: Analysis, courses: Sequence[Course]) -> Iterator[str]:
 def notes(protocol: Protocol, courses: Sequence[Course]) -> list[str]:
     """Count the rows that the models do not use, and say why."""
     counts: Counter[str] = Counter()
+    own_course = protocol.pkpd.with_own_course
     for course in courses:
         if not is_treated(course):
-            counts["Samples from control patients, which the PK/PD fit does not use"] += len(course.samples)
-        elif not protocol.pkpd.pd_error:
+            unused = sum(sample.analyte not in own_course for sample in course.samples)
+            counts["Samples from control patients, which the PK/PD fit does not use"] += unused
+        elif not protocol.pkpd.biomarker_output:
             unused = sum(sample.analyte == "pd" for sample in course.samples)
             counts["Biomarker samples, which are not used since the protocol has no biomarker model"] += unused
         if course.doses:

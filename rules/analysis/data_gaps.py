@@ -75,6 +75,6 @@ def _exposure_gaps(protocol: Protocol, course: Course, cut: datetime) -> Iterato
     if course.doses and not course.samples:
         yield "dosed, with no samples, so the typical PK/PD parameters are used"
     if is_treated(course):
-        for name in dict.fromkeys(effect.covariate for effect in protocol.pkpd.covariates):
+        for name in protocol.pkpd.covariate_names:
             if name not in patient.covariates:
                 yield f"no {name}, so the reference value is used"

@@ -45,7 +45,8 @@ class Exposure:
     def covariates(self, parameters: Array, dosing: Dosing | Sequence[Dosing], time_h: Array) -> dict[str, Array]:
         """z(t) by efficacy model, as [patients, times].
 
-        exposure: log(1 + AUC(0..t) / AUC*).  pd: -log(y(t) / y(0)), with the sign flipped where a rise is good.
+        exposure: log(1 + AUC(0..t) / AUC*).  pd: -log(y(t) / y0(t)), where y0 is the same patient's course under no
+        doses, with the sign flipped where a rise is good.
         """
         profiles = predict(self.population.model.structure, parameters, dosing, time_h, self.effort)
         z = {"exposure": np.log1p(np.maximum(profiles.auc, 0) / self.reference_total_auc)}

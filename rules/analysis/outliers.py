@@ -16,7 +16,7 @@ from models.arrays import Array, Mask
 from models.effort import Effort
 from models.pkpd.data import Subject
 from models.pkpd.population import Population
-from models.pkpd.specification import System
+from models.pkpd.specification import LOG_OF_BASE, System
 from models.pkpd.structural.profiles import predict_outputs
 from rules.analysis.subjects import subjects
 from rules.follow_up import Course
@@ -71,7 +71,7 @@ class _Series:
             and self.output == structure.biomarker
             and structure.biomarker_scale != "linear"
         ):
-            return values * (np.log(10) if structure.biomarker_scale == "log10" else 1.0)
+            return values * LOG_OF_BASE[structure.biomarker_scale]
         return np.log(np.maximum(values, 0) + self.population.residual_sd(self.output, np.zeros(1)))
 
 
@@ -83,7 +83,8 @@ def outlying_samples(protocol: Protocol, population: Population, courses: Sequen
         series = [
             _Series(population, subject, output, own)
             for subject in fitted
-            if (own := [sample for sample in samples[subject.id] if sample.analyte == output])
+            if len(subject.observations(output).value)
+            and (own := [sample for sample in samples[subject.id] if sample.analyte == output])
         ]
         deviations = [_deviations(each) for each in series]
         measured = np.concatenate([[], *(d[~each.censored] for each, d in zip(series, deviations, strict=True))])

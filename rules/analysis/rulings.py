@@ -9,8 +9,9 @@ from pydantic import BaseModel, ConfigDict, Field
 from rules.analysis.decisions import exposure_breach, rules_out
 from rules.analysis.result import Analysis
 from rules.arms import ArmHistory, Decision, is_under_review
-from rules.protocol import Name, Protocol
+from rules.protocol import Protocol
 from rules.schedule import Kind, enrolment_has_ended, possible_decisions
+from rules.sections import Name
 
 
 class Overruling(BaseModel):

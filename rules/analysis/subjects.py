@@ -6,8 +6,9 @@ import numpy as np
 
 from models.pkpd.data import Observations, Subject
 from rules.follow_up import Course
+from rules.pkpd import Assay
 from rules.protocol import CONTROL, Protocol
-from rules.records import Analyte, hours_between
+from rules.records import hours_between
 
 
 def is_treated(course: Course) -> bool:
@@ -16,29 +17,29 @@ def is_treated(course: Course) -> bool:
 
 
 def subjects(protocol: Protocol, courses: Sequence[Course]) -> list[Subject]:
-    """The treated patients, with times in hours from each one's first dose."""
-    pkpd = protocol.pkpd
-    return [
-        Subject(
-            course.patient.patient_id,
-            course.dosing,
-            _observations(course, "pk", pkpd.pk_lloq),
-            _observations(course, "pd", pkpd.pd_lloq) if pkpd.pd_error else Observations(),
-            course.patient.covariates,
-        )
-        for course in courses
-        if is_treated(course)
-    ]
+    """Return the patients of the fit, with times in hours from each one's first dose.
+
+    They are the treated, and those controls who have samples of an output that moves without the drug.
+    """
+    modelled = [assay for assay in protocol.pkpd.assays.values() if assay.error]
+    own_course = protocol.pkpd.with_own_course
+    found = []
+    for course in courses:
+        treated = is_treated(course)
+        if treated or any(sample.analyte in own_course for sample in course.samples):
+            measured = {a.name: observations(course, a) for a in modelled if treated or a.name in own_course}
+            found.append(Subject.of(course.patient.patient_id, course.dosing, measured, course.patient.covariates))
+    return found
 
 
-def _observations(course: Course, analyte: Analyte, protocol_lloq: float | None) -> Observations:
+def observations(course: Course, assay: Assay) -> Observations:
     """A number under the limit of quantification is censored just as `BLQ` is."""
     origin = course.origin
     times_h, values, censored = [], [], []
     for sample in course.samples:
-        if sample.analyte != analyte:
+        if sample.analyte != assay.name:
             continue
-        limit = sample.lloq or protocol_lloq
+        limit = sample.lloq or assay.lloq
         below = limit is not None and (sample.value is None or sample.value < limit)
         value = limit if below else sample.value
         if value is None:

@@ -3,18 +3,20 @@
 import math
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime, timedelta
+from itertools import pairwise, starmap
 
 import numpy as np
 
 from models.arrays import Array, Indices, Mask
 from models.pkpd.data import Dosing
 from models.pkpd.population import Population
-from models.pkpd.structural.profiles import predict
+from models.pkpd.specification import LOG_OF_BASE
+from models.pkpd.structural.profiles import predict_outputs
 from rules.allocation import pick_arm
 from rules.protocol import Protocol
-from rules.records import AdverseEvent, Analyte, Dose, Outcome, Patient, Sample, TrialData
+from rules.records import AdverseEvent, Dose, Outcome, Patient, Sample, TrialData
 from rules.simulation.case_mix import ICU_LEVELS, SimulatedPatients, as_reported, pick
-from rules.simulation.compatibility import require_compatible, sampling_h, site_shares
+from rules.simulation.compatibility import assays, require_compatible, site_shares
 from rules.simulation.data_generating import DataGeneratingModel
 from rules.simulation.patient_courses import CourseSimulator, PatientCourses
 from rules.simulation.scenario import Scenario
@@ -41,6 +43,7 @@ class Cohort:
         self._protocol, self._scenario = protocol, scenario
         self._start = start.astimezone(UTC).replace(microsecond=0)
         self._true_model = DataGeneratingModel(protocol, scenario)
+        self._assays = assays(protocol, scenario)
         self._streams = Streams(seed, trial_index)
         self._arrivals_s: list[int] = []
         self._simulator = CourseSimulator(protocol, self._true_model, self._streams)
@@ -148,35 +151,39 @@ class Cohort:
         Patients without doses are sampled only for a biomarker that moves without the drug.
         """
         true_model, dosed = self._true_model, courses.dosed
-        rows = np.flatnonzero(dosed | bool(self._scenario.recovery))
-        pk_h, pd_h = (sampling_h(self._protocol, self._scenario, analyte) for analyte in ("pk", "pd"))
+        moves_anyway = (
+            self._scenario.recovery or self._protocol.pkpd.with_own_course or self._scenario.pkpd.with_own_course
+        )
+        rows = np.flatnonzero(dosed | bool(moves_anyway))
         if not len(rows):
             return ()
-        time_s, drawn = self._sample_times(indices[rows], np.array([*pk_h, *pd_h]))
+        counts = [len(assay.sampling_h) for assay, _ in self._assays]
+        nominal_h = np.concatenate([assay.sampling_h for assay, _ in self._assays])
+        time_s, drawn = self._sample_times(indices[rows], nominal_h)
         drawn &= time_s < (courses.exit_s - courses.first_dose_s)[rows, None]
         ends_s = np.append(true_model.edges_h * 3600, np.inf)
-        pk, pd = slice(len(pk_h)), slice(len(pk_h), None)
+        pk = np.repeat([assay.is_drug for assay, _ in self._assays], counts)
         drawn[:, pk] &= time_s[:, pk] <= ends_s[np.searchsorted(ends_s, courses.onset_s[rows]), None]
         drawn[:, pk] &= dosed[rows, None]
 
         dosings = [courses.dosings[row] for row in rows.tolist()]
-        profiles = predict(true_model.structure, patients.parameters[rows], dosings, time_s / 3600)
+        predicted = predict_outputs(true_model.structure, patients.parameters[rows], dosings, time_s / 3600)
         errors = self._streams.normals(Purpose.ASSAYS, indices[rows], time_s.shape[1])
-        measured: list[tuple[Analyte, slice, Array | None]] = [
-            ("pk", pk, profiles.concentration),
-            ("pd", pd, profiles.biomarker if pd_h else None),
-        ]
         samples: list[Sample] = []
-        for analyte, columns, predicted in measured:
-            if predicted is None:
-                continue
-            true, kept = predicted[:, columns], drawn[:, columns]
-            if analyte == "pd" and (recovery := self._scenario.recovery):
-                true = true * recovery.biomarker_ratio ** self._recovered(courses, rows, time_s[:, columns])
+        for (assay, output), columns in zip(
+            self._assays, starmap(slice, pairwise(np.cumsum([0, *counts]))), strict=True
+        ):
+            true, kept = predicted[output][:, columns], drawn[:, columns]
+            is_biomarker = output == self._scenario.pkpd.biomarker_output
+            scale = self._scenario.pkpd.biomarker_scale if is_biomarker else "linear"
+            if is_biomarker and (recovery := self._scenario.recovery):
+                ratio = recovery.biomarker_ratio ** self._recovered(courses, rows, time_s[:, columns])
+                true = true * ratio if scale == "linear" else true + np.log(ratio) / LOG_OF_BASE[scale]
+            values = self.population.with_error(output, true, errors[:, columns])
             # No laboratory reports a negative concentration.
-            values = as_reported(np.maximum(self.population.with_error(analyte, true, errors[:, columns]), 0))
-            key = f"{analyte}_lloq"
-            lloq = getattr(self._protocol.pkpd, key) or getattr(self._scenario.pkpd, key)
+            is_concentration = assay.is_drug or (is_biomarker and scale == "linear")
+            values = as_reported(np.maximum(values, 0) if is_concentration else values)
+            analyte, lloq = assay.name, assay.lloq
             for row, at_s, value in zip(
                 rows[np.nonzero(kept)[0]].tolist(),
                 time_s[:, columns][kept].tolist(),

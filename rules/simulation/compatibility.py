@@ -1,10 +1,13 @@
 """These checks say whether a scenario can be simulated under a protocol, and note where the two differ."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
-from rules.protocol import Conflict, Protocol
+from rules.pkpd import Assay, Pkpd
+from rules.protocol import Protocol
 from rules.records import Analyte
-from rules.simulation.scenario import Scenario
+from rules.sections import Conflict
+from rules.simulation.scenario import Scenario, TruePkpd
 from rules.simulation.stays import UnreachableMortalityError, death_scale
 
 _STRUCTURE_KEYS = ("elimination", "compartments", "lag", "pk_error")
@@ -12,12 +15,24 @@ _BIOMARKER_KEYS = ("action", "good_direction", "imax", "hill")
 _FAR_DOSE_RATIO = 5
 
 
-def sampling_h(protocol: Protocol, scenario: Scenario, analyte: Analyte) -> tuple[float, ...]:
-    """The protocol's sampling times, or else the scenario's. A protocol with no biomarker takes no PD samples."""
-    if analyte == "pd" and not protocol.pkpd.pd_error:
-        return ()
-    key = f"{analyte}_sampling_h"
-    return getattr(protocol.pkpd, key) or getattr(scenario.pkpd, key)
+def true_output(protocol: Protocol, scenario: Scenario, analyte: Analyte) -> str | None:
+    """Name the scenario's output that an analyte measures: the one of its name, or else the one in its role."""
+    fitted, true = protocol.pkpd, scenario.pkpd
+    if analyte in true.measured:
+        return analyte
+    return {fitted.exposure_output: true.exposure_output, fitted.biomarker_output: true.biomarker_output}.get(analyte)
+
+
+def assays(protocol: Protocol, scenario: Scenario) -> list[tuple[Assay, str]]:
+    """List what a simulated trial measures, each with its true output. The scenario's sampling times and limits of
+    quantification serve where the protocol has none.
+    """
+    fitted, true, found = protocol.pkpd.assays, scenario.pkpd.assays, []
+    for name, assay in fitted.items():
+        if assay.error and (output := true_output(protocol, scenario, name)):
+            sampling_h, lloq = assay.sampling_h or true[output].sampling_h, assay.lloq or true[output].lloq
+            found.append((replace(assay, sampling_h=sampling_h, lloq=lloq), output))
+    return found
 
 
 def site_shares(protocol: Protocol, scenario: Scenario) -> dict[str, float]:
@@ -28,21 +43,31 @@ def site_shares(protocol: Protocol, scenario: Scenario) -> dict[str, float]:
 def conflicts(protocol: Protocol, scenario: Scenario) -> Iterator[Conflict]:
     """Why this pair cannot be simulated, as (the scenario's key, cause)."""
     fitted, true = protocol.pkpd, scenario.pkpd
-    if fitted.route != true.route:
+    if fitted.route and true.route and fitted.route != true.route:
         yield "pkpd.route", f"is {true.route}, but the protocol's route is {fitted.route}"
-    if fitted.pd_error and not true.pd_error:
-        yield "pkpd.pd_error", "is needed, with the biomarker's true values, since the protocol measures a biomarker"
-    for name in dict.fromkeys(effect.covariate for effect in fitted.covariates):
+    elif true.route == "oral" and any(any(regimen.durations_h) for regimen in protocol.regimens.values()):
+        yield "pkpd.route", "is oral, but the protocol's regimens are infused"
+    for name in (name for name in fitted.measured if not true_output(protocol, scenario, name)):
+        if name == fitted.biomarker_output and not true.in_equations:
+            yield (
+                "pkpd.pd_error",
+                "is needed, with its true values, since the protocol measures a biomarker",
+            )
+        else:
+            yield "pkpd.outputs", f"needs {name}, which the protocol measures"
+    if fitted.biomarker_output and true.biomarker_output and fitted.biomarker_scale != true.biomarker_scale:
+        yield "pkpd.biomarker.scale", f"is {true.biomarker_scale}, but the protocol's is {fitted.biomarker_scale}"
+    for name in fitted.covariate_names:
         if name not in scenario.covariates:
             yield "covariates", f'needs a distribution for "{name}", which the protocol\'s PK/PD model uses'
         elif not scenario.covariates[name].is_positive and any(
             effect.form == "power" for effect in fitted.covariates if effect.covariate == name
         ):
             yield f"covariates.{name}.minimum", "must be above 0, since the protocol raises this covariate to a power"
-    if not sampling_h(protocol, scenario, "pk"):
-        yield "pkpd.pk_sampling_h", "is needed, since the protocol gives no PK sampling times"
-    if fitted.pd_error and not sampling_h(protocol, scenario, "pd"):
-        yield "pkpd.pd_sampling_h", "is needed, since the protocol gives no PD sampling times"
+    for assay, _ in assays(protocol, scenario):
+        if not assay.sampling_h:
+            kind = "pk" if assay.is_drug else "pd"
+            yield f"pkpd.{kind}_sampling_h", f"is needed, since the protocol gives no {kind.upper()} sampling times"
     try:
         if scenario.deaths.in_icu:
             death_scale(scenario)
@@ -61,9 +86,8 @@ def require_compatible(protocol: Protocol, scenario: Scenario) -> None:
         raise ValueError(f'scenario "{scenario.name}" does not fit the protocol: {"; ".join(found)}')
 
 
-def misspecifications(protocol: Protocol, scenario: Scenario) -> list[str]:
-    """Where the model that the protocol fits is not the true one."""
-    fitted, true = protocol.pkpd, scenario.pkpd
+def _built_in_pairs(fitted: Pkpd, true: TruePkpd) -> list[tuple[str, object, object]]:
+    """List each choice that a fit makes, as (key, assumed, true)."""
     pairs = [(key, getattr(fitted, key), getattr(true, key)) for key in _STRUCTURE_KEYS]
     if fitted.pd_error:
         pairs.append(("pd_error", fitted.pd_error, true.pd_error))
@@ -71,11 +95,34 @@ def misspecifications(protocol: Protocol, scenario: Scenario) -> list[str]:
             assumed, actual = getattr(fitted.biomarker, key), getattr(true.biomarker, key)
             if assumed != "estimate":
                 pairs.append((f"biomarker.{key}", assumed, true.values.get(key, actual)))
+    return pairs
+
+
+def _equation_pairs(protocol: Protocol, scenario: Scenario) -> list[tuple[str, object, object]]:
+    fitted, true = protocol.pkpd, scenario.pkpd
+    names = [model.library or ("its own" if model.in_equations else "built in") for model in (fitted, true)]
+    if names[0] == names[1] and fitted.text.split() != true.text.split():
+        names[1] = "another"
+    pairs: list[tuple[str, object, object]] = [("the structural model", names[0], names[1])]
+    pairs.append(("biomarker.good_direction", fitted.biomarker.good_direction, true.biomarker.good_direction))
+    for assay, output in assays(protocol, scenario):
+        pairs.append((f"the error of {assay.name}", assay.error, true.measured[output].error))
+    return pairs
+
+
+def misspecifications(protocol: Protocol, scenario: Scenario) -> list[str]:
+    """Where the model that the protocol fits is not the true one."""
+    fitted, true = protocol.pkpd, scenario.pkpd
+    pairs = (
+        _equation_pairs(protocol, scenario)
+        if fitted.in_equations or true.in_equations
+        else _built_in_pairs(fitted, true)
+    )
     found = [
         f"{key} is {assumed} in the fit, but truly {actual}" for key, assumed, actual in pairs if assumed != actual
     ]
     modelled = {effect.name for effect in fitted.model.covariates}
-    for effect in true.model.covariates:
+    for effect in true.model.effects:
         if effect.name not in modelled and effect.parameter in fitted.model.structure.parameters:
             found.append(f"the fit lacks the effect of {effect.covariate} on {effect.parameter}")
     return found
@@ -86,7 +133,7 @@ def pairing_notes(protocol: Protocol, scenario: Scenario) -> list[str]:
     notes = []
     if wrong := misspecifications(protocol, scenario):
         notes.append(f"The protocol's PK/PD model is not the scenario's: {'; '.join(wrong)}.")
-    if scenario.pkpd.pd_error and not protocol.pkpd.pd_error:
+    if scenario.pkpd.biomarker_output and not protocol.pkpd.biomarker_output:
         notes.append("The scenario has a biomarker, which this protocol does not measure.")
     assumed = protocol.regimens[protocol.reference_regimen]
     if (true := scenario.reference_regimen) and true != assumed:

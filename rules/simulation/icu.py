@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from models.arrays import Array
-from rules.protocol import Conflict, Hours, Name, Number, Positive, Probability, Section
+from rules.sections import Conflict, Hours, Name, Number, Positive, Probability, Section
 
 LogRatio = Annotated[Number, Field(ge=-20, le=20)]
 Correlation = Annotated[Number, Field(gt=-1, lt=1)]

@@ -71,6 +71,8 @@ class CourseSimulator:
         withdrawal_s = _next_second(conduct.withdrawals.time_h(withdrawal))
 
         intended = self._intended_doses(indices, arms, patients)
+        if scenario.pkpd.in_equations and first_dose_s.any():
+            intended = [replace(own, origin_h=-s / 3600) for own, s in zip(intended, first_dose_s, strict=True)]
         in_icu = _before(intended, worsening_s - first_dose_s)
         toxicity_hazard = self._toxicity_hazard(patients, in_icu)
         onset_s = _next_second(onset_h(self._true_model.edges_h, toxicity_hazard, -np.log(toxicity)))
@@ -170,7 +172,7 @@ def _before(dosings: Sequence[Dosing], stop_s: Array) -> list[Dosing]:
 
 
 def _only(dosing: Dosing, kept: Mask) -> Dosing:
-    return Dosing(dosing.time_h[kept], dosing.amount_mg[kept], dosing.duration_h[kept])
+    return Dosing(dosing.time_h[kept], dosing.amount_mg[kept], dosing.duration_h[kept], origin_h=dosing.origin_h)
 
 
 def _to_the_second(dosing: Dosing) -> Dosing:

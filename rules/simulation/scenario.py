@@ -8,22 +8,10 @@ from pydantic import BeforeValidator, Field
 from scipy.special import ndtr, ndtri
 
 from models.arrays import Array
-from models.pkpd.specification import Elimination, ErrorModel, PopulationModel, Route
-from rules.protocol import (
-    MAX_DOSES,
-    Biomarker,
-    Conflict,
-    Count,
-    Covariate,
-    Hours,
-    Name,
-    Number,
-    Pkpd,
-    Positive,
-    Probability,
-    Regimen,
-    Section,
-)
+from models.pkpd.specification import PopulationModel
+from rules.pkpd import TrialModel
+from rules.protocol import Regimen
+from rules.sections import Conflict, Hours, Name, Number, Positive, Probability, Section
 from rules.simulation.icu import DailyHazards, Hazard, IcuDeaths, LogRatio, Recovery, Severity, Site, Worsening
 
 _DISTRIBUTION_KEYS = {
@@ -81,42 +69,31 @@ class Distribution(Section):
             yield "distribution", "has almost no probability between minimum and maximum"
 
 
-class TruePkpd(Section):
+class TruePkpd(TrialModel):
     """The protocol's `pkpd` keys, with the true population `values` in place of initial ones.
 
     The sampling times and limits of quantification serve where the protocol states none.
     """
 
-    route: Route
-    elimination: Elimination = "linear"
-    compartments: Count = Field(1, ge=1, le=2)
-    lag: bool = False
-    bioavailability: bool = False
-    pk_error: ErrorModel
-    pd_error: ErrorModel | None = None
-    biomarker: Biomarker = Biomarker()
-    covariates: tuple[Covariate, ...] = Field((), max_length=20)
-    correlated: tuple[tuple[Name, ...], ...] = ()
     values: dict[Name, Number]
-    pk_sampling_h: tuple[Hours, ...] = Field((), max_length=MAX_DOSES)
-    pd_sampling_h: tuple[Hours, ...] = Field((), max_length=MAX_DOSES)
-    pk_lloq: Positive | None = None
-    pd_lloq: Positive | None = None
 
     @property
     def model(self) -> PopulationModel:
         """A parameter whose ω is 0 has no variability."""
         zeros = (name for name, value in self.values.items() if value == 0)
         constant = tuple(name.removeprefix("omega_") for name in zeros if name.startswith("omega_"))
-        return Pkpd.model_construct(**dict(self), initial={}, no_variability=constant).model
+        return self._model(self.values, {}, constant)
 
     @property
     def population_values(self) -> dict[str, float]:
         """Every population value, by the name that a fit reports it under."""
         values = {name: value for name, value in self.values.items() if value or not name.startswith("omega_")}
-        return values | {e.name: e.coefficient for e in self.model.covariates if e.coefficient is not None}
+        return values | {e.name: e.coefficient for e in self.model.effects if e.coefficient is not None}
 
     def _conflicts(self) -> Iterator[Conflict]:
+        if found := self._structure_conflicts(self.values):
+            yield from ((key.replace("initial", "values", 1), cause) for key, cause in found)
+            return
         model = self.model
         if missing := [name for name in model.value_names if name not in self.population_values]:
             yield "values", f"needs a true value for {', '.join(missing)}"
@@ -239,18 +216,19 @@ class Scenario(Section):
 
     def _conflicts(self) -> Iterator[Conflict]:
         yield from self._icu_conflicts()
-        if self.efficacy.model == "pd" and not self.pkpd.pd_error:
-            yield "efficacy.model", "is pd, but without pkpd.pd_error there is no biomarker"
+        if self.efficacy.model == "pd" and not self.pkpd.biomarker_output:
+            yield "efficacy.model", "is pd, but pkpd has no biomarker (pd_error, or an output pd)"
         tied = {"efficacy.prognosis": self.efficacy.prognosis, "severity.parameters": self.severity.parameters}
         for key, name in ((key, name) for key, names in tied.items() for name in names):
             if not self.pkpd.values.get(f"omega_{name}"):
                 yield f"{key}.{name}", "is not a PK/PD parameter that varies between patients"
-        for effect in self.pkpd.covariates:
+        for effect in self.pkpd.model.covariates:
             if (distribution := self.covariates.get(effect.covariate)) is None:
-                yield "covariates", f'needs a distribution for "{effect.covariate}", which pkpd.covariates uses'
+                yield "covariates", f'needs a distribution for "{effect.covariate}", which pkpd uses'
             elif effect.form == "power" and not distribution.is_positive:
                 yield f"covariates.{effect.covariate}.minimum", "must be above 0, since its effect is a power"
-        if self.reference_regimen and any(self.reference_regimen.durations_h) != (self.pkpd.route == "infusion"):
+        route = self.pkpd.route
+        if route and self.reference_regimen and any(self.reference_regimen.durations_h) != (route == "infusion"):
             yield "reference_regimen.duration_h", "is needed if pkpd.route is infusion, and only then"
 
     def _icu_conflicts(self) -> Iterator[Conflict]:
@@ -258,8 +236,8 @@ class Scenario(Section):
             yield f"severity.covariates.{name}", "needs a distribution under covariates"
         if self.severity_regression[1] < 0:
             yield "severity.parameters", "has correlations that cannot all hold at once"
-        if self.recovery and not self.pkpd.pd_error:
-            yield "recovery", "moves the biomarker, but without pkpd.pd_error there is none"
+        if self.recovery and not self.pkpd.biomarker_output:
+            yield "recovery", "moves the biomarker, but pkpd has none (pd_error, or an output pd)"
         if "worsening" in self.conduct.stop_dosing_at and not self.worsening.probability:
             yield "worsening", "is needed, since conduct.stop_dosing_at names it"
         on_death = {"severity": self.severity, "worsening": self.worsening}

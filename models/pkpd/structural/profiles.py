@@ -9,7 +9,7 @@ import numpy as np
 from models.arrays import Array
 from models.effort import Effort
 from models.pkpd.data import Dosing
-from models.pkpd.specification import StructuralModel, System
+from models.pkpd.specification import LOG_OF_BASE, StructuralModel, System
 from models.pkpd.structural.dose_events import dose_events_of
 from models.pkpd.structural.solver import AUC, BIOMARKER, CONCENTRATION, Equations, equations_of, solve_rows
 
@@ -80,7 +80,7 @@ def _relative(system: System, y: Array, parameters: Array, dosing: Dosings, time
     if system.biomarker_scale == "linear":
         lowest = np.maximum(_LOWEST_SHARE * first, 1e-100)
         return np.clip(np.maximum(y, lowest) / np.maximum(y0, lowest), _LOWEST_SHARE, 1 / _LOWEST_SHARE)
-    log_ratio = (y - y0) * (math.log(10) if system.biomarker_scale == "log10" else 1.0)
+    log_ratio = (y - y0) * LOG_OF_BASE[system.biomarker_scale]
     return np.exp(np.clip(log_ratio, math.log(_LOWEST_SHARE), -math.log(_LOWEST_SHARE)))
 
 
