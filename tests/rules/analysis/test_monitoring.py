@@ -67,4 +67,4 @@ def test_a_new_event_a_death_or_the_dose_that_makes_an_event_count_calls_for_a_c
 
 def test_prop_monitor_fires_on_the_toxic_arm_long_before_the_interim(prop, trials):
     done = prop("monitor", trials / "toxic-arms", "--cut", "2026-03-15T00:00Z", "--effort", "quick", "--json")
-    assert (done.exit_code, json.loads(done.stdout)["fired"]) == (1, ["r8"])
+    assert (done.status, json.loads(done.out)["fired"]) == (1, ["r8"])
