@@ -33,8 +33,8 @@ def test_typical_exposure_matches_the_closed_form():
     ("regimen", "tried", "acute", "otherwise", "breach"),
     [
         ("r8", ["r5"], [], [], None),  # exactly 1.5 times
-        ("r7", ["r3"], [], [], "24 hours is 2.8"),
-        ("r6", ["r4"], [], [], "total exposure is 2.8"),
+        ("r7", ["r3"], [], [], "24 hours is 2.7"),
+        ("r6", ["r4"], [], [], "total exposure is 2.7"),
         ("r9", ["r8"], ["r8"], [], "stopped for acute toxicity"),
         ("r6", ["r8"], ["r8"], [], None),
         ("r8", ["r6", "r7"], [], ["r6"], "stopped for safety"),

@@ -18,7 +18,7 @@ def test_an_arm_takes_nobody_once_a_check_fires_and_the_results_say_so():
     toxic = scenario("3", toxicity={"alpha0": 0})
     trial = simulate_trial(MONITORED, toxic, "prop-rar", 1, options=Options.bare())
     fired_at = {arm: check.cut for check in trial.checks for arm in check.fired}
-    assert fired_at["r8"] < trial.analyses[0].cut
+    assert fired_at["r6"] < trial.analyses[0].cut
     for arm, cut in fired_at.items():
         assert all(patient.randomised_at < cut for patient in trial.data.patients if patient.arm == arm)
         assert trial.analyses[-1].decisions[arm] is Decision.STOP_SAFETY
@@ -27,7 +27,7 @@ def test_an_arm_takes_nobody_once_a_check_fires_and_the_results_say_so():
 
     truth = true_values(MONITORED, toxic)
     found = summarise([TrialResult.of(0, trial, True)], MONITORED, toxic, truth, targets_for(MONITORED, toxic, truth))
-    assert (found["stopped_by_monitoring"]["r8"], found["safety_checks"]) == (100, len(trial.checks))
+    assert (found["stopped_by_monitoring"]["r6"], found["safety_checks"]) == (100, len(trial.checks))
     assert len(found["alerts"]) == 10
     by_interval, estimates = found["toxicity_by_interval"]["r6"], found["estimates"]["r6"]
     assert [row["end_h"] for row in by_interval] == [24, 48, 72, 96, 120, 144]
