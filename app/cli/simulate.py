@@ -48,6 +48,7 @@ def simulate(
     skip_saem: Annotated[
         bool, typer.Option("--skip-saem", help="A shortcut: use the true PK/PD parameters in place of each fit.")
     ] = False,
+    alerts: Annotated[bool, typer.Option("--alerts", help="Also count how often each safety alert is raised.")] = False,
     trust: Annotated[
         bool, typer.Option("--trust", help="Also count the graduations that randomisation alone does not support.")
     ] = False,
@@ -62,6 +63,7 @@ def simulate(
     _refuse_both(workers, scheduler)
     values = {"protocol": load_protocol(protocol), "scenario": load_scenario(scenario), "design": design}
     settings = {"trials": trials, "seed": seed, "effort": effort, "skip_saem": skip_saem, "trust": trust}
+    settings["alerts"] = alerts
     request = make_request(SimulationRequest, values | settings, scenario)
     for note in (told := request_notes(request)):
         err.print(f"Note: {note}")

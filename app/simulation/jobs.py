@@ -19,14 +19,14 @@ class TrialJob:
 
     def simulate(self, index: int) -> SimulatedTrial:
         request = self.request
-        options = replace(Options.bare(request.effort), trust=request.trust)
+        options = replace(Options.bare(request.effort), trust=request.trust, alerts=request.alerts)
         protocol, design = request.chosen_protocol, request.chosen_design
         return simulate_trial(
             protocol, request.scenario, design, request.seed, index, options, skip_saem=request.skip_saem
         )
 
     def __call__(self, index: int) -> TrialResult:
-        return TrialResult.of(index, self.simulate(index))
+        return TrialResult.of(index, self.simulate(index), self.request.alerts)
 
 
 @dataclass(frozen=True)

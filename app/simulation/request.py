@@ -21,7 +21,7 @@ class SimulationRequest(Section):
 
     Without `protocol` it is the paper's, and without `design` it is PROP with the protocol's allocation. `skip_saem`
     gives every analysis the true PK/PD parameters. `trust` also runs the randomised comparison, to count how many
-    graduations carry its warning.
+    graduations carry its warning. `alerts` also raises the safety alerts, to count how often each comes.
     """
 
     protocol: Protocol | None = None
@@ -32,6 +32,7 @@ class SimulationRequest(Section):
     effort: Effort = Effort.QUICK
     skip_saem: bool = False
     trust: bool = False
+    alerts: bool = False
 
     @field_validator("scenario", mode="before", json_schema_input_type=Scenario | str)
     @classmethod

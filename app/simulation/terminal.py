@@ -23,6 +23,7 @@ def print_simulation(results: Results) -> None:
     if results["estimates"]:
         _print("Decisions, in percent of trials (* marks a target)", tables.decisions(results))
     _print("Estimates at the final analysis", tables.estimates(results), text_columns=2)
+    _print("Toxicity by the end of each dosing interval", tables.toxicity_by_interval(results))
     _print("Population PK/PD", tables.pkpd(results))
 
 

@@ -29,6 +29,8 @@ _FURTHER = {
     "correct_addition": "The right arm was added, %",
     "pd_model_preferred": "The biomarker model was preferred, %",
     "graduations_warned": "Graduations that carried the warning, %",
+    "safety_checks": "Safety checks between interims",
+    "held_analyses": "Analyses with an alert that holds, %",
     "unconverged_fits": "PK/PD fits that did not converge, %",
 }
 
@@ -97,7 +99,20 @@ def decisions(results: Results) -> Table:
 def further(results: Results) -> Table:
     may_add = results["protocol"]["enrolment"]["max_added_arms"]
     keys = [key for key in _FURTHER if results.get(key) is not None and (may_add or "addition" not in key)]
-    return Table(["Measure", "Value"], [[_FURTHER[key], with_error(results, key)] for key in keys])
+    rows = [[_FURTHER[key], with_error(results, key)] for key in keys]
+    for key, label in (("stopped_by_monitoring", "A safety check stopped {}, %"), ("alerts", "Analyses with {}, %")):
+        rows += [[label.format(name), with_error(results, key, name)] for name, p in results.get(key, {}).items() if p]
+    return Table(["Measure", "Value"], rows)
+
+
+def toxicity_by_interval(results: Results) -> Table:
+    """Results from version 1.0.0 have none."""
+    rows = []
+    for arm, intervals in results.get("toxicity_by_interval", {}).items():
+        for found, errors in zip(intervals, results["mcse"]["toxicity_by_interval"][arm], strict=True):
+            cells = (with_error({**found, "mcse": errors}, key) for key in ("mean", "bias", "coverage"))
+            rows.append([arm, f"{found['end_h']:g}", f"{found['truth']:.1f}", *cells])
+    return Table(["Arm", "By, h", "Truth, %", "Mean estimate, %", "Bias, points", "Coverage, %"], rows)
 
 
 def estimates(results: Results) -> Table:

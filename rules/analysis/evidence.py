@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 
 from models.distributions import Summary
 from models.effort import Effort
+from models.pkpd.population import Population
 from models.pkpd.results import FitSummary
+from models.toxicity import ToxicityPosterior
 from rules.analysis.result import CrossCheck, RegimenEstimates
 from rules.arms import Ranking
 from rules.follow_up import Course
@@ -24,6 +26,8 @@ class Evidence:
     pkpd: FitSummary | None = None
     cross_check: CrossCheck | None = None
     warnings: tuple[str, ...] = ()
+    population: Population | None = None
+    toxicity: ToxicityPosterior | None = None
 
 
 Estimator = Callable[[Protocol, Sequence[Course], int, Effort], Evidence]
@@ -35,8 +39,8 @@ class Options:
 
     `cross_check` samples the models again by NUTS. `details` adds the likelihood, the diagnostic plots' points and the
     ranking of all regimens. `trust` adds the randomised comparison and the sensitivity analyses, and `forecast` the
-    chance of each final decision. None of the four changes an estimate or a decision. `estimator` replaces the PROP
-    models, as the simulator's comparator designs do.
+    chance of each final decision. `alerts` raises the safety alerts, which only the simulator leaves out. None of the
+    five changes an estimate or a decision. `estimator` replaces the PROP models, as the comparator designs do.
     """
 
     effort: Effort = Effort.FULL
@@ -45,8 +49,9 @@ class Options:
     trust: bool = True
     forecast: bool = True
     estimator: Estimator | None = None
+    alerts: bool = True
 
     @classmethod
     def bare(cls, effort: Effort = Effort.QUICK, estimator: Estimator | None = None) -> "Options":
-        """Estimates and decisions only."""
+        """Estimates, decisions and alerts only."""
         return cls(effort, cross_check=False, details=False, trust=False, forecast=False, estimator=estimator)

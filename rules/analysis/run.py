@@ -1,12 +1,17 @@
 """`analyse` is the one analysis that the service, the command line and the simulator all run."""
 
+from collections.abc import Collection
+from dataclasses import replace
+
 from rules.allocation import allocate, probability_best
 from rules.analysis import alerts
+from rules.analysis.data_alerts import Repeatable
 from rules.analysis.data_gaps import data_gaps
 from rules.analysis.decisions import Recommendation, is_borderline, recommend
 from rules.analysis.evidence import Evidence, Options
 from rules.analysis.reasons import addition_reason, arm_reason
 from rules.analysis.result import Analysis, ArmResult, ControlResult
+from rules.analysis.safety_alerts import raise_alerts
 from rules.analysis.tally import Tally, tally
 from rules.analysis.trust import TrustInputs, assess_trust
 from rules.analysis.two_stage import fit_models
@@ -36,6 +41,10 @@ def analyse(
     else:
         fitted = fit_models(protocol, patients, kind, seed, options)
         evidence = fitted.evidence
+    if options.details or options.alerts:
+        evidence = _with_toxicity_by_interval(protocol, evidence, protocol.regimens)
+    elif kind is Kind.FINAL:  # A simulation keeps only its arms' final estimates.
+        evidence = _with_toxicity_by_interval(protocol, evidence, [arm.arm for arm in arm_history.arms])
     advice = recommend(protocol, evidence, observed, arm_history, kind, cut, rank_all=options.details)
     trust = None
     if fitted and options.trust:
@@ -71,8 +80,22 @@ def analyse(
         alerts_hold=protocol.alerts == "hold",
         toxicity_interval_ends_h=list(protocol.toxicity_edges_h[1:]),
     )
+    if options.alerts:
+        raised = raise_alerts(Repeatable(protocol, data_at_cut, patients, arm_history, options, fitted, analysis))
+        analysis = analysis.model_copy(update={"alerts": raised})
     warnings = alerts.warnings(protocol, analysis, observed, patients, arm_history)
     return analysis.model_copy(update={"warnings": warnings})
+
+
+def _with_toxicity_by_interval(protocol: Protocol, evidence: Evidence, regimens: Collection[str]) -> Evidence:
+    if evidence.toxicity is None:
+        return evidence
+    filled = {
+        name: evidence.regimens[name].model_copy(update={"toxicity_by_interval": evidence.toxicity.by_interval(index)})
+        for index, name in enumerate(protocol.regimens)
+        if name in regimens
+    }
+    return replace(evidence, regimens={**evidence.regimens, **filled})
 
 
 def _arm_results(

@@ -8,7 +8,7 @@ from heapq import heappop, heappush
 from models.effort import Effort
 from rules.analysis.monitoring import LEAST_DOSED, OverdoseModel, SafetyCheck, check_safety, triggers
 from rules.arms import ArmHistory, Decision
-from rules.cut import at_cut
+from rules.cut import DataAtCut
 from rules.protocol import Protocol
 from rules.records import TrialData
 from rules.simulation.cohort import Cohort
@@ -32,6 +32,10 @@ class Monitor:
         return self._due[0] if self._due else None
 
     @property
+    def next_seed(self) -> int:
+        return self._cohort.analysis_seed(_FIRST_SEED_NUMBER + len(self.checks))
+
+    @property
     def stops(self) -> Mapping[str, Decision]:
         return {arm: Decision.STOP_SAFETY for check in self.checks for arm in check.fired}
 
@@ -51,11 +55,12 @@ class Monitor:
             if len(dosed) == LEAST_DOSED and self._first_trigger.get(arm, max(dosed)) < max(dosed):
                 heappush(self._due, max(dosed))
 
-    def check(self, data: TrialData, history: ArmHistory) -> ArmHistory:
-        """Run the next check that is due, and return the history after it."""
-        cut = heappop(self._due)
+    def take_due(self) -> datetime:
+        return heappop(self._due)
+
+    def check(self, data: DataAtCut, history: ArmHistory) -> ArmHistory:
+        """Run a check, and return the history after it."""
         if not history.open_arms:
             return history
-        seed = self._cohort.analysis_seed(_FIRST_SEED_NUMBER + len(self.checks))
-        self.checks.append(check_safety(self._protocol, at_cut(data, cut), history, seed, self._effort, self._model))
-        return history.after(self.stops, cut)
+        self.checks.append(check_safety(self._protocol, data, history, self.next_seed, self._effort, self._model))
+        return history.after(self.stops, data.cut)

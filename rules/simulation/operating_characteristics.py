@@ -9,6 +9,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from models.distributions import Summary
+from rules.analysis.safety_alerts import CODES
 from rules.arms import Decision
 from rules.protocol import CONTROL, Protocol
 from rules.simulation.scenario import Scenario, Targets
@@ -23,6 +25,7 @@ _ALWAYS = (
     *("any_graduation", "any_correct_graduation", "any_addition", "correct_addition"),
     *("pd_model_preferred", "pd_model_weight", "graduations_warned", "unconverged_fits"),
     *("sample_size", "duration_days", "patients_on_unsafe_arms", "analyses", "icu_mortality"),
+    *("safety_checks", "held_analyses"),
 )
 _Path = tuple[str, ...]
 
@@ -75,6 +78,7 @@ def summarise(
             *_decisions(result, protocol, targets),
             *_conduct(result, protocol, truth),
             *_estimates(result, truth),
+            *_toxicity_by_interval(result, truth),
             *_pkpd(result, true_pkpd),
         ):
             means[path].add(value)
@@ -82,6 +86,10 @@ def summarise(
                 spreads[path[:-1]][round(value, 1)] += 1
         if deaths := [arm.icu_deaths for arm in result.arms.values() if arm.icu_deaths is not None]:
             means["icu_mortality",].add(100 * sum(deaths), result.enrolled)
+        if result.alerts is not None and result.held_analyses is not None:
+            means["held_analyses",].add(100 * result.held_analyses, result.analyses)
+            for code in CODES:
+                means["alerts", code].add(100 * result.alerts.get(code, 0), result.analyses)
         if result.pkpd:
             means["unconverged_fits",].add(100 * result.unconverged_fits, result.analyses)
         if checked := [arm.warned for arm in result.arms.values() if arm.warned is not None]:
@@ -94,6 +102,14 @@ def summarise(
             "trials": counts.total(),
             "percentiles": _percentiles(counts),
         }
+    errors = _tree({path: mean.mcse for path, mean in means.items()})
+    for arm, by_interval in values["toxicity_by_interval"].items():
+        for index, found in by_interval.items():
+            true = truth.toxicity_by_interval[arm][int(index)]
+            found |= {"end_h": protocol.toxicity_edges_h[int(index) + 1], "truth": _rounded(100 * true)}
+    for tree in (values, errors):
+        by_arm = tree["toxicity_by_interval"]
+        tree["toxicity_by_interval"] = {arm: list(by_arm[arm].values()) for arm in protocol.regimens if arm in by_arm}
     for name, parameter in values["pkpd"].items():
         parameter["truth"] = true_pkpd[name]
     order = (CONTROL, *protocol.regimens)
@@ -104,7 +120,7 @@ def summarise(
         "failures": failures,
         "cpu_seconds_per_trial": _rounded(cpu.value) if cpu.trials else None,
         **values,
-        "mcse": _tree({path: mean.mcse for path, mean in means.items()}),
+        "mcse": errors,
     }
 
 
@@ -144,6 +160,11 @@ def _conduct(result: TrialResult, protocol: Protocol, truth: Truth) -> Iterator[
     yield ("patients_on_unsafe_arms",), sum(arm.n for name, arm in result.arms.items() if name in truth.unsafe)
     for name in (CONTROL, *possible_arms(protocol)):
         yield ("patients", name), result.arms[name].n if name in result.arms else 0
+    if result.safety_checks is not None:
+        yield ("safety_checks",), result.safety_checks
+        for name in possible_arms(protocol):
+            stopped = name in result.arms and result.arms[name].stopped_by_monitoring
+            yield ("stopped_by_monitoring", name), 100 * bool(stopped)
     if result.pd_model_weight is not None:
         yield ("pd_model_preferred",), 100 * (result.pd_model_weight > 0.5)
         yield ("pd_model_weight",), 100 * result.pd_model_weight
@@ -152,10 +173,20 @@ def _conduct(result: TrialResult, protocol: Protocol, truth: Truth) -> Iterator[
 def _estimates(result: TrialResult, truth: Truth) -> Iterator[tuple[_Path, float]]:
     for name, arm in result.arms.items():
         for quantity, estimate in arm.estimates.items():
-            true, place = truth.probabilities[name][quantity], ("estimates", name, quantity)
-            yield (*place, "mean"), 100 * estimate.mean
-            yield (*place, "bias"), 100 * (estimate.mean - true)
-            yield (*place, "coverage"), 100 * (estimate.lower <= true <= estimate.upper)
+            yield from _against_truth(("estimates", name, quantity), estimate, truth.probabilities[name][quantity])
+
+
+def _toxicity_by_interval(result: TrialResult, truth: Truth) -> Iterator[tuple[_Path, float]]:
+    for name, arm in result.arms.items():
+        for index, estimate in enumerate(arm.toxicity_by_interval or ()):
+            true = truth.toxicity_by_interval[name][index]
+            yield from _against_truth(("toxicity_by_interval", name, str(index)), estimate, true)
+
+
+def _against_truth(place: _Path, estimate: Summary, true: float) -> Iterator[tuple[_Path, float]]:
+    yield (*place, "mean"), 100 * estimate.mean
+    yield (*place, "bias"), 100 * (estimate.mean - true)
+    yield (*place, "coverage"), 100 * (estimate.lower <= true <= estimate.upper)
 
 
 def _pkpd(result: TrialResult, true_values: Mapping[str, float]) -> Iterator[tuple[_Path, float]]:
@@ -179,6 +210,7 @@ def _tree(leaves: Mapping[_Path, float | None]) -> dict[str, Any]:
     outcomes = (*(decision.value for decision in (*TARGETED_DECISIONS, Decision.INCONCLUSIVE)), "added")
     tree: dict[str, Any] = {"decisions": {outcome: {} for outcome in outcomes}, **dict.fromkeys(_ALWAYS)}
     tree |= {"patients": {}, "estimates": {}, "pkpd": {}}
+    tree |= {"toxicity_by_interval": {}, "stopped_by_monitoring": {}, "alerts": {}}
     for (*branches, leaf), value in leaves.items():
         node = tree
         for branch in branches:

@@ -6,7 +6,9 @@ from dataclasses import dataclass, fields, replace
 from datetime import datetime, timedelta
 
 from rules.allocation import allocate
+from rules.analysis.decisions import exposure_breach
 from rules.analysis.evidence import Estimator, Options
+from rules.analysis.monitoring import OverdoseModel, SafetyCheck, fitted_risks, risks_from
 from rules.analysis.result import Analysis
 from rules.analysis.run import analyse
 from rules.analysis.two_stage import estimate_with
@@ -14,24 +16,30 @@ from rules.arms import ArmHistory, Decision
 from rules.cut import at_cut
 from rules.protocol import Protocol
 from rules.records import TrialData
-from rules.schedule import Kind, final_cut, interim_cut, next_interim
+from rules.schedule import Kind, enrolment_has_ended, final_cut, interim_cut, next_interim
 from rules.simulation.cohort import START, Cohort
 from rules.simulation.comparators import comparator
 from rules.simulation.designs import Design
+from rules.simulation.monitor import Monitor
 from rules.simulation.scenario import Scenario
 
-_BARE = Options.bare()
+_BARE = replace(Options.bare(), alerts=False)
+_AHEAD = 16
 
 
 @dataclass(frozen=True)
 class SimulatedTrial:
-    """`protocol` is the one that the design ran. `histories[k]` is what `analyses[k]` found; `history` is the end."""
+    """`protocol` is the one that the design ran. `histories[k]` is what `analyses[k]` found; `history` is the end.
+
+    `checks` are those of safety monitoring, if the protocol has it.
+    """
 
     protocol: Protocol
     data: TrialData
     history: ArmHistory
     analyses: tuple[Analysis, ...]
     histories: tuple[ArmHistory, ...]
+    checks: tuple[SafetyCheck, ...] = ()
 
 
 class FailedAnalysisError(Exception):
@@ -64,7 +72,7 @@ def simulate_trial(
     protocol = design.applied_to(protocol)
     cohort = Cohort(protocol, scenario, seed, start, trial_index)
     options = replace(options, estimator=options.estimator or estimator_for(design, cohort, skip_saem))
-    return run_trial(protocol, scenario, cohort, options)
+    return run_trial(protocol, scenario, cohort, options, overdose_model(options.estimator))
 
 
 def estimator_for(design: Design, cohort: Cohort, skip_saem: bool) -> Estimator | None:
@@ -74,23 +82,34 @@ def estimator_for(design: Design, cohort: Cohort, skip_saem: bool) -> Estimator 
     return estimate_with(cohort.population, cohort.true_parameters) if skip_saem else None
 
 
-def run_trial(protocol: Protocol, scenario: Scenario, cohort: Cohort, options: Options) -> SimulatedTrial:
-    return _Trial(protocol, scenario, cohort, options).run()
+def overdose_model(estimator: Estimator | None) -> OverdoseModel:
+    """Safety checks use the design's own toxicity model."""
+    return risks_from(estimator) if estimator else fitted_risks
+
+
+def run_trial(
+    protocol: Protocol, scenario: Scenario, cohort: Cohort, options: Options, model: OverdoseModel = fitted_risks
+) -> SimulatedTrial:
+    return _Trial(protocol, scenario, cohort, options, Monitor(protocol, cohort, options.effort, model)).run()
 
 
 class _Trial:
-    """The clock moves from event to event: a patient comes, an interim's cut passes, or the board adopts it.
+    """The clock moves from event to event: a patient comes, a safety check or an interim falls due, or the board
+    adopts an interim.
 
     Interims are adopted in order, so one whose cut falls while the board deliberates waits for that decision.
     """
 
-    def __init__(self, protocol: Protocol, scenario: Scenario, cohort: Cohort, options: Options) -> None:
-        self.protocol, self.cohort, self.options = protocol, cohort, options
+    def __init__(
+        self, protocol: Protocol, scenario: Scenario, cohort: Cohort, options: Options, monitor: Monitor
+    ) -> None:
+        self.protocol, self.cohort, self.options, self.monitor = protocol, cohort, options, monitor
         self.assay_delay = timedelta(hours=scenario.conduct.assay_delay_h)
         self.deliberation = timedelta(hours=scenario.conduct.deliberation_h if protocol.adoption == "dsmb" else 0)
         self.history = ArmHistory.at_start(protocol)
         self.data = TrialData()
         self.unrecorded: dict[int, str] = {}
+        self.made_ahead: dict[tuple[int, str], TrialData] = {}
         self.randomised_at: list[datetime] = []
         self.enrolled_by_arm: Counter[str] = Counter()
         self.analyses: list[Analysis] = []
@@ -104,7 +123,9 @@ class _Trial:
         index = 0
         while True:
             arrival, event = self.cohort.arrival(index), self._next_event()
-            if event and event[0] < arrival:
+            if self._check_is_due(min(arrival, event[0]) if event else arrival) and (event or self._is_enrolling()):
+                self._check()
+            elif event and event[0] < arrival:
                 event[1]()
             elif probabilities := allocate(self.protocol, self.history, self.enrolled_by_arm, self.suspended):
                 self._enrol(index, arrival, self.cohort.draw_arm(index, probabilities))
@@ -116,17 +137,60 @@ class _Trial:
         cut = final_cut(self.protocol, self._records())
         if self.analyses:
             cut = max(cut, self.board_free_at + timedelta(seconds=1))
+        while self._check_is_due(cut):
+            self._check()
         self._analyse(Kind.FINAL, self._records(), cut)
         self.history = self.analyses[-1].adopted(self.history, cut)
         return self._so_far()
 
     def _so_far(self) -> SimulatedTrial:
-        return SimulatedTrial(self.protocol, self.data, self.history, tuple(self.analyses), tuple(self.histories))
+        analyses, histories, checks = tuple(self.analyses), tuple(self.histories), tuple(self.monitor.checks)
+        return SimulatedTrial(self.protocol, self.data, self.history, analyses, histories, checks)
+
+    def _is_enrolling(self) -> bool:
+        return not enrolment_has_ended(self.protocol, self.history, len(self.randomised_at))
+
+    def _check_is_due(self, now: datetime) -> bool:
+        return (due := self.monitor.next_due) is not None and due <= now
+
+    def _check(self) -> None:
+        cut = self.monitor.take_due()
+        seed = self.monitor.next_seed
+        try:
+            self.history = self.monitor.check(at_cut(self._assayed(self.data, cut), cut), self.history)
+        except Exception as error:
+            message = f"safety check {len(self.monitor.checks) + 1} raised {type(error).__name__}: {error}"
+            raise FailedAnalysisError(message, self._so_far(), Kind.SAFETY, cut, seed) from error
+
+    def _assayed(self, data: TrialData, cut: datetime) -> TrialData:
+        """Leave out the samples that the laboratory has not reported by `cut`."""
+        if not self.assay_delay:
+            return data
+        assayed_by = cut - self.assay_delay
+        return replace(data, samples=tuple(sample for sample in data.samples if sample.sampled_at <= assayed_by))
 
     def _enrol(self, index: int, arrival: datetime, arm: str) -> None:
-        self.unrecorded[index] = arm
         self.enrolled_by_arm[arm] += 1
         self.randomised_at.append(arrival)
+        if self.protocol.monitoring.each_event:
+            self._add(records := self._records_now(index, arm))
+            self.monitor.watch(records)
+        else:
+            self.unrecorded[index] = arm
+
+    def _records_now(self, index: int, arm: str) -> TrialData:
+        """Monitoring needs each patient's records at once, but making them one by one is slow.
+
+        So under simple randomisation the next patients' are made too, on the arms that the present shares would give.
+        """
+        if (index, arm) not in self.made_ahead:
+            arms = {index: arm}
+            shares = allocate(self.protocol, self.history, self.enrolled_by_arm, self.suspended)
+            if shares and self.protocol.randomisation.method == "simple":
+                arms |= {later: self.cohort.draw_arm(later, shares) for later in range(index + 1, index + _AHEAD)}
+            made = self.cohort.records_of(arms)
+            self.made_ahead = {(i, its_arm): _only(made, self.cohort.patient_id(i)) for i, its_arm in arms.items()}
+        return self.made_ahead[index, arm]
 
     def _next_event(self) -> tuple[datetime, Callable[[], None]] | None:
         if self.deliberating:
@@ -138,11 +202,7 @@ class _Trial:
         return max(cut, self.board_free_at), lambda: self._interim(threshold, cut)
 
     def _interim(self, threshold: int, cut: datetime) -> None:
-        data = self._records()
-        if self.assay_delay:
-            assayed_by = cut - self.assay_delay
-            data = replace(data, samples=tuple(sample for sample in data.samples if sample.sampled_at <= assayed_by))
-        self._analyse(Kind.INTERIM, data, cut)
+        self._analyse(Kind.INTERIM, self._assayed(self._records(), cut), cut)
         self.last_threshold, self.deliberating = threshold, True
         self.board_free_at = max(cut, self.board_free_at) + self.deliberation
         if self.protocol.toxicity.suspend_unsafe_arms:
@@ -150,7 +210,13 @@ class _Trial:
             self.suspended = [arm for arm, decision in decisions.items() if decision is Decision.STOP_SAFETY]
 
     def _adopt(self) -> None:
-        self.history = self.analyses[-1].adopted(self.history, self.board_free_at)
+        """An arm that a check stopped while the board deliberated stays stopped, and may bar the arm to add."""
+        analysis, now, limit = self.analyses[-1], self.board_free_at, self.protocol.enrolment.added_exposure_limit
+        after, add_arm = self.history.after({**analysis.decisions, **self.monitor.stops}, now), analysis.add_arm
+        stopped_since = any(analysis.decisions.get(arm) is not Decision.STOP_SAFETY for arm in self.monitor.stops)
+        if add_arm and stopped_since and exposure_breach(analysis, add_arm, self.protocol, after, limit):
+            add_arm = None
+        self.history = after.after({}, now, add_arm, analysis.adaptation)
         self.deliberating, self.suspended = False, []
 
     def _analyse(self, kind: Kind, data: TrialData, cut: datetime) -> None:
@@ -163,7 +229,15 @@ class _Trial:
             raise FailedAnalysisError(message, self._so_far(), kind, cut, seed) from error
 
     def _records(self) -> TrialData:
-        """Patients are generated only when an analysis needs them, so that many are done at once."""
-        new, self.unrecorded = self.cohort.records_of(self.unrecorded), {}
-        self.data = TrialData(*(getattr(self.data, table.name) + getattr(new, table.name) for table in fields(new)))
+        """Without monitoring, patients are generated only when an analysis needs them, many at once."""
+        self._add(self.cohort.records_of(self.unrecorded))
+        self.unrecorded = {}
         return self.data
+
+    def _add(self, new: TrialData) -> None:
+        self.data = TrialData(*(getattr(self.data, table.name) + getattr(new, table.name) for table in fields(new)))
+
+
+def _only(data: TrialData, patient_id: str) -> TrialData:
+    tables = (getattr(data, table.name) for table in fields(data))
+    return TrialData(*(tuple(row for row in rows if row.patient_id == patient_id) for rows in tables))

@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict
 
 from models.distributions import Summary
 from models.pkpd.results import Estimate
-from rules.analysis.result import Analysis, ArmResult, ControlResult
+from rules.analysis.result import ArmResult, ControlResult
 from rules.arms import Decision
 from rules.cut import at_cut
 from rules.follow_up import courses
@@ -33,7 +33,8 @@ class ArmOutcome(SavedModel):
     """An arm at the final analysis. `decided_at` is the number, from 1, of the analysis that gave its last decision.
 
     `warned` says whether the randomised comparison failed to support its graduation, if that was checked. `icu_deaths`
-    are those of `deaths` that no discharge or withdrawal came before.
+    are those of `deaths` that no discharge or withdrawal came before. `stopped_by_monitoring` says that a safety
+    check closed the arm, and `decided_at` is then the next analysis.
     """
 
     n: int
@@ -46,10 +47,15 @@ class ArmOutcome(SavedModel):
     p_superior: float | None = None
     warned: bool | None = None
     icu_deaths: int | None = None
+    toxicity_by_interval: list[Summary] | None = None
+    stopped_by_monitoring: bool | None = None
 
 
 class TrialResult(TrialEntry):
-    """`arms` holds control and every arm ever opened. Estimates are the final analysis's, from 0 to 1."""
+    """`arms` holds control and every arm ever opened. Estimates are the final analysis's, from 0 to 1.
+
+    If alerts were raised, `alerts` counts the analyses with each code, and `held_analyses` those with one that holds.
+    """
 
     enrolled: int = 0
     duration_days: float = 0.0
@@ -59,10 +65,15 @@ class TrialResult(TrialEntry):
     arms: dict[str, ArmOutcome] = {}
     pd_model_weight: float | None = None
     pkpd: dict[str, Estimate] = {}
+    safety_checks: int | None = None
+    alerts: dict[str, int] | None = None
+    held_analyses: int | None = None
 
     @classmethod
-    def of(cls, index: int, trial: SimulatedTrial) -> "TrialResult":
+    def of(cls, index: int, trial: SimulatedTrial, with_alerts: bool = False) -> "TrialResult":
         final, icu_deaths = trial.analyses[-1], _icu_deaths(trial)
+        alerts = Counter(code for each in trial.analyses for code in sorted({alert.code for alert in each.alerts}))
+        held = sum(any(alert.holds for alert in analysis.alerts) for analysis in trial.analyses)
         return cls(
             trial=index,
             enrolled=final.enrolled,
@@ -70,9 +81,12 @@ class TrialResult(TrialEntry):
             analyses=len(trial.analyses),
             unconverged_fits=sum(not analysis.pkpd.converged for analysis in trial.analyses if analysis.pkpd),
             added=trial.history.added_arms(trial.protocol),
-            arms={name: _arm_outcome(name, arm, trial.analyses, icu_deaths[name]) for name, arm in final.arms.items()},
+            arms={name: _arm_outcome(name, arm, trial, icu_deaths[name]) for name, arm in final.arms.items()},
             pd_model_weight=final.model_weights.get("pd"),
             pkpd=final.pkpd.parameters if final.pkpd else {},
+            safety_checks=len(trial.checks) if trial.protocol.monitoring.each_event else None,
+            alerts=dict(alerts) if with_alerts else None,
+            held_analyses=held if with_alerts else None,
         )
 
     def arms_with(self, decision: Decision) -> set[str]:
@@ -86,9 +100,7 @@ def _icu_deaths(trial: SimulatedTrial) -> Counter[str]:
     return Counter(course.patient.arm for course in found if course.died_in_icu)
 
 
-def _arm_outcome(
-    name: str, arm: ArmResult | ControlResult, analyses: tuple[Analysis, ...], icu_deaths: int
-) -> ArmOutcome:
+def _arm_outcome(name: str, arm: ArmResult | ControlResult, trial: SimulatedTrial, icu_deaths: int) -> ArmOutcome:
     estimates = {quantity: summary for quantity in QUANTITIES if (summary := getattr(arm, quantity, None))}
     outcome = ArmOutcome(
         n=arm.n,
@@ -100,6 +112,7 @@ def _arm_outcome(
     )
     if isinstance(arm, ControlResult):
         return outcome
+    analyses, by_monitoring = trial.analyses, any(name in check.fired for check in trial.checks)
     first = next(k for k, analysis in enumerate(analyses) if analysis.decisions.get(name) is arm.decision)
     trust = analyses[first].trust if arm.decision is Decision.GRADUATE else None
     return outcome.model_copy(
@@ -108,5 +121,7 @@ def _arm_outcome(
             "decided_at": first + 1,
             "p_superior": arm.p_superior,
             "warned": name in trust.unsupported_graduations if trust else None,
+            "toxicity_by_interval": arm.toxicity_by_interval,
+            "stopped_by_monitoring": by_monitoring if trial.protocol.monitoring.each_event else None,
         }
     )

@@ -1,6 +1,6 @@
 """This module integrates over the population to find each regimen's true toxicity, efficacy and correct decision."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,12 +20,13 @@ class Truth:
 
     They are for a patient who takes the full regimen from randomisation, as the analysis's estimates are. Efficacy is
     discharge alive and mortality is death in the ICU, both by the end of follow-up. Under drift they are averaged
-    over the planned enrolment.
+    over the planned enrolment. `toxicity_by_interval[regimen]` is the chance of a toxicity by the end of each interval.
     """
 
     probabilities: dict[str, dict[str, float]]
     unsafe: tuple[str, ...]
     effective: tuple[str, ...]
+    toxicity_by_interval: dict[str, list[float]] = field(default_factory=dict)
 
     def gain(self, regimen: str) -> float:
         return self.probabilities[regimen]["gain"]
@@ -36,7 +37,10 @@ def true_values(protocol: Protocol, scenario: Scenario) -> Truth:
         DataGeneratingModel(protocol, scenario),
         protocol.enrolment.maximum / scenario.arrivals_per_hour,
     )
-    batches = [_means(protocol, true_model, patients) for patients in true_model.case_mix.representatives(enrolment_h)]
+    batches, toxicities = zip(
+        *(_means(protocol, true_model, patients) for patients in true_model.case_mix.representatives(enrolment_h)),
+        strict=True,
+    )
     found = {
         arm: {quantity: float(np.mean([batch[arm][quantity] for batch in batches])) for quantity in quantities}
         for arm, quantities in batches[0].items()
@@ -52,7 +56,8 @@ def true_values(protocol: Protocol, scenario: Scenario) -> Truth:
     )
     # With a margin of zero, an inert drug must not count as effective.
     effective = tuple(name for name in protocol.regimens if found[name]["efficacy"] > least + 1e-9)
-    return Truth(found, unsafe, effective)
+    by_interval = {name: np.mean([batch[name] for batch in toxicities], axis=0).tolist() for name in protocol.regimens}
+    return Truth(found, unsafe, effective, by_interval)
 
 
 def targets_for(protocol: Protocol, scenario: Scenario, truth: Truth) -> Targets:
@@ -84,7 +89,8 @@ def target_notes(targets: Targets, truth: Truth) -> list[str]:
 
 def _means(
     protocol: Protocol, true_model: DataGeneratingModel, patients: SimulatedPatients
-) -> dict[str, dict[str, float]]:
+) -> tuple[dict[str, dict[str, float]], dict[str, Array]]:
+    """Return each arm's true probabilities among these patients, and each regimen's toxicity by interval."""
     scenario, end_h = true_model.scenario, protocol.efficacy.follow_up_h
     deaths, grid = scenario.deaths, true_model.grid.until(end_h)
     nodes_h, death = grid.nodes_h, death_hazard(scenario, grid, patients)
@@ -101,14 +107,15 @@ def _means(
         died_otherwise = discharged @ (1 - spared(np.minimum(lasts_h, end_h))) + staying * (1 - spared(np.array(end_h)))
         return {"efficacy": float(discharged @ spared(lasts_h)), "mortality": float(died.sum() + died_otherwise)}
 
-    found = {CONTROL: stay(0.0, deaths.everyone)}
+    found, toxicity = {CONTROL: stay(0.0, deaths.everyone)}, {}
     for name, regimen in protocol.regimens.items():
         dosing = regimen_dosing(regimen)
         by_interval = true_model.toxicity_hazard(patients.parameters, dosing) * np.diff(true_model.edges_h) / 24
         z = true_model.efficacy_covariate(patients.parameters, dosing, nodes_h)
+        toxicity[name] = -np.expm1(-by_interval.cumsum(axis=1)).mean(axis=0)
         found[name] = {
-            "acute_toxicity": float(-np.expm1(-by_interval[:, 0]).mean()),
-            "cumulative_toxicity": float(-np.expm1(-by_interval.sum(axis=1)).mean()),
+            "acute_toxicity": float(toxicity[name][0]),
+            "cumulative_toxicity": float(toxicity[name][-1]),
             **stay(z, deaths.everyone, deaths.treated),
         }
-    return found
+    return found, toxicity

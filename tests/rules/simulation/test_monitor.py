@@ -55,6 +55,8 @@ def test_a_sweep_with_every_safety_rule_gives_what_each_candidate_gives_alone():
     protocols = [Candidate(36, 0.2, threshold).applied_to(design) for threshold in (0.5, 0.99)]
     sweep = sweep_trial(protocols, slow_board, Design.PROP_RAR, 1, 0)
     for each, index in zip(protocols, sweep.ending_of, strict=True):
-        final = simulate_trial(each, slow_board, "prop-rar", 1, options=replace(Options.bare(), alerts=False)).analyses[-1]
+        final = simulate_trial(each, slow_board, "prop-rar", 1, options=replace(Options.bare(), alerts=False)).analyses[
+            -1
+        ]
         graduated = tuple(arm for arm, decision in final.decisions.items() if decision is Decision.GRADUATE)
         assert (sweep.endings[index].graduated, sweep.endings[index].enrolled) == (graduated, final.enrolled)
