@@ -181,12 +181,12 @@ class _Trial:
     def _records_now(self, index: int, arm: str) -> TrialData:
         """Monitoring needs each patient's records at once, but making them one by one is slow.
 
-        So under simple randomisation the next patients' are made too, on the arms that the present shares would give.
+        So the next patients' are made too, on the arms that the present shares would give.
         """
         if (index, arm) not in self.made_ahead:
             arms = {index: arm}
             shares = allocate(self.protocol, self.history, self.enrolled_by_arm, self.suspended)
-            if shares and self.protocol.randomisation.method == "simple":
+            if shares:
                 arms |= {later: self.cohort.draw_arm(later, shares) for later in range(index + 1, index + _AHEAD)}
             made = self.cohort.records_of(arms)
             self.made_ahead = {(i, its_arm): _only(made, self.cohort.patient_id(i)) for i, its_arm in arms.items()}
