@@ -80,7 +80,7 @@ def one_trial(elimination: Elimination, seed: int) -> dict[str, list[list[float]
 
     data = prepare_fit_data(model, subjects, Effort.QUICK)
     layout = ParameterLayout(model, data)
-    run, _ = maximise(layout, data, poor_initial(model), Effort.QUICK, rng)
+    run = maximise(layout, data, poor_initial(model), Effort.QUICK, rng).run
     at_maximum = minus_2_log_likelihood(layout.decode(run.theta))
     for method, information in zip(
         METHODS[1:], (run.chains.information(0 * run.chains.skew), run.information), strict=True

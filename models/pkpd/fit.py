@@ -17,10 +17,12 @@ from models.pkpd.saem import convergence
 from models.pkpd.saem.algorithm import Saem
 from models.pkpd.saem.empirical_bayes import conditional_modes
 from models.pkpd.saem.fit_data import FitData, prepare_fit_data
-from models.pkpd.saem.multistart import SCHEDULES, maximise
+from models.pkpd.saem.multistart import maximise
 from models.pkpd.saem.parameter_vector import ParameterLayout
+from models.pkpd.saem.runs import SCHEDULES
 from models.pkpd.saem.scoring import prior_at
 from models.pkpd.saem.starting import guess, normal_units, with_default_spread
+from models.pkpd.saem.steady_state import LONGEST_RUN_IN, is_steady, run_in_doses, with_longer_run_in
 from models.pkpd.saem.uncertainty import Uncertainty
 from models.pkpd.specification import PopulationModel, System
 from models.pkpd.structural.profiles import UnsolvableError
@@ -59,7 +61,7 @@ class _Solution:
 
     def at(self, theta: Array, modes: Array) -> tuple[Population, Array]:
         model = self.run.layout.model
-        population = Population(model, self.run.layout.decode(theta))
+        population = Population(model, self.run.layout.decode(self.run.layout.at_references(theta)))
         individual = _typical(population, self.subjects)
         varying = np.ix_(self.data.positions, self.run.layout.varying_rows)
         individual[varying] = from_phi(model, modes * self.run.layout.size_of_phi)[:, self.run.layout.varying_rows]
@@ -101,11 +103,15 @@ def fit(
     standard_errors: bool = True,
     likelihood: bool = True,
     diagnostics: bool = False,
+    always_centre: bool = False,
 ) -> Fit:
     """Find the maximum likelihood fit by SAEM. A built-in model's initial values are guessed if they are not given.
 
     Thin data give a fit that is marked as not converged, with the reason. An unusable model raises ValueError.
-    The order of the subjects and the last three flags change no estimate.
+    The order of the subjects, `standard_errors`, `likelihood` and `diagnostics` change no estimate.
+
+    A covariate is centred for the fit if its reference lies outside the patients' values. With `always_centre` every
+    one is, so that not even the Monte Carlo noise depends on a reference.
     """
     initial = initial or {}
     if problems := model.problems(initial):
@@ -119,7 +125,7 @@ def fit(
         return _unfitted(model, data, subjects, initial, "There are no samples to fit")
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
-            settings = seed, effort, standard_errors, likelihood, diagnostics
+            settings = seed, effort, standard_errors, likelihood, diagnostics, always_centre
             result = _fitted(model, data, subjects, initial, *settings)
             for _ in range(_MOST_CHANGES_OF_UNIT):
                 if not (changed := _unsuitable_units(result, units)):
@@ -158,10 +164,21 @@ def _fitted(
     standard_errors: bool,
     likelihood: bool,
     diagnostics: bool,
+    always_centre: bool,
 ) -> Fit:
-    layout = ParameterLayout(model, data)
+    layout = ParameterLayout(model, data, always_centre)
     saem_rng, interval_rng, likelihood_rng, check_rng = np.random.default_rng(seed).spawn(4)
-    run, search_warnings = maximise(layout, data, initial, effort, saem_rng)
+    run, search_warnings, doubts = maximise(layout, data, layout.centred(initial), effort, saem_rng)
+    while doses := run_in_doses(data.subjects):
+        units = dict(zip(model.structure.parameters, data.study.normal_unit.tolist(), strict=True))
+        longer = prepare_fit_data(model, subjects := with_longer_run_in(subjects), effort, units)
+        if is_steady(run, data.study, longer.study):
+            break
+        if doses >= LONGEST_RUN_IN:
+            doubts.append(f"The fitted model has not reached a steady state after {doses} doses. Check SS and II.")
+            break
+        data = longer
+        run, search_warnings, doubts = maximise(layout, data, layout.centred(initial), effort, saem_rng)
     solution = _Solution(subjects, data, run, effort, interval_rng)
     modes = solution.modes(run.theta)
     population, individual = solution.at(run.theta, modes)
@@ -171,7 +188,7 @@ def _fitted(
         minus_2_ll = run.chains.minus_2_log_likelihood(_LIKELIHOOD_DRAWS[effort], likelihood_rng)
         estimated = int(layout.free.sum())
         aic, bic = minus_2_ll + 2 * estimated, minus_2_ll + math.log(len(data.subjects)) * estimated
-    failures = [f"Not converged. {reason}" for reason in convergence.failures(run, data)]
+    failures = [f"Not converged. {reason}" for reason in (*convergence.failures(run, data), *doubts)]
     shrinkage = 1 - (modes - run.chains.prior.mean).std(axis=0) / np.sqrt(run.chains.prior.covariance.diagonal())
     uncertainty = solution.uncertainty if standard_errors else Uncertainty(layout, run.theta, run.information)
     summary = FitSummary(
@@ -187,7 +204,9 @@ def _fitted(
     )
     plots = None
     if diagnostics:
-        trace = dict(zip(layout.names, layout.reported(np.array(run.trace)).T.tolist(), strict=True))
+        trace = dict(
+            zip(layout.names, layout.reported(layout.at_references(np.array(run.trace))).T.tolist(), strict=True)
+        )
         try:
             analytes = by_analyte(population, data, individual[data.positions], check_rng)
         except UnsolvableError as error:

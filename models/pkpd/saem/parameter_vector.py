@@ -4,6 +4,9 @@
 *location*: a patient's mean φ and the log error terms are linear in it. The rest makes up Ω.
 
 A normal parameter is divided by its own size, so that a step of 1 is large in every entry of φ.
+
+Where a covariate is centred, θ holds the typical values at the patients' mean and not at its reference. Starting values,
+step limits and the test of whether a value is identified then mean the same whatever the reference.
 """
 
 import math
@@ -22,13 +25,14 @@ _SMALLEST_NORMAL_OMEGA = 0.001
 # A parameter with no variability keeps this much, far too little to matter, and then needs no special case.
 _NEGLIGIBLE_OMEGA = 1e-5
 _LARGEST_LOG = 30.0
+_ROUNDING = 1e-12
 _SMALLEST_RELATIVE_ERROR = 1e-4
 
 
 class ParameterLayout:
     """The layout gives each population value's place, scale and bounds in θ, and converts to and from θ."""
 
-    def __init__(self, model: PopulationModel, data: FitData) -> None:
+    def __init__(self, model: PopulationModel, data: FitData, always_centre: bool = False) -> None:
         parameters, effects, errors = model.structure.parameters, model.covariates, model.error_terms
         self.model, structure = model, model.structure
         self.names = (
@@ -58,6 +62,13 @@ class ParameterLayout:
         self.row = np.array([*range(p), *affected, *range(p, p + len(errors))])
         self.multiplier = np.ones((len(data.subjects), self.location.stop))
         self.multiplier[:, self.betas] = covariate_terms(model, [subject.covariates for subject in data.subjects])
+        terms = self.multiplier[:, self.betas]
+        self._to_references = np.eye(size)
+        for k, own in enumerate(terms.T if data.subjects else (), p):
+            # A typical value that is fixed is a statement about the reference.
+            if self.free[self.row[k]] and (always_centre or not own.min() <= 0 <= own.max()):
+                self._to_references[self.row[k], k] = -own.mean()
+                own -= own.mean()
         self._placement = np.eye(p + len(errors))[self.row, :p]
 
         # What each entry is multiplied by when it is reported. That is 1, except for a normal parameter's.
@@ -71,7 +82,7 @@ class ParameterLayout:
         self.unit = np.ones(size)
         if effects and data.subjects:
             typical_term = np.sqrt(np.mean(self.multiplier[:, self.betas] ** 2, axis=0))
-            self.unit[self.betas] = 1 / np.where(typical_term > 0, typical_term, 1)
+            self.unit[self.betas] = 1 / np.where(typical_term > _ROUNDING, typical_term, 1)
         self.lower, self.upper = -_LARGEST_LOG * self.unit, _LARGEST_LOG * self.unit
         self.lower[self.variances] = np.where(normal[self.varying_rows], _SMALLEST_NORMAL_OMEGA, _SMALLEST_OMEGA) ** 2
         self.upper[self.variances] = LARGEST_OMEGA**2
@@ -103,6 +114,18 @@ class ParameterLayout:
     def decode(self, theta: Array) -> dict[str, float]:
         values = dict(zip(self.names, self.reported(theta).tolist(), strict=True)) | self.model.held
         return {name: float(values[name]) for name in self.model.value_names}
+
+    def at_references(self, theta: Array) -> Array:
+        """Return θ [..., size] with the typical values at the covariates' references. The map is linear."""
+        return theta @ self._to_references.T if self.model.covariates else theta
+
+    def centred(self, values: Mapping[str, float]) -> dict[str, float]:
+        """Move typical values that are given at the covariates' references to where θ holds them."""
+        unknown = {name: 0.5 for name in self.names if name not in self.names[self.betas]}
+        theta = self.encode(unknown | dict(values))
+        moved = self.decode(2 * theta - self.at_references(theta))
+        shifted = {self.names[row] for row, column in np.argwhere(self._to_references) if row != column}
+        return {name: moved[name] if name in shifted else value for name, value in values.items()}
 
     def mean(self, theta: Array) -> Array:
         """Each patient's mean φ, [patients, p]."""

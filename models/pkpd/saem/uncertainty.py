@@ -2,6 +2,8 @@
 information.
 """
 
+import copy
+
 import numpy as np
 from scipy.special import chdtri, ndtr, ndtri, stdtrit
 
@@ -64,6 +66,13 @@ class Uncertainty:
         return result
 
     def estimates(self) -> dict[str, Estimate]:
+        """Return each value with its interval. Typical values are those at the covariates' references."""
+        moved, layout = copy.copy(self), self._layout
+        moved._theta = layout.at_references(self._theta)
+        moved._se = np.sqrt(np.abs(layout.at_references(layout.at_references(self._covariance).T).diagonal()))
+        return moved._as_they_stand()
+
+    def _as_they_stand(self) -> dict[str, Estimate]:
         layout, theta = self._layout, self._theta
         ends = self._at(np.repeat([[0.025], [0.975]], len(theta), axis=1))
         lower, upper = layout.reported(ends)

@@ -8,7 +8,7 @@ from models.effort import Effort
 from models.pkpd.data import Dosing, Observations, Subject
 from models.pkpd.fit import fit
 from models.pkpd.population import Population
-from models.pkpd.saem import algorithm, multistart
+from models.pkpd.saem import algorithm, runs
 from models.pkpd.specification import CovariateEffect, PopulationModel, Structure, Turnover
 from tests.support.pkpd_cohorts import SAMPLING_H, TYPICAL, daily, paper_population, poor_initial, simulate_subjects
 
@@ -114,8 +114,8 @@ def test_a_run_that_cannot_reach_the_maximum_is_not_converged(monkeypatch):
 
 
 def test_an_unsettled_first_run_does_not_hand_the_fit_to_its_flip_flop_twin(monkeypatch):
-    hurried = replace(multistart.SCHEDULES[Effort.QUICK], most_exploring=1, least_smoothing=2, most_smoothing=2)
-    monkeypatch.setitem(multistart.SCHEDULES, Effort.QUICK, hurried)
+    hurried = replace(runs.SCHEDULES[Effort.QUICK], most_exploring=1, least_smoothing=2, most_smoothing=2)
+    monkeypatch.setitem(runs.SCHEDULES, Effort.QUICK, hurried)
     assert quick(initial=INITIAL | {"pk_proportional": 30}).population.values["ka"] == pytest.approx(2, rel=0.2)
 
 
