@@ -5,8 +5,8 @@
 
 A normal parameter is divided by its own size, so that a step of 1 is large in every entry of φ.
 
-Where a covariate is centred, θ holds the typical values at the patients' mean and not at its reference. Starting values,
-step limits and the test of whether a value is identified then mean the same whatever the reference.
+Where a covariate is centred, θ holds the typical values at the patients' mean and not at its reference. Starting
+values, step limits and the test of whether a value is identified then mean the same whatever the reference.
 """
 
 import math
