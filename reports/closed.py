@@ -49,9 +49,9 @@ def closed_values(
     if section in (None, "trust"):
         values["discharge_plots"] = _discharge_plots(analysis, labels)
     if section in (None, "pkpd"):
-        marker = protocol.pkpd.biomarker
-        quantities = {"pk": "Concentration (mg/L)", "pd": marker.name + (f" ({marker.unit})" if marker.unit else "")}
-        values |= fit_values(analysis.pkpd, analysis.diagnostics, quantities, compact=True)
+        assays = protocol.pkpd.assays.values()
+        quantities = {assay.name: assay.label + (f" ({assay.unit})" if assay.unit else "") for assay in assays}
+        values |= fit_values(analysis.pkpd, analysis.diagnostics, quantities, compact=True, model=protocol.pkpd.model)
     if section in (None, "appendix"):
         values["digest"] = data_at_cut.digest()
     return values

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from models.pkpd.results import AnalyteDiagnostics, FitDiagnostics, FitSummary
+from models.pkpd.specification import PopulationModel
 from reports.figures import fit as plots
 from reports.rendering import render_html
 
@@ -44,19 +45,30 @@ class AnalytePlots:
     patients: int
 
 
-def fit_page(title: str, summary: FitSummary, diagnostics: FitDiagnostics | None) -> str:
+def fit_page(
+    title: str, summary: FitSummary, diagnostics: FitDiagnostics | None, model: PopulationModel | None = None
+) -> str:
     """One self-contained page, with no script and nothing to fetch."""
-    return render_html("fit.html", title=title, **fit_values(summary, diagnostics, _QUANTITIES, compact=False))
+    quantities = {name: name for name in model.outputs} if model and model.outputs else _QUANTITIES
+    return render_html("fit.html", title=title, **fit_values(summary, diagnostics, quantities, False, model))
 
 
 def fit_values(
-    summary: FitSummary | None, diagnostics: FitDiagnostics | None, quantities: Mapping[str, str], compact: bool
+    summary: FitSummary | None,
+    diagnostics: FitDiagnostics | None,
+    quantities: Mapping[str, str],
+    compact: bool,
+    model: PopulationModel | None = None,
 ) -> dict[str, object]:
     """What the macros of `fit_parts.html` need."""
+    meanings = {name: _meaning(name) for name in summary.parameters} if summary else {}
+    if model and model.outputs:
+        meanings = _meanings_in_equations(model)
     analytes = diagnostics.analytes if diagnostics else {}
     return {
         "fit": summary,
-        "meanings": {name: _meaning(name) for name in summary.parameters} if summary else {},
+        "model": model,
+        "meanings": meanings,
         "convergence": plots.convergence(diagnostics) if diagnostics and any(diagnostics.trace.values()) else None,
         "analytes": [
             _analyte_plots(analyte, quantities[name], compact)
@@ -92,3 +104,20 @@ def _meaning(name: str) -> str:
     if kind == "beta":
         return f"Effect of {second} on {first}"
     return _MEANINGS.get(name, "")
+
+
+def _meanings_in_equations(model: PopulationModel) -> dict[str, str]:
+    """A name in equations means only what they make of it, so this says how each value enters the model."""
+    structure, meanings = model.structure, {}
+    for name in model.parameters:
+        scale = "" if name in structure.normal else "logit " if name in structure.logit else "log "
+        meanings[name] = "Typical value" if name in model.varying else "The same in every patient"
+        meanings[f"omega_{name}"] = f"SD between patients of {scale}{name}"
+    for effect in model.effects:
+        meanings[effect.name] = f"Effect of {effect.covariate} on {effect.parameter}"
+    for name, (first, second) in model.correlations.items():
+        meanings[name] = f"Correlation of {structure.parameters[first]} and {structure.parameters[second]}"
+    for name in model.error_terms:
+        output, _, term = name.rpartition("_")
+        meanings[name] = f"Error of {output}, {'of its log' if model.errors[output] == 'lognormal' else term}"
+    return meanings

@@ -95,6 +95,7 @@ def _place(protocol: Protocol, course: Course) -> str:
 
 def completeness(protocol: Protocol, courses: Sequence[Course], cut: datetime) -> Completeness:
     samples = [sample for course in courses for sample in course.samples]
+    drugs = {name for name, assay in protocol.pkpd.assays.items() if assay.is_drug}
     return Completeness(
         randomised=len(courses),
         with_outcome=sum(course.efficacy is not None for course in courses),
@@ -103,8 +104,8 @@ def completeness(protocol: Protocol, courses: Sequence[Course], cut: datetime) -
         deviations=sum(dose.deviation for course in courses for dose in course.doses),
         dosed=sum(bool(course.doses) for course in courses),
         sampled=sum(bool(course.doses and course.samples) for course in courses),
-        pk_samples=sum(sample.analyte == "pk" for sample in samples),
-        pd_samples=sum(sample.analyte == "pd" for sample in samples),
+        pk_samples=sum(sample.analyte in drugs for sample in samples),
+        pd_samples=sum(sample.analyte not in drugs for sample in samples),
         below_limit=sum(sample.value is None for sample in samples),
     )
 

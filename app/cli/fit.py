@@ -22,8 +22,14 @@ def _option(panel: str, text: str, *names: str, **settings: Any) -> Any:
 @commands.command()
 def fit(
     file: Annotated[Path, typer.Argument(help="Doses and samples, one to a row: ID, TIME, AMT, DV and the like.")],
-    route: Annotated[Route, _option(_MODEL, "How the drug is given.")],
-    pk_error: Annotated[ErrorModel, _option(_MODEL, "Residual SD: a, b·f, a + b·f, sqrt(a² + (b·f)²), or of logs.")],
+    model: Annotated[
+        Path | None, _option(_MODEL, "A model in equations, in place of a built-in one.", metavar="FILE")
+    ] = None,
+    route: Annotated[Route | None, _option(_MODEL, "How the drug is given. Needed without --model.")] = None,
+    pk_error: Annotated[
+        ErrorModel | None,
+        _option(_MODEL, "Residual SD: a, b·f, a + b·f, sqrt(a² + (b·f)²), or of logs. Needed without --model."),
+    ] = None,
     elimination: Annotated[Elimination, _option(_MODEL, "Clearance, or Vmax and Km.")] = "linear",
     compartments: Annotated[int, _option(_MODEL, "One or two.", min=1, max=2)] = 1,
     lag: Annotated[bool, _option(_MODEL, "Absorption starts after a delay.", "--lag")] = False,
@@ -56,37 +62,55 @@ def fit(
     as_json: JsonFlag = False,
 ) -> None:
     """Fit a population PK or PK/PD model to a NONMEM or Monolix style file."""
-    from app.cli.fit_options import FitOptions
+    from app.cli.fit_model import read_model_file
+    from app.cli.fit_options import FitOptions, ModelChoice, PopulationOptions
     from app.cli.fit_output import fit_document, make_folder, print_fit, write_fit
     from app.cli.fit_run import read_job
-    from models.pkpd.specification import Structure
+    from models.pkpd.specification import PopulationModel, Structure
 
     options = FitOptions()
+    population = PopulationOptions(
+        options.covariates(covariate),
+        tuple(options.names([group]) for group in correlated or ()),
+        options.names(no_variability),
+        options.numbers("--fix", fix),
+        options.numbers("--initial", initial),
+    )
+    if model:
+        built_in: dict[str, object] = {"--route": route, "--pk-error": pk_error, "--pd-error": pd_error, "--lag": lag}
+        built_in |= {"--elimination": elimination != "linear", "--compartments": compartments != 1}
+        built_in |= {"--residuals": residuals != "normal", "--action": action, "--imax": imax, "--hill": hill}
+        options.refuse_any(built_in, "is for a built-in model; with --model, the file says this")
+        choice = read_model_file(model, population)
+    else:
+        options.refuse_any({"--route": not route, "--pk-error": not pk_error}, "is needed, or else --model")
+        turnover = options.turnover(pd_error, action, imax, hill)
+        built = PopulationModel(
+            Structure(route or "oral", elimination, compartments, lag, turnover),
+            pk_error,
+            pd_error,
+            tuple(option.resolved(()) for option in population.covariates),
+            population.fixed,
+            population.no_variability,
+            population.correlated,
+            residuals,
+        )
+        choice = ModelChoice(built, population.covariates, population.initial)
     job = read_job(
-        file,
-        options,
-        structure=Structure(route, elimination, compartments, lag, options.turnover(pd_error, action, imax, hill)),
-        errors=(pk_error, pd_error),
-        residuals=residuals,
-        covariates=options.covariates(covariate),
-        correlated=tuple(options.names([group]) for group in correlated or ()),
-        no_variability=options.names(no_variability),
-        fixed=options.numbers("--fix", fix),
-        initial=options.numbers("--initial", initial),
-        ignore=options.names(ignore),
-        mapping=options.pairs("--map", mapping),
-        lloq=lloq,
+        file, options, choice, ignore=options.names(ignore), mapping=options.pairs("--map", mapping), lloq=lloq
     )
     if out:
         make_folder(out)
     for warning in job.warnings:
         err.print(f"Warning: {warning}")
+    if columns := job.model.structure.covariates:
+        err.print(f"The equations take {', '.join(columns)} from the data.")
     err.print(f"Fitting {len(job.subjects)} patients…")
     result, seconds = job.run(seed, effort, diagnostics=out is not None)
     for warning in result.summary.warnings:
         err.print(f"Warning: {warning}")
     document = fit_document(job, result, seed, seconds)
-    written = write_fit(out, file.name, result, document) if out else []
+    written = write_fit(out, job, result, document) if out else []
     if as_json:
         print_json(document)
     else:

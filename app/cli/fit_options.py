@@ -1,14 +1,14 @@
 """Parse the options of `prop fit` into numbers and names."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from statistics import median
 from typing import Literal
 
 from app.problems import Problem
 from models.pkpd.data import Subject
-from models.pkpd.specification import Action, CovariateEffect, ErrorModel, Turnover
+from models.pkpd.specification import Action, CovariateEffect, ErrorModel, PopulationModel, Turnover
 
 _COVARIATE_KEYS = ("reference", "coefficient", "form")
 
@@ -28,6 +28,31 @@ class CovariateOption:
         return replace(self.effect, reference=float(median(values))) if values else self.effect
 
 
+@dataclass(frozen=True)
+class PopulationOptions:
+    """These options apply to any structural model."""
+
+    covariates: Sequence[CovariateOption] = ()
+    correlated: tuple[tuple[str, ...], ...] = ()
+    no_variability: tuple[str, ...] = ()
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    initial: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class ModelChoice:
+    """This is the model to fit, whose covariates' references may still have to come from the data.
+
+    A model in equations also has each output's code in the file, and the error for each covariate that it may lack.
+    """
+
+    model: PopulationModel
+    covariates: Sequence[CovariateOption]
+    initial: Mapping[str, float]
+    dvids: Mapping[str, str] | None = None
+    if_absent: Mapping[str, Problem] = field(default_factory=dict)
+
+
 @dataclass
 class FitOptions:
     """Reads options, and gathers what is wrong with them so that all of it can be said at once."""
@@ -36,6 +61,10 @@ class FitOptions:
 
     def _refuse(self, option: str, value: str | None, cause: str) -> None:
         self.problems.append(Problem(cause, column=option, value=value))
+
+    def refuse_any(self, given: Mapping[str, object], cause: str) -> None:
+        for option in (option for option, value in given.items() if value):
+            self._refuse(option, None, cause)
 
     def names(self, given: Sequence[str] | None) -> tuple[str, ...]:
         return tuple(name.strip() for text in given or () for name in text.split(",") if name.strip())

@@ -43,10 +43,16 @@ def print_fit(model: PopulationModel, summary: FitSummary, seconds: float) -> No
             Text(name), f"{value.estimate:.4g}", se, interval, "" if shrinkage is None else f"{shrinkage:.0%}"
         )
     out.print(table)
-    for effect in model.covariates:
+    for effect in model.effects:
         column, reference = effect.covariate, f"{effect.reference:g}"
         factor = f"({column} / {reference})^β" if effect.form == "power" else f"exp(β·({column} - {reference}))"
-        out.print(f"{effect.name} is β in {effect.parameter} × {factor}")
+        term = f"log({column} / {reference})" if effect.form == "power" else f"({column} - {reference})"
+        if effect.parameter in model.structure.normal:
+            out.print(f"{effect.name} is β in {effect.parameter} + β·{term}")
+        elif effect.parameter in model.structure.logit:
+            out.print(f"{effect.name} is β in logit({effect.parameter}) + β·{term}")
+        else:
+            out.print(f"{effect.name} is β in {effect.parameter} × {factor}")
     out.print(f"-2 log-likelihood {summary.minus_2_log_likelihood:.1f}, AIC {summary.aic:.1f}, BIC {summary.bic:.1f}")
     verdict = "Converged" if summary.converged else "NOT CONVERGED"
     out.print(f"{verdict}: {summary.observations} samples of {summary.subjects} patients, in {seconds:.2f} s")
@@ -63,11 +69,11 @@ def make_folder(folder: Path) -> None:
         raise _unwritable(folder, error) from None
 
 
-def write_fit(folder: Path, source: str, result: Fit, document: dict[str, Any]) -> list[Path]:
+def write_fit(folder: Path, job: FitJob, result: Fit, document: dict[str, Any]) -> list[Path]:
     from reports.fit import fit_page  # Matplotlib is slow to import
 
     files = {
-        folder / "fit.html": fit_page(f"Population fit of {source}", result.summary, result.diagnostics),
+        folder / "fit.html": fit_page(f"Population fit of {job.source}", result.summary, result.diagnostics, job.model),
         folder / "fit.json": json.dumps(document, indent=2, allow_nan=False) + "\n",
     }
     try:

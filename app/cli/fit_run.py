@@ -5,14 +5,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from app.cli.fit_options import CovariateOption, FitOptions
+from app.cli.fit_options import FitOptions, ModelChoice
 from app.intake.files.sheets import read_bounded
 from app.intake.formats.nonmem import read_nonmem
 from app.problems import InvalidInputError, Problem
 from models.effort import Effort
 from models.pkpd.data import Subject
 from models.pkpd.fit import Fit, fit
-from models.pkpd.specification import ErrorModel, PopulationModel, ResidualLaw, Structure
+from models.pkpd.specification import PopulationModel, Structure, System
 
 # The model names its problems by the protocol's keys.
 _OPTION_OF_KEY = {"fixed": "--fix ", "initial": "--initial ", "biomarker": "--", "covariates": "--covariate "}
@@ -28,7 +28,7 @@ class FitJob:
 
     def run(self, seed: int, effort: Effort, diagnostics: bool) -> tuple[Fit, float]:
         """Fit the model. Return the fit, and the seconds that it took once the compiled code was loaded."""
-        sampled = [subject for subject in self.subjects if len(subject.pk.value) or len(subject.pd.value)]
+        sampled = [s for s in self.subjects if any(len(s.observations(name).value) for name in self.model.errors)]
         fit(self.model, sampled[:1], self.initial, seed, Effort.QUICK, standard_errors=False)
         started = time.perf_counter()
         result = fit(self.model, self.subjects, self.initial, seed, effort, diagnostics=diagnostics)
@@ -44,39 +44,39 @@ class FitJob:
 def read_job(
     file: Path,
     options: FitOptions,
+    choice: ModelChoice,
     *,
-    structure: Structure,
-    errors: tuple[ErrorModel, ErrorModel | None],
-    residuals: ResidualLaw,
-    covariates: Sequence[CovariateOption],
-    correlated: tuple[tuple[str, ...], ...],
-    no_variability: tuple[str, ...],
-    fixed: Mapping[str, float],
-    initial: Mapping[str, float],
     ignore: Sequence[str],
     mapping: Mapping[str, str],
     lloq: float | None,
 ) -> FitJob:
-    """Read the options and the data file.
+    """Check the options, and read the data file.
 
     Raises InvalidInputError with every problem of the options, or else of the file.
     """
-    effects = tuple(option.resolved(()) for option in covariates)
-    model = PopulationModel(structure, *errors, effects, fixed, no_variability, correlated, residuals)
+    model, initial, structure = choice.model, choice.initial, choice.model.structure
     problems = [*options.problems, *(Problem(cause, column=_option(key)) for key, cause in model.problems(initial))]
     if problems:
         raise InvalidInputError(problems)
-    data = read_nonmem(
-        read_bounded(file),
-        file.name,
-        route=structure.route,
-        with_pd=structure.turnover is not None,
-        ignore=ignore,
-        mapping=mapping,
-        covariates=tuple(dict.fromkeys(effect.covariate for effect in effects)),
-        lloq=lloq,
-    )
-    model = replace(model, covariates=tuple(option.resolved(data.subjects) for option in covariates))
+    try:
+        data = read_nonmem(
+            read_bounded(file),
+            file.name,
+            route=structure.route if isinstance(structure, Structure) else None,
+            with_pd=bool(model.pd_error),
+            outputs=choice.dvids,
+            ignore=ignore,
+            mapping=mapping,
+            covariates=tuple(dict.fromkeys(effect.covariate for effect in model.covariates)),
+            lloq=lloq,
+        )
+    except InvalidInputError as error:
+        # A name that is no column is more likely a slip in the equations than a fault of the data.
+        located = (p if p.row else choice.if_absent.get(p.column or "", p) for p in error.problems)
+        raise InvalidInputError(located) from None
+    if isinstance(structure, System) and not structure.doses_into and any(len(s.dosing.time_h) for s in data.subjects):
+        data.warnings.append(Problem("has doses, which are not used since the equations have no state", file.name))
+    model = replace(model, covariates=tuple(option.resolved(data.subjects) for option in choice.covariates))
     if problems := list(_covariate_problems(model, data.subjects, file.name)):
         raise InvalidInputError(problems)
     return FitJob(file.name, model, data.subjects, initial, [str(warning) for warning in data.warnings])

@@ -36,12 +36,14 @@ def fields_of(table: Table, protocol: Protocol) -> list[Field]:
     names = [each.name for each in fields(RECORD_TYPES[table])]
     if table == "patients":
         names[names.index("covariates") : names.index("covariates") + 1] = protocol.covariate_names
-    choices = {"arm": (CONTROL, *protocol.regimens), "analyte": ("pk", "pd"), "grade": tuple("12345")}
+    assays = protocol.pkpd.assays
+    choices = {"arm": (CONTROL, *protocol.regimens), "analyte": tuple(assays), "grade": tuple("12345")}
     choices |= dict.fromkeys(("serious", "related", "deviation", "hour_assumed"), _YES_NO)
-    marker = protocol.pkpd.biomarker
+    roles = {protocol.pkpd.exposure_output: "the drug", protocol.pkpd.biomarker_output or "pd": "the biomarker"}
+    units = (f"{name} in {assay.unit or 'its usual unit'}" for name, assay in assays.items())
     hints = {
-        "analyte": "pk is the drug, and pd the biomarker.",
-        "value": f"A number, or BLQ. The drug is in mg/L, and the biomarker in {marker.unit or 'its usual unit'}.",
+        "analyte": ", and ".join(f"{name} is {role}" for name, role in roles.items() if name in assays) + ".",
+        "value": f"A number, or BLQ. Give {', '.join(units)}.",
         "duration_h": "Of an infusion.",
         "hour_assumed": "Yes if only the date is known.",
         "record_id": "Your own system's identifier for this row, if it has one.",

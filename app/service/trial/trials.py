@@ -22,6 +22,7 @@ from app.service.errors import ConflictError, NotFoundError
 from app.service.roles import Role
 from app.service.states import EnrolmentStatus, Status
 from rules.arms import ArmHistory
+from rules.pkpd import Pkpd
 from rules.protocol import Protocol
 from rules.schedule import Kind, maximum_enrolment
 
@@ -192,12 +193,19 @@ def _amendment_problems(trial: WritableTrial, new: Protocol) -> Iterator[Problem
         yield from (Problem(cause, "protocol", column=f"regimens.{name}") for name in changed)
         return
     stored = trial.stored().records
-    for name in ("unit", "molar_mass_g_mol"):
-        before, after = getattr(old.pkpd.biomarker, name), getattr(new.pkpd.biomarker, name)
-        if before not in (None, after) and any(sample.analyte == "pd" for sample in stored["samples"].values()):
-            yield Problem("cannot change, since samples are stored in it", "protocol", column=f"pkpd.biomarker.{name}")
+    yield from _changed_units(old.pkpd, new.pkpd, {sample.analyte for sample in stored["samples"].values()})
     if errors := sum(problem.severity == "error" for problem in check_trial(Batch(), stored, new, trial.now)):
         yield Problem(f"would leave {errors} errors in the stored records", "protocol")
+
+
+def _changed_units(old: Pkpd, new: Pkpd, sampled: set[str]) -> Iterator[Problem]:
+    """Stored samples were converted to the old units. A drug's molar mass may be corrected, as it is no unit."""
+    before, after = old.assays, new.assays
+    for name in sorted(sampled & before.keys() & after.keys()):
+        was, now = before[name], after[name]
+        changed = [now.unit_key] * (was.unit not in (None, now.unit))
+        changed += [now.molar_mass_key] * (not was.is_drug and was.molar_mass_g_mol not in (None, now.molar_mass_g_mol))
+        yield from (Problem("cannot change, since samples are stored in it", "protocol", column=key) for key in changed)
 
 
 def _differences(old: Any, new: Any, key: str = "") -> Iterator[tuple[str, dict[str, Any]]]:
