@@ -62,9 +62,8 @@ def read_job(
         data = read_nonmem(
             read_bounded(file),
             file.name,
-            route=structure.route if isinstance(structure, Structure) else None,
-            with_pd=bool(model.pd_error),
-            outputs=choice.dvids,
+            route=structure.route if isinstance(structure, Structure) else "bolus",
+            with_pd="pd" in model.errors,
             ignore=ignore,
             mapping=mapping,
             covariates=tuple(dict.fromkeys(effect.covariate for effect in model.covariates)),
@@ -72,7 +71,7 @@ def read_job(
         )
     except InvalidInputError as error:
         # A name that is no column is more likely a slip in the equations than a fault of the data.
-        located = (p if p.row else choice.if_absent.get(p.column or "", p) for p in error.problems)
+        located = (p if p.value else choice.if_absent.get(p.column or "", p) for p in error.problems)
         raise InvalidInputError(located) from None
     if isinstance(structure, System) and not structure.doses_into and any(len(s.dosing.time_h) for s in data.subjects):
         data.warnings.append(Problem("has doses, which are not used since the equations have no state", file.name))
