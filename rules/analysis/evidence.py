@@ -2,16 +2,19 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from models.distributions import Summary
 from models.effort import Effort
 from models.pkpd.population import Population
 from models.pkpd.results import FitSummary
-from models.toxicity import ToxicityPosterior
 from rules.analysis.result import CrossCheck, RegimenEstimates
 from rules.arms import Ranking
 from rules.follow_up import Course
 from rules.protocol import Protocol
+
+if TYPE_CHECKING:  # It loads Numba, which the service's API otherwise never needs.
+    from models.toxicity import ToxicityPosterior
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Evidence:
     cross_check: CrossCheck | None = None
     warnings: tuple[str, ...] = ()
     population: Population | None = None
-    toxicity: ToxicityPosterior | None = None
+    toxicity: "ToxicityPosterior | None" = None
 
 
 Estimator = Callable[[Protocol, Sequence[Course], int, Effort], Evidence]
