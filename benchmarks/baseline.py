@@ -23,7 +23,7 @@ def nuts_baseline_seconds() -> float:
     rng = np.random.default_rng(1)
     start = time.process_time()
     for model in models:
-        run_chains(model, rng, _NUTPIE_DEFAULT_ACCEPTANCE)
+        run_chains(model, rng, dimensions=3, target_acceptance=_NUTPIE_DEFAULT_ACCEPTANCE)
     return time.process_time() - start
 
 

@@ -25,6 +25,7 @@ from rules.sections import (
 from rules.sections import MAX_FOLLOW_UP_H as MAX_FOLLOW_UP_H
 
 CONTROL = "control"
+CALENDAR_TIME = "calendar_time"
 
 
 def _known_zone(name: str) -> str:
@@ -133,9 +134,13 @@ class EfficacyPriors(Section):
     shape: Prior
     beta_pd: Prior | None = None
     beta_exposure: Prior
+    beta_death: Prior = Prior(mean=0, sd=1)
 
 
 class Efficacy(Section):
+    """`weibull` is the paper's model. `prior_patients` weighs the competing-risks model's guess at its baselines."""
+
+    model: Literal["weibull", "competing_risks"] = "weibull"
     follow_up_h: FollowUp
     margin: Probability = Field(lt=1)
     graduate_probability: Probability = Field(gt=0)
@@ -144,8 +149,30 @@ class Efficacy(Section):
     priors: EfficacyPriors
     sceptical_beta_sd: Number = Field(0.5, ge=1e-3, le=100)
     sustained_h: Hours = 0.0
+    adjust_for: tuple[Name, ...] = Field((), max_length=20)
+    support_probability: Probability | None = None
+    prior_patients: Number = Field(2.0, ge=1e-3, le=MAX_PATIENTS)
+
+    @property
+    def has_competing_risks(self) -> bool:
+        return self.model == "competing_risks"
+
+    @property
+    def support_threshold(self) -> float:
+        """The assigned analysis must give P(gain ≥ margin) of at least this for an arm to graduate."""
+        return self.graduate_probability if self.support_probability is None else self.support_probability
+
+    @property
+    def adjusted_covariates(self) -> tuple[str, ...]:
+        """The patient columns in `adjust_for`."""
+        return tuple(name for name in self.adjust_for if name != CALENDAR_TIME)
 
     def _conflicts(self) -> Iterator[Conflict]:
+        for key in ("adjust_for", "support_probability"):
+            if not self.has_competing_risks and getattr(self, key) not in ((), None):
+                yield key, "needs model: competing_risks"
+        if len(set(self.adjust_for)) < len(self.adjust_for):
+            yield "adjust_for", "names a covariate twice"
         if self.futility_probability >= self.graduate_probability:
             cause = f"{self.futility_probability:g} must be below graduate_probability ({self.graduate_probability:g})"
             yield "futility_probability", cause
@@ -156,6 +183,7 @@ class Efficacy(Section):
 class Deaths(Section):
     """Thresholds on P(more deaths than control). Without `stop_probability`, deaths only warn."""
 
+    expected: Probability = Field(0.1, gt=0, lt=1)  # the prior guess at ICU mortality by the end of follow-up
     warn_probability: Probability = Field(0.90, gt=0.5)
     stop_probability: Annotated[Probability, Field(gt=0.5)] | None = None
 
@@ -212,7 +240,9 @@ class Protocol(Section):
     @property
     def covariate_names(self) -> tuple[str, ...]:
         """The numeric patient columns that the trial keeps."""
-        return tuple(dict.fromkeys((*self.data.covariates, *self.pkpd.covariate_names)))
+        return tuple(
+            dict.fromkeys((*self.data.covariates, *self.pkpd.covariate_names, *self.efficacy.adjusted_covariates))
+        )
 
     def _conflicts(self) -> Iterator[Conflict]:
         yield from self._regimen_conflicts()

@@ -2,6 +2,13 @@
 
 from collections.abc import Sequence
 
+_MODEL_TITLES = {"pd": "biomarker"}
+
+
+def model_title(name: str) -> str:
+    """What a reader calls a model, as in "the biomarker model"."""
+    return " ".join(_MODEL_TITLES.get(word, word) for word in name.split())
+
 
 def percent(probability: float, *thresholds: float) -> str:
     """A percentage that never rounds onto or across a threshold, nor to 0% or 100%."""

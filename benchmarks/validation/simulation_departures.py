@@ -72,8 +72,10 @@ def p_superior_unpaired(posterior: EfficacyPosterior) -> Array:
     return total
 
 
-def unpaired_evidence(protocol: Protocol, toxicity: ToxicityPosterior, efficacy: EfficacyPosterior) -> Evidence:
-    evidence = evidence_from(protocol, toxicity, efficacy)
+def unpaired_evidence(
+    protocol: Protocol, toxicity: ToxicityPosterior, efficacy: EfficacyPosterior, assigned: None
+) -> Evidence:
+    evidence = evidence_from(protocol, toxicity, efficacy, assigned)
     regimens = {
         name: regimen.model_copy(update={"p_superior": float(p)})
         for (name, regimen), p in zip(evidence.regimens.items(), p_superior_unpaired(efficacy), strict=True)

@@ -34,7 +34,22 @@ def order_probabilities(effective_z: Array, table: Array, beta: Array, weights: 
             np.maximum(scores[row], scores[lower].max(axis=0), out=scores[row])
     rising = np.argsort(scores.T, axis=1, kind="stable")
     orders = np.where(beta[:, None] > 0, rising[:, ::-1], rising)
+    return _with_ties_broken(orders, weights, groups)
 
+
+def orders_by_value(efficacy: Array, weights: Array) -> Iterator[tuple[Order, float]]:
+    """Yield orders of the K rows of efficacy[K, N], best first, with their probabilities, under any model.
+
+    Regimens that are equal at every point share their places equally.
+    """
+    first_equal = np.array([(np.abs(efficacy - row).max(axis=1) <= _ROUNDING).argmax() for row in efficacy])
+    leaders = np.unique(first_equal)
+    groups = [tuple(np.flatnonzero(first_equal == leader).tolist()) for leader in leaders]
+    return _with_ties_broken(np.argsort(-efficacy[leaders].T, axis=1, kind="stable"), weights, groups)
+
+
+def _with_ties_broken(orders: Indices, weights: Array, groups: list[Order]) -> Iterator[tuple[Order, float]]:
+    """Turn each point's order [N, groups] of the groups of equal regimens into orders of the regimens."""
     tie_breaks = _tie_breaks(groups)
     for order, probability in _distinct(orders, weights):
         for arranged, share in tie_breaks:

@@ -1,4 +1,4 @@
-"""This module writes the likelihoods and priors in PyMC, from the equations. It shares no arithmetic with the
+"""This module writes the toxicity and Weibull models in PyMC, from the equations. It shares no arithmetic with the
 quadrature.
 
 Data and priors are variables of the compiled models, so one compilation serves every trial. Each model samples three
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from models.arrays import Array
-from models.efficacy import EfficacyModel
+from models.efficacy import WeibullModel
 from models.nuts.libraries import pm, pt
 from models.toxicity import ToxicityProblem
 
@@ -74,7 +74,7 @@ def toxicity_model() -> pm.Model:
     return model
 
 
-def efficacy_inputs(model: EfficacyModel) -> PymcInputs:
+def efficacy_inputs(model: WeibullModel) -> PymcInputs:
     """Pack one efficacy model's data and priors into the arrays that `efficacy_model` reads.
 
     Time is a share of follow-up. A patient's time at risk is some whole cells and then a last stretch.

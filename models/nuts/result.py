@@ -3,17 +3,17 @@ error.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from models.arrays import Array, Mask
 from models.efficacy import EfficacyPosterior, EfficacyProblem
 from models.effort import Effort
-from models.nuts.definitions import efficacy_inputs, efficacy_model, toxicity_inputs, toxicity_model
+from models.nuts.definitions import toxicity_inputs, toxicity_model
 from models.nuts.libraries import az
-from models.nuts.sampler import CHAINS, NutsDraws, bridge_sample, density_of, effective_size, sample_chains
-from models.quadrature import WeightedPoints
+from models.nuts.sampler import CHAINS, NutsDraws, density_of, effective_size, sample_chains
+from models.nuts.twins import Sampler, sample_twin
 from models.toxicity import ToxicityPosterior, ToxicityProblem
 
 Quantity = tuple[str | int, str]
@@ -38,41 +38,41 @@ class Health:
 class NutsResult:
     """This holds the posteriors, the sampler's diagnostics and the Monte Carlo standard errors (`mcse`).
 
-    `health` is by model: `toxicity`, and each efficacy model's name.
+    `health` is by model: `toxicity`, each efficacy model's name, and any part that those share.
 
     `mcse` has the keys ("weight", model), ("control", "efficacy") and (regimen's index, quantity).
+    `assigned_mcse` has the same for the assigned analysis, if there is one.
     """
 
     toxicity: ToxicityPosterior
     efficacy: EfficacyPosterior
     health: dict[str, Health]
     mcse: dict[Quantity, float]
+    assigned: EfficacyPosterior | None = None
+    assigned_mcse: dict[Quantity, float] = field(default_factory=dict)
 
 
-def sample(toxicity: ToxicityProblem, efficacy: EfficacyProblem, seed: int) -> NutsResult:
+def sample(
+    toxicity: ToxicityProblem, efficacy: EfficacyProblem, seed: int, assigned: EfficacyProblem | None = None
+) -> NutsResult:
     """Sample each model in four chains, of 1,000 draws after 1,000 for tuning. The same seed gives the same result."""
-    toxicity_rng, *efficacy_rngs = np.random.default_rng(seed % 2**128).spawn(1 + len(efficacy.models))
-    chains = sample_chains(density_of(toxicity_model, toxicity_inputs(toxicity)), toxicity_rng)
-    toxicity_posterior = ToxicityPosterior(toxicity, _weighted_points(chains), Effort.FULL)
-    health = {"toxicity": _health(chains)}
+    rng = np.random.default_rng(seed % 2**128)
+    chains = sample_chains(density_of(toxicity_model, toxicity_inputs(toxicity)), rng.spawn(1)[0], dimensions=3)
+    toxicity_posterior = ToxicityPosterior(toxicity, chains.weighted_points(), Effort.FULL)
+    health, sampler = {"toxicity": _health(chains)}, Sampler(rng)
 
-    by_model, bridged = [], []
-    for model, rng in zip(efficacy.models, efficacy_rngs, strict=True):
-        density = density_of(efficacy_model, efficacy_inputs(model))
-        chains = sample_chains(density, rng)
-        health[model.name] = _health(chains)
-        by_model.append(_weighted_points(chains))
-        bridged.append(bridge_sample(chains, density, rng))
-    log_evidence, evidence_errors = zip(*bridged, strict=True)
-    efficacy_posterior = EfficacyPosterior(efficacy, tuple(by_model), log_evidence, Effort.FULL)
+    def averaged(problem: EfficacyProblem, prefix: str) -> tuple[EfficacyPosterior, dict[Quantity, float]]:
+        names = [prefix + model.name for model in problem.models]
+        by_model = tuple(sample_twin(model, name, sampler) for model, name in zip(problem.models, names, strict=True))
+        health.update({name: _health(found.chains) for name, found in sampler.sampled.items() if name not in health})
+        posterior = EfficacyPosterior(problem, by_model)
+        evidence_errors = np.array([sampler.sampled[name].evidence_error for name in names])
+        return posterior, _efficacy_errors(posterior, [health[name] for name in names], evidence_errors)
 
-    mcse = _toxicity_errors(toxicity_posterior, health["toxicity"])
-    mcse |= _efficacy_errors(efficacy_posterior, health, np.array(evidence_errors))
-    return NutsResult(toxicity_posterior, efficacy_posterior, health, mcse)
-
-
-def _weighted_points(chains: NutsDraws) -> WeightedPoints:
-    return WeightedPoints.of_draws(np.ascontiguousarray(chains.parameters.reshape(-1, 3).T))
+    efficacy_posterior, mcse = averaged(efficacy, "")
+    mcse = _toxicity_errors(toxicity_posterior, health["toxicity"]) | mcse
+    as_assigned = averaged(assigned, "assigned ") if assigned else (None, {})
+    return NutsResult(toxicity_posterior, efficacy_posterior, health, mcse, *as_assigned)
 
 
 def _health(chains: NutsDraws) -> Health:
@@ -108,7 +108,7 @@ def _toxicity_errors(posterior: ToxicityPosterior, health: Health) -> dict[Quant
 
 
 def _efficacy_errors(
-    posterior: EfficacyPosterior, health: dict[str, Health], evidence_errors: Array
+    posterior: EfficacyPosterior, health: Sequence[Health], evidence_errors: Array
 ) -> dict[Quantity, float]:
     """A weighted mean over the models is uncertain through each model's mean, and through the weights."""
     names, weights = list(posterior.weights), np.array(list(posterior.weights.values()))
@@ -117,7 +117,7 @@ def _efficacy_errors(
         return float(np.linalg.norm(weights * (means - weights @ means) * evidence_errors))
 
     def mixed(by_model: Sequence[Array | Mask]) -> float:
-        within = weights * [_error_of_mean(values, health[name]) for name, values in zip(names, by_model, strict=True)]
+        within = weights * [_error_of_mean(*pair) for pair in zip(by_model, health, strict=True)]
         return float(np.hypot(np.linalg.norm(within), through_weights(np.mean(by_model, axis=1))))
 
     models = posterior.at_points
@@ -127,4 +127,6 @@ def _efficacy_errors(
     for k in range(len(models[0].efficacy)):
         errors[k, "efficacy"] = mixed([model.efficacy[k] for model in models])
         errors[k, "p_superior"] = mixed([model.superior[k] for model in models])
+        if deaths := [model.mortality[1 + k] for model in models if model.mortality is not None]:
+            errors[k, "mortality"] = mixed(deaths)
     return errors

@@ -17,6 +17,7 @@ from scipy.stats import multivariate_t
 from models.arrays import Array
 from models.nuts.definitions import PymcInputs
 from models.nuts.libraries import az, clone_replace, from_pyfunc, grad, nutpie, pm
+from models.quadrature import WeightedPoints
 
 CHAINS = 4
 TUNING_DRAWS = 1000
@@ -29,7 +30,7 @@ Density = Callable[[Array], tuple[float, Array, Array]]
 
 @dataclass(frozen=True)
 class NutsDraws:
-    """These are one model's draws. `coordinates` and `parameters` are [chains, draws, 3], and `log_density` [chains,
+    """These are one model's draws. `coordinates` and `parameters` are [chains, draws, d], and `log_density` [chains,
     draws] is the density of the coordinates.
     """
 
@@ -37,6 +38,9 @@ class NutsDraws:
     parameters: Array
     log_density: Array
     divergences: int
+
+    def weighted_points(self) -> WeightedPoints:
+        return WeightedPoints.of_draws(np.ascontiguousarray(np.concatenate(self.parameters).T))
 
 
 def density_of(build: Callable[[], pm.Model], inputs: PymcInputs) -> Density:
@@ -75,22 +79,22 @@ def _compiled(build: Callable[[], pm.Model]) -> tuple[Any, list[str]]:
     return function, [data.name for data in arguments]
 
 
-def sample_chains(density: Density, rng: np.random.Generator) -> NutsDraws:
+def sample_chains(density: Density, rng: np.random.Generator, dimensions: int) -> NutsDraws:
     """Run the chains. If any trajectory diverges, as it can with few data, run them again with shorter steps."""
-    chains = run_chains(density, rng, target_acceptance=0.9)
-    return run_chains(density, rng, target_acceptance=0.99) if chains.divergences else chains
+    chains = run_chains(density, rng, dimensions, target_acceptance=0.9)
+    return run_chains(density, rng, dimensions, target_acceptance=0.99) if chains.divergences else chains
 
 
-def run_chains(density: Density, rng: np.random.Generator, target_acceptance: float) -> NutsDraws:
+def run_chains(density: Density, rng: np.random.Generator, dimensions: int, target_acceptance: float) -> NutsDraws:
     """Run the chains one after another, on one core."""
     model = from_pyfunc(
-        ndim=3,
+        ndim=dimensions,
         make_logp_fn=lambda: lambda x: density(x)[:2],
         make_expand_fn=lambda *_: lambda x: {"coordinates": np.array(x), "parameters": density(x)[2]},
         expanded_dtypes=[np.dtype(float)] * 2,
-        expanded_shapes=[(3,)] * 2,
+        expanded_shapes=[(dimensions,)] * 2,
         expanded_names=["coordinates", "parameters"],
-        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1, 1, 3),
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1, 1, dimensions),
     )
     trace = nutpie.sample(
         model,
@@ -117,9 +121,9 @@ def bridge_sample(chains: NutsDraws, density: Density, rng: np.random.Generator)
     The first half of each chain shapes a Student t proposal, and the second half is bridged to as many draws from it.
     """
     shaping, kept = np.split(chains.coordinates, 2, axis=1)
-    shaping = shaping.reshape(-1, 3)
-    proposal = multivariate_t(shaping.mean(axis=0), np.cov(shaping.T) + 1e-12 * np.eye(3), df=8)
-    proposed = proposal.rvs(len(shaping), random_state=rng)
+    shaping = np.concatenate(shaping)
+    proposal = multivariate_t(shaping.mean(axis=0), np.cov(shaping.T) + 1e-12 * np.eye(shaping.shape[1]), df=8)
+    proposed = proposal.rvs(len(shaping), random_state=rng).reshape(shaping.shape)
     at_draws = np.split(chains.log_density, 2, axis=1)[1] - proposal.logpdf(kept)
     at_proposed = np.array([density(point)[0] for point in proposed]) - proposal.logpdf(proposed)
     # The density overflows only where it is next to nothing.

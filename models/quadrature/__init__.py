@@ -3,6 +3,7 @@
 `grid` places nodes from the posterior itself, and gives the marginal likelihood and the conditional quantiles.
 `weighted_points` carries a lattice through those quantiles, so that any mean or tail probability is a weighted sum.
 `interpolation` evaluates a costly, smooth function at all of those points from a small table.
+`importance` gives the same weighted points for a log-concave posterior with any number of parameters.
 """
 
 from models.quadrature.errors import QuadratureError

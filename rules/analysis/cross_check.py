@@ -1,14 +1,15 @@
 """The cross-check compares the posterior computed by quadrature with a NUTS sample of the same models."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 from rules.analysis.evidence import Evidence
-from rules.analysis.result import Comparison, CrossCheck, SamplerHealth
+from rules.analysis.result import AssignedAnalysis, Comparison, CrossCheck, SamplerHealth
 from rules.protocol import CONTROL
 
 if TYPE_CHECKING:
     from models.nuts import NutsResult
+    from models.nuts.result import Quantity
 
 MEAN_TOLERANCE = 0.01
 PROBABILITY_TOLERANCE = 0.03
@@ -63,16 +64,31 @@ def _pairs(
     quadrature: Evidence, nuts: Evidence, sampled: "NutsResult"
 ) -> Iterator[tuple[str, float, float, float, float]]:
     """Yield (quantity, value by quadrature, value by NUTS, Monte Carlo error, tolerance) for each number compared."""
-    mcse = sampled.mcse
+    yield from _analysis_pairs("", quadrature, nuts, sampled.mcse)
+    if quadrature.assigned and nuts.assigned:
+        yield from _analysis_pairs("assigned.", quadrature.assigned, nuts.assigned, sampled.assigned_mcse)
+
+
+def _analysis_pairs(
+    prefix: str,
+    quadrature: Evidence | AssignedAnalysis,
+    nuts: Evidence | AssignedAnalysis,
+    mcse: Mapping["Quantity", float],
+) -> Iterator[tuple[str, float, float, float, float]]:
+    """Of each regimen's estimates, compare those that the sampled models give."""
     for model, weight in quadrature.model_weights.items():
-        yield f"model_weights.{model}", weight, nuts.model_weights[model], mcse["weight", model], WEIGHT_TOLERANCE
+        weights = weight, nuts.model_weights[model]
+        yield f"{prefix}model_weights.{model}", *weights, mcse["weight", model], WEIGHT_TOLERANCE
     if quadrature.control_efficacy and nuts.control_efficacy:
         means = quadrature.control_efficacy.mean, nuts.control_efficacy.mean
-        yield f"{CONTROL}.efficacy", *means, mcse["control", "efficacy"], MEAN_TOLERANCE
+        yield f"{prefix}{CONTROL}.efficacy", *means, mcse["control", "efficacy"], MEAN_TOLERANCE
     for index, (name, exact) in enumerate(quadrature.regimens.items()):
         estimate = nuts.regimens[name]
-        for key in ("acute_toxicity", "cumulative_toxicity", "efficacy"):
-            means = getattr(exact, key).mean, getattr(estimate, key).mean
-            yield f"{name}.{key}", *means, mcse[index, key], MEAN_TOLERANCE
+        for key in ("acute_toxicity", "cumulative_toxicity", "efficacy", "mortality"):
+            if (index, key) in mcse:
+                means = getattr(exact, key).mean, getattr(estimate, key).mean
+                yield f"{prefix}{name}.{key}", *means, mcse[index, key], MEAN_TOLERANCE
         for key in ("p_acute_overdose", "p_cumulative_overdose", "p_superior"):
-            yield f"{name}.{key}", getattr(exact, key), getattr(estimate, key), mcse[index, key], PROBABILITY_TOLERANCE
+            if (index, key) in mcse:
+                chances = getattr(exact, key), getattr(estimate, key)
+                yield f"{prefix}{name}.{key}", *chances, mcse[index, key], PROBABILITY_TOLERANCE

@@ -21,7 +21,10 @@ _NO_TOXICITY = ObservedToxicity(dosed=0, acute=0, cumulative=0, p_acute=0.0, p_c
 
 @dataclass(frozen=True)
 class ArmEvidence:
-    """The counts and probabilities that the decision rules read for one arm. `previous` is None while it is open."""
+    """The counts and probabilities that the decision rules read for one arm. `previous` is None while it is open.
+
+    `p_assigned` is the assigned analysis's `p_superior`, where the protocol has one.
+    """
 
     n: int
     p_overdose: float
@@ -30,6 +33,19 @@ class ArmEvidence:
     pooled_deaths: DeathComparison = _NO_DEATHS
     previous: Decision | None = None
     observed: ObservedToxicity = _NO_TOXICITY
+    p_assigned: float | None = None
+
+    def graduation_margin(self, protocol: Protocol) -> float:
+        """An arm is effective when each analysis reaches its threshold, so that this margin is not negative."""
+        efficacy = protocol.efficacy
+        margin = self.p_superior - efficacy.graduate_probability
+        if self.p_assigned is None or not efficacy.support_threshold:
+            return margin
+        return min(margin, self.p_assigned - efficacy.support_threshold)
+
+    def futility_margin(self, protocol: Protocol) -> float:
+        """An arm is futile when each analysis is under the threshold, so that this margin is negative."""
+        return max(self.p_superior, self.p_assigned or 0.0) - protocol.efficacy.futility_probability
 
     def is_unsafe(self, protocol: Protocol) -> bool:
         """An arm is unsafe by the toxicity model, by its own counts, or by its deaths."""
@@ -55,9 +71,9 @@ def decide(arm: ArmEvidence, protocol: Protocol, kind: Kind) -> Decision:
         return arm.previous
     if kind is Kind.SAFETY:
         return Decision.CONTINUE
-    if arm.p_superior >= protocol.efficacy.graduate_probability and arm.n >= protocol.enrolment.minimum_per_arm:
+    if arm.graduation_margin(protocol) >= 0 and arm.n >= protocol.enrolment.minimum_per_arm:
         return Decision.GRADUATE
-    if arm.p_superior < protocol.efficacy.futility_probability:
+    if arm.futility_margin(protocol) < 0:
         return Decision.STOP_FUTILITY
     return Decision.INCONCLUSIVE if kind is Kind.FINAL else Decision.CONTINUE
 
@@ -73,8 +89,7 @@ def is_borderline(arm: ArmEvidence, protocol: Protocol, kind: Kind) -> bool:
         safety_margins.append(max(arm.observed.by_ground()) - threshold)
     margins = [max(safety_margins)]
     if margins[0] < 0 and not arm.previous and kind is not Kind.SAFETY:
-        efficacy = protocol.efficacy
-        margins += [arm.p_superior - efficacy.graduate_probability, arm.p_superior - efficacy.futility_probability]
+        margins += [arm.graduation_margin(protocol), arm.futility_margin(protocol)]
     return any(round(abs(margin), 12) <= BORDERLINE for margin in margins)
 
 
@@ -91,6 +106,7 @@ def arm_evidence(regimens: Mapping[str, RegimenEstimates], tally: Tally, history
             tally.pooled_deaths,
             decision,
             tally.toxicity[name],
+            regimens[name].p_superior_assigned,
         )
         for name, decision in previous.items()
     }

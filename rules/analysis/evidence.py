@@ -8,7 +8,7 @@ from models.distributions import Summary
 from models.effort import Effort
 from models.pkpd.population import Population
 from models.pkpd.results import FitSummary
-from rules.analysis.result import CrossCheck, RegimenEstimates
+from rules.analysis.result import AssignedAnalysis, CrossCheck, RegimenEstimates
 from rules.arms import Ranking
 from rules.follow_up import Course
 from rules.protocol import Protocol
@@ -29,6 +29,8 @@ class Evidence:
     pkpd: FitSummary | None = None
     cross_check: CrossCheck | None = None
     warnings: tuple[str, ...] = ()
+    control_mortality: Summary | None = None
+    assigned: AssignedAnalysis | None = None
     population: Population | None = None
     toxicity: "ToxicityPosterior | None" = None
 

@@ -7,13 +7,21 @@ import numpy as np
 
 from models.arrays import Array, Indices
 from models.distributions import Normal
-from models.efficacy import EfficacyData, EfficacyModel, EfficacyProblem, TimeGrid, WeibullPriors, time_grid
+from models.efficacy import (
+    EfficacyData,
+    EfficacyProblem,
+    TimeGrid,
+    WeibullModel,
+    WeibullPriors,
+    equal_pieces,
+    time_grid,
+)
 from models.effort import Effort
 from models.pkpd.population import Population
 from models.toxicity import TactPkPriors, ToxicityData, ToxicityProblem
 from rules.analysis.exposure import Exposure
 from rules.follow_up import Course, regimen_dosing
-from rules.protocol import Prior, Protocol
+from rules.protocol import CONTROL, Prior, Protocol
 
 IndividualParameters = Mapping[str, Array]
 
@@ -27,17 +35,20 @@ class ModelInputs:
     """Exposures and covariates of every regimen in the fitted population: the inputs of the outcome models.
 
     `regimen_auc` is [regimens, nodes, intervals], and `regimen_z` is [regimens, nodes, times] by efficacy model.
+    `regimen_exposure` is each regimen's mean of log(1 + AUC / AUC*) over the whole of follow-up.
     """
 
     exposure: Exposure
     grid: TimeGrid
     regimen_auc: Array
     regimen_z: Mapping[str, Array]
+    regimen_exposure: Array
 
     @classmethod
     def of(cls, protocol: Protocol, population: Population, courses: Sequence[Course], effort: Effort) -> "ModelInputs":
         exposure = Exposure.of(protocol, population, effort)
-        grid = time_grid(protocol.efficacy.follow_up_h, effort)
+        end_h = protocol.efficacy.follow_up_h
+        grid = equal_pieces(end_h) if protocol.efficacy.has_competing_risks else time_grid(end_h, effort)
         count = _POPULATION_NODES[effort]
         values_per_node = len(protocol.regimens) * max(len(grid.nodes_h), len(exposure.reference_auc))
         while count > _LEAST_NODES and count * values_per_node > _MOST_COVARIATE_VALUES:
@@ -45,11 +56,13 @@ class ModelInputs:
         nodes = population.representatives(count, [course.patient.covariates for course in courses])
         dosings = [regimen_dosing(regimen) for regimen in protocol.regimens.values()]
         z = {name: np.empty((len(dosings), count, len(grid.nodes_h))) for name in protocol.prior_model_weights}
+        whole = np.empty(len(dosings))
         for index, dosing in enumerate(dosings):
-            covariates = exposure.covariates(nodes, dosing, grid.nodes_h)
+            covariates = exposure.covariates(nodes, dosing, np.append(grid.nodes_h, end_h))
+            whole[index] = covariates["exposure"][:, -1].mean()
             for name, values in z.items():
-                values[index] = covariates[name]
-        return cls(exposure, grid, np.stack([exposure.interval_auc(nodes, dosing) for dosing in dosings]), z)
+                values[index] = covariates[name][:, :-1]
+        return cls(exposure, grid, np.stack([exposure.interval_auc(nodes, dosing) for dosing in dosings]), z, whole)
 
     @property
     def protocol(self) -> Protocol:
@@ -68,15 +81,15 @@ class ModelInputs:
         priors = TactPkPriors(_normal(given.alpha0), _normal(given.log_alpha1), _normal(given.alpha2))
         return ToxicityProblem(data, priors, self.regimen_auc, toxicity.acute_limit, toxicity.cumulative_limit)
 
-    def efficacy_problem(self, courses: Sequence[Course], individual: IndividualParameters) -> EfficacyProblem:
-        """Set up the efficacy models, each with its prior weight for Bayesian model averaging."""
+    def weibull_problem(self, courses: Sequence[Course], individual: IndividualParameters) -> EfficacyProblem:
+        """Set up the Weibull models, each with its prior weight for Bayesian model averaging."""
         followed = [course for course in courses if course.efficacy]
         exit_h = np.array([course.efficacy.time_h for course in followed if course.efficacy])
         discharged = np.array([course.efficacy.event for course in followed if course.efficacy], dtype=bool)
         time_h = np.column_stack([np.broadcast_to(self.grid.nodes_h, (len(followed), len(self.grid.nodes_h))), exit_h])
         z = self.patient_covariates(followed, individual, time_h)
         models = tuple(
-            EfficacyModel(
+            WeibullModel(
                 name,
                 weight,
                 efficacy_priors(self.protocol, name),
@@ -102,6 +115,11 @@ class ModelInputs:
         for name, values in found.items():
             z[name][rows] = values
         return z
+
+    def as_assigned(self, courses: Sequence[Course], by_regimen: Array) -> Array:
+        """Return each patient's row of by_regimen[regimens, ...], which is zero on control."""
+        rows = {name: row for row, name in enumerate((CONTROL, *self.protocol.regimens))}
+        return np.concatenate([np.zeros_like(by_regimen[:1]), by_regimen])[[rows[c.patient.arm] for c in courses]]
 
     def _parameters(self, courses: Sequence[Course], individual: IndividualParameters) -> Array:
         width = len(self.exposure.population.model.structure.parameters)

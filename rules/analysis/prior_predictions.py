@@ -44,5 +44,10 @@ def prior_predictions(protocol: Protocol, effort: Effort = Effort.FULL) -> Prior
 
 
 def _decision(regimen: RegimenEstimates, protocol: Protocol) -> Decision:
-    arm = ArmEvidence(protocol.enrolment.minimum_per_arm, regimen.p_overdose, regimen.p_superior)
+    arm = ArmEvidence(
+        protocol.enrolment.minimum_per_arm,
+        regimen.p_overdose,
+        regimen.p_superior,
+        p_assigned=regimen.p_superior_assigned,
+    )
     return decide(arm, protocol, Kind.INTERIM)

@@ -32,6 +32,8 @@ def arm_reason(
     if arm.previous or kind is Kind.SAFETY:
         lead = "Graduated before this analysis, and still passes" if arm.previous else "Passes"
         return f"{lead} the safety rule. {overdose}"
+    if arm.p_assigned is not None:
+        return _both_analyses(arm, arm.p_assigned, decision, protocol)
     return _efficacy(arm, decision, protocol)
 
 
@@ -88,6 +90,28 @@ def _efficacy(arm: ArmEvidence, decision: Decision, protocol: Protocol) -> str:
     if arm.p_superior >= graduate_at:
         return f"{chance}, but the arm has {arm.n} of the {protocol.enrolment.minimum_per_arm} patients it needs."
     return f"{chance}, between futility ({limit_percent(futile_below)}) and graduation ({limit_percent(graduate_at)})."
+
+
+def _both_analyses(arm: ArmEvidence, p_assigned: float, decision: Decision, protocol: Protocol) -> str:
+    efficacy = protocol.efficacy
+    graduate_at, support_at = efficacy.graduate_probability, efficacy.support_threshold
+    futile_below = efficacy.futility_probability
+    chance = (
+        f"The chance that discharge beats control by {100 * efficacy.margin:g} points or more "
+        f"is {percent(arm.p_superior, graduate_at, futile_below)} in the individual analysis "
+        f"and {percent(p_assigned, support_at, futile_below)} in the assigned one"
+    )
+    needs = f"{limit_percent(graduate_at)} in both"
+    if support_at != graduate_at:
+        needs = f"{limit_percent(graduate_at)} in the first"
+        needs += f" and {limit_percent(support_at)} in the second" if support_at else ""
+    if decision is Decision.GRADUATE:
+        return f"{chance}; the rule graduates at {needs}."
+    if decision is Decision.STOP_FUTILITY:
+        return f"{chance}; the rule stops when both are below {limit_percent(futile_below)}."
+    if arm.graduation_margin(protocol) >= 0:
+        return f"{chance}, but the arm has {arm.n} of the {protocol.enrolment.minimum_per_arm} patients it needs."
+    return f"{chance}; graduation needs {needs}, and futility both below {limit_percent(futile_below)}."
 
 
 def addition_reason(recommendation: Recommendation, protocol: Protocol, kind: Kind) -> str:

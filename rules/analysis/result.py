@@ -20,6 +20,8 @@ class RegimenEstimates(Result):
     """`gain` is efficacy minus control's. A comparator that does not model a quantity leaves it None.
 
     `toxicity_by_interval` is the chance of a toxicity by each of the analysis's `toxicity_interval_ends_h`.
+    Only the competing-risks model gives `mortality`, the chance of death in the ICU by the end of follow-up, and
+    `p_superior_assigned`, which repeats the assigned analysis's `p_superior`.
     """
 
     acute_toxicity: Summary
@@ -29,6 +31,8 @@ class RegimenEstimates(Result):
     efficacy: Summary | None
     gain: Summary | None
     p_superior: float
+    p_superior_assigned: float | None = None
+    mortality: Summary | None = None
     toxicity_by_interval: list[Summary] | None = None
 
     @property
@@ -56,6 +60,7 @@ class ArmCounts(Result):
 
 class ControlResult(ArmCounts):
     efficacy: Summary | None
+    mortality: Summary | None = None
 
 
 class ArmResult(RegimenEstimates, ArmCounts):
@@ -67,6 +72,28 @@ class ArmResult(RegimenEstimates, ArmCounts):
     previous_decision: Decision | None
     reason: str
     borderline: bool
+
+
+class AssignedEstimates(Result):
+    """One regimen's estimates in the assigned analysis."""
+
+    efficacy: Summary
+    gain: Summary
+    p_superior: float
+    mortality: Summary | None = None
+
+
+class AssignedAnalysis(Result):
+    """The competing-risks model, fitted with each patient's assigned regimen in place of their own exposure.
+
+    It rests on randomisation: differences in exposure within an arm play no part.
+    """
+
+    model_weights: dict[str, float]
+    model_parameters: dict[str, dict[str, Summary]]
+    control_efficacy: Summary
+    control_mortality: Summary | None
+    regimens: dict[str, AssignedEstimates]
 
 
 class Comparison(Result):
@@ -121,6 +148,7 @@ class DischargeCurves(Result):
     observed_death: list[float]
     modelled_time_h: list[float]
     modelled: list[Summary]
+    modelled_death: list[Summary] = []
 
 
 class RandomisedComparison(Result):
@@ -141,6 +169,7 @@ class Sensitivity(Result):
     holds: dict[str, bool]
     p_superior: dict[str, float]
     p_overdose: dict[str, float]
+    p_superior_assigned: dict[str, float] = {}
 
 
 class Forecast(Result):
@@ -171,8 +200,8 @@ class Analysis(Result):
     """`arms` holds control and every arm ever opened; `candidates` the other regimens.
 
     `maximum` counts an arm just added. `warnings` belong on page one, the gravest first, and `notes` further in.
-    `model_parameters` is by model: `toxicity`, `pd` and `exposure`. The text of each of the `alerts` is among the
-    warnings too. `alerts_hold` is true under the protocol's `alerts: hold`.
+    `model_parameters` is by model: `toxicity`, `pd`, `exposure` and, under competing risks, `death`. The text of each
+    of the `alerts` is among the warnings too. `alerts_hold` is true under the protocol's `alerts: hold`.
     """
 
     format_version: Literal[1] = 1
@@ -200,6 +229,7 @@ class Analysis(Result):
     cross_check: CrossCheck | None
     trust: Trust | None = None
     diagnostics: FitDiagnostics | None = None
+    assigned: AssignedAnalysis | None = None
     alerts: list[Alert] = []
     alerts_hold: bool = False
     toxicity_interval_ends_h: list[float] = []

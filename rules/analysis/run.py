@@ -65,6 +65,7 @@ def analyse(
         model_weights=dict(evidence.model_weights),
         model_parameters={model: dict(values) for model, values in evidence.model_parameters.items()},
         arms=_arm_results(protocol, evidence, observed, advice, kind),
+        assigned=evidence.assigned,
         candidates=dict(advice.candidates),
         add_arm=advice.add_arm,
         add_arm_reason=addition_reason(advice, protocol, kind),
@@ -102,7 +103,9 @@ def _arm_results(
     protocol: Protocol, evidence: Evidence, observed: Tally, advice: Recommendation, kind: Kind
 ) -> dict[str, ArmResult | ControlResult]:
     p_best = probability_best(advice.adaptation.rankings, advice.history.open_arms) if advice.adaptation else {}
-    control = ControlResult(**dict(observed.counts[CONTROL]), efficacy=evidence.control_efficacy)
+    control = ControlResult(
+        **dict(observed.counts[CONTROL]), efficacy=evidence.control_efficacy, mortality=evidence.control_mortality
+    )
     return {CONTROL: control} | {
         name: ArmResult(
             **dict(observed.counts[name]),

@@ -8,15 +8,16 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
 
-from models.efficacy import EfficacyPosterior, efficacy_by_quadrature
+from models.efficacy import EfficacyPosterior, EfficacyProblem, efficacy_by_quadrature
 from models.effort import Effort
 from models.pkpd.fit import Fit, fit
 from models.pkpd.population import Population
 from models.toxicity import ToxicityData, ToxicityPosterior, toxicity_by_quadrature
+from rules.analysis.competing_risks import competing_risks_problems
 from rules.analysis.cross_check import compare_engines
 from rules.analysis.evidence import Estimator, Evidence, Options
 from rules.analysis.model_inputs import IndividualParameters, ModelInputs
-from rules.analysis.result import RegimenEstimates
+from rules.analysis.result import AssignedAnalysis, AssignedEstimates, RegimenEstimates
 from rules.analysis.subjects import subjects
 from rules.arms import Ranking
 from rules.follow_up import Course
@@ -26,7 +27,10 @@ from rules.schedule import Kind
 
 @dataclass(frozen=True)
 class FittedModels:
-    """The results of both stages. The posteriors come from the engine that the protocol names."""
+    """The results of both stages. The posteriors come from the engine that the protocol names.
+
+    `assigned` is the assigned analysis, which only the competing-risks model has.
+    """
 
     pkpd: Fit
     patient_ids: tuple[str, ...]
@@ -34,6 +38,7 @@ class FittedModels:
     toxicity: ToxicityPosterior
     efficacy: EfficacyPosterior
     evidence: Evidence
+    assigned: EfficacyPosterior | None = None
 
     @property
     def individual(self) -> IndividualParameters:
@@ -56,24 +61,42 @@ def fit_models(protocol: Protocol, courses: Sequence[Course], kind: Kind, seed: 
     individual = dict(zip(patient_ids, pkpd.individual, strict=True))
     inputs = ModelInputs.of(protocol, pkpd.population, courses, options.effort)
     toxicity_problem = inputs.toxicity_problem(courses, individual)
-    efficacy_problem = inputs.efficacy_problem(courses, individual)
+    efficacy, assigned = fit_efficacy(inputs, courses, individual)
     toxicity = toxicity_by_quadrature(toxicity_problem, options.effort)
-    efficacy = efficacy_by_quadrature(efficacy_problem, options.effort)
 
-    evidence = evidence_from(protocol, toxicity, efficacy)
+    evidence = evidence_from(protocol, toxicity, efficacy, assigned)
     if options.cross_check or protocol.engine == "nuts":
         from models.nuts import sample  # PyMC takes seconds to import
 
-        sampled = sample(toxicity_problem, efficacy_problem, seed)
-        by_nuts = evidence_from(protocol, sampled.toxicity, sampled.efficacy)
+        sampled = sample(toxicity_problem, efficacy.problem, seed, assigned.problem if assigned else None)
+        by_nuts = evidence_from(protocol, sampled.toxicity, sampled.efficacy, sampled.assigned)
         cross_check = compare_engines(evidence, by_nuts, sampled)
         if protocol.engine == "nuts":
             # Allocation turns on chances too small for a sample to show, so the ranking stays with quadrature.
-            toxicity, efficacy, evidence = sampled.toxicity, sampled.efficacy, replace(by_nuts, rank=evidence.rank)
+            evidence = replace(by_nuts, rank=evidence.rank)
+            toxicity, efficacy, assigned = sampled.toxicity, sampled.efficacy, sampled.assigned
         evidence = replace(evidence, cross_check=cross_check)
     warnings = tuple(_unexplained_toxicities(courses, toxicity_problem.data))
-    evidence = replace(evidence, pkpd=pkpd.summary, warnings=warnings)
-    return FittedModels(pkpd, patient_ids, inputs, toxicity, efficacy, evidence)
+    evidence = replace(evidence, pkpd=pkpd.summary, population=pkpd.population, warnings=warnings)
+    return FittedModels(pkpd, patient_ids, inputs, toxicity, efficacy, evidence, assigned)
+
+
+def efficacy_problems(
+    inputs: ModelInputs, courses: Sequence[Course], individual: IndividualParameters
+) -> tuple[EfficacyProblem, EfficacyProblem | None]:
+    """Set up the protocol's efficacy model: its individual analysis, and its assigned analysis if it has one."""
+    if inputs.protocol.efficacy.has_competing_risks:
+        return competing_risks_problems(inputs, courses, individual)
+    return inputs.weibull_problem(courses, individual), None
+
+
+def fit_efficacy(
+    inputs: ModelInputs, courses: Sequence[Course], individual: IndividualParameters
+) -> tuple[EfficacyPosterior, EfficacyPosterior | None]:
+    """Return the posteriors of the individual analysis, and of the assigned one if there is one."""
+    own, assigned = efficacy_problems(inputs, courses, individual)
+    effort = inputs.exposure.effort
+    return efficacy_by_quadrature(own, effort), efficacy_by_quadrature(assigned, effort) if assigned else None
 
 
 def _unexplained_toxicities(courses: Sequence[Course], data: ToxicityData) -> Iterator[str]:
@@ -97,15 +120,23 @@ def estimate_with(population: Population, individual: IndividualParameters) -> E
 def fit_outcome_models(inputs: ModelInputs, courses: Sequence[Course], individual: IndividualParameters) -> Evidence:
     """Run the second stage: compute the toxicity and efficacy posteriors by quadrature, given PK/PD parameters."""
     effort = inputs.exposure.effort
-    return evidence_from(
+    evidence = evidence_from(
         inputs.protocol,
         toxicity_by_quadrature(inputs.toxicity_problem(courses, individual), effort),
-        efficacy_by_quadrature(inputs.efficacy_problem(courses, individual), effort),
+        *fit_efficacy(inputs, courses, individual),
     )
+    return replace(evidence, population=inputs.exposure.population)
 
 
-def evidence_from(protocol: Protocol, toxicity: ToxicityPosterior, efficacy: EfficacyPosterior) -> Evidence:
+def evidence_from(
+    protocol: Protocol,
+    toxicity: ToxicityPosterior,
+    efficacy: EfficacyPosterior,
+    assigned: EfficacyPosterior | None = None,
+) -> Evidence:
     """Combine the toxicity and efficacy posteriors into estimates by regimen name."""
+    as_assigned = assigned_analysis(protocol, assigned) if assigned else None
+    control_mortality, *mortality = efficacy.mortality
     regimens = {
         name: RegimenEstimates(
             acute_toxicity=harm.acute,
@@ -115,11 +146,40 @@ def evidence_from(protocol: Protocol, toxicity: ToxicityPosterior, efficacy: Eff
             efficacy=benefit.efficacy,
             gain=benefit.gain,
             p_superior=benefit.p_superior,
+            p_superior_assigned=as_assigned.regimens[name].p_superior if as_assigned else None,
+            mortality=deaths,
         )
-        for name, harm, benefit in zip(protocol.regimens, toxicity.regimens, efficacy.regimens, strict=True)
+        for name, harm, benefit, deaths in zip(
+            protocol.regimens, toxicity.regimens, efficacy.regimens, mortality, strict=True
+        )
     }
     parameters = {"toxicity": toxicity.parameters, **efficacy.parameters}
-    return Evidence(regimens, efficacy.control, partial(rankings, protocol, efficacy), efficacy.weights, parameters)
+    rank = partial(rankings, protocol, efficacy)
+    return Evidence(
+        regimens,
+        efficacy.control,
+        rank,
+        efficacy.weights,
+        parameters,
+        control_mortality=control_mortality,
+        assigned=as_assigned,
+        toxicity=toxicity,
+    )
+
+
+def assigned_analysis(protocol: Protocol, posterior: EfficacyPosterior) -> AssignedAnalysis:
+    """Summarise the assigned analysis by regimen name."""
+    control_mortality, *mortality = posterior.mortality
+    return AssignedAnalysis(
+        model_weights=posterior.weights,
+        model_parameters=posterior.parameters,
+        control_efficacy=posterior.control,
+        control_mortality=control_mortality,
+        regimens={
+            name: AssignedEstimates(**vars(benefit), mortality=deaths)
+            for name, benefit, deaths in zip(protocol.regimens, posterior.regimens, mortality, strict=True)
+        },
+    )
 
 
 def rankings(protocol: Protocol, efficacy: EfficacyPosterior, regimens: Sequence[str]) -> tuple[Ranking, ...]:

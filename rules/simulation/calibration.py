@@ -110,7 +110,7 @@ class _Step:
     @classmethod
     def of(cls, analysis: Analysis) -> "_Step":
         movable = {
-            name: ArmEvidence(arm.n, arm.p_overdose, arm.p_superior)
+            name: ArmEvidence(arm.n, arm.p_overdose, arm.p_superior, p_assigned=arm.p_superior_assigned)
             for name, arm in analysis.experimental_arms.items()
             if arm.previous_decision is None and arm.decision is not Decision.STOP_SAFETY
         }

@@ -10,7 +10,7 @@ from models.arrays import Array
 from models.comparators.dice import DiceData, fit_dice
 from models.comparators.magile import Group, probability_effective
 from models.distributions import Normal
-from models.efficacy import EfficacyData, EfficacyModel, EfficacyProblem, efficacy_by_quadrature, time_grid
+from models.efficacy import EfficacyData, EfficacyProblem, WeibullModel, efficacy_by_quadrature, time_grid
 from models.effort import Effort
 from models.pkpd.data import Dosing
 from models.quadrature import summarise
@@ -49,7 +49,7 @@ def _dice_dose_efficacy(protocol: Protocol, courses: Sequence[Course], seed: int
     discharged = np.array([risk.event for _, risk in followed], dtype=bool)
     data = EfficacyData(grid, patient_z[:, :-1], exit_h, discharged, patient_z[:, -1])
     regimen_z = np.array([z(regimen_dosing(regimen), grid.nodes_h)[None] for regimen in protocol.regimens.values()])
-    model = EfficacyModel("dose", 1.0, efficacy_priors(protocol, "exposure"), data, regimen_z)
+    model = WeibullModel("dose", 1.0, efficacy_priors(protocol, "exposure"), data, regimen_z)
     posterior = efficacy_by_quadrature(EfficacyProblem((model,), protocol.efficacy.margin), effort)
     toxicities = _dice(protocol, courses, effort)
     regimens = {

@@ -35,6 +35,8 @@ class Design(StrEnum):
         notes, run = [], self.applied_to(protocol).enrolment
         if not self.fits_pkpd:
             notes.append(f"{self} is a reconstruction: the paper gives neither its toxicity model nor its priors.")
+        if not self.fits_pkpd and protocol.efficacy.has_competing_risks:
+            notes.append(f"{self} keeps its own Weibull model: it has no competing risks and no assigned analysis.")
         if run.allocation != protocol.enrolment.allocation:
             notes.append(f"{self} uses {run.allocation} allocation in place of the protocol's.")
         if run.max_added_arms != protocol.enrolment.max_added_arms:

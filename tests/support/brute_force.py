@@ -13,7 +13,7 @@ from scipy.stats import norm
 
 from models.arrays import Array
 from models.distributions import Summary
-from models.efficacy import EfficacyModel, EfficacyPosterior, EfficacyProblem
+from models.efficacy import EfficacyPosterior, EfficacyProblem, WeibullModel
 from models.toxicity import ToxicityPosterior, ToxicityProblem
 
 # Numbers by (kind, whose, what). The kinds are mean, interval, probability, weight and order.
@@ -111,7 +111,7 @@ def efficacy_by_brute_force(problem: EfficacyProblem, cells: int) -> Figures:
     return figures | ({("order", order, ""): p for order, p in orders.items()} if sum(orders.values()) > 0.9995 else {})
 
 
-def _one_model(model: EfficacyModel, cells: int) -> tuple[Array, Array, float]:
+def _one_model(model: WeibullModel, cells: int) -> tuple[Array, Array, float]:
     """Each cell's mass, each regimen's and then control's chance of no discharge there, and the log evidence."""
     data, priors = model.data, model.priors
     end_h, exit_h, discharged = data.grid.edges_h[-1], data.at_risk_h, data.discharged

@@ -15,7 +15,7 @@ from scipy.stats import qmc
 
 from models.arrays import Array
 from models.distributions import Normal
-from models.efficacy import EfficacyData, EfficacyModel, EfficacyProblem, WeibullPriors, time_grid
+from models.efficacy import EfficacyData, EfficacyProblem, WeibullModel, WeibullPriors, time_grid
 from models.effort import Effort
 from models.toxicity import TactPkPriors, ToxicityData, ToxicityProblem
 
@@ -84,7 +84,7 @@ def simulate_problems(
     for name, values in z.items():
         at_exit = np.array([np.interp(time, _TIME_H, row) for time, row in zip(exit_h, values, strict=True)])
         data = EfficacyData(grid, _at(values, grid.nodes_h), exit_h, discharge_h <= seen_h, at_exit)
-        models.append(EfficacyModel(name, 0.5, EFFICACY_PRIORS[name], data, regimen_z[name]))
+        models.append(WeibullModel(name, 0.5, EFFICACY_PRIORS[name], data, regimen_z[name]))
     toxicity = _toxicity_data(_by_day(auc[arm >= 0]), seen_h[arm >= 0] / 24, truth, rng)
     return ToxicityProblem(toxicity, TOXICITY_PRIORS, regimen_auc, 0.25, 0.4), EfficacyProblem(tuple(models), 0.1)
 

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 from models.arrays import Array
-from models.efficacy import EfficacyModel, EfficacyProblem
+from models.efficacy import EfficacyProblem, WeibullModel
 from tests.support.brute_force import Figures
 
 _BATCH = 1024
@@ -35,7 +35,7 @@ def efficacy_by_prior_sampling(problem: EfficacyProblem, draws: int) -> tuple[Fi
     return figures, (logsumexp(log_weights, axis=1) - np.log(draws)).tolist()
 
 
-def _weighted_draws(model: EfficacyModel, for_beta: Array, for_shape: Array, for_scale: Array) -> tuple[Array, Array]:
+def _weighted_draws(model: WeibullModel, for_beta: Array, for_shape: Array, for_scale: Array) -> tuple[Array, Array]:
     """From uniform levels: log weights [N], and the chance of discharge [1 + R, N] with control first."""
     data, priors = model.data, model.priors
     beta = stats.norm.ppf(for_beta, priors.beta.mean, priors.beta.sd)

@@ -7,8 +7,9 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from models.arrays import Array
-from models.efficacy import cumulative_hazard
+from models.efficacy.averaging import Draw
 from models.toxicity import hazard_per_day
+from rules.analysis.adjustment import Adjustment
 from rules.analysis.model_inputs import IndividualParameters, ModelInputs
 from rules.follow_up import AtRisk, Course
 from rules.outcome_draws import event_h, onset_h
@@ -25,13 +26,14 @@ def new_course(patient: Patient) -> Course:
 class PosteriorDraw:
     """One draw of the toxicity and efficacy parameters, under which outcomes are simulated.
 
-    `alpha` is (α0, α1, α2), and `weibull` is (scale_h, shape, β) of the efficacy model named.
+    `alpha` is (α0, α1, α2), and `efficacy` is a draw from the efficacy model named.
     """
 
     inputs: ModelInputs
+    adjustment: Adjustment
     alpha: Array
     model: str
-    weibull: Array
+    efficacy: Draw
     rng: np.random.Generator
 
     def complete_follow_up(
@@ -70,19 +72,37 @@ class PosteriorDraw:
         waiting = {row: course for row, course in enumerate(courses) if _awaits_discharge(course, end_h)}
         if not waiting:
             return courses
-        scale_h, shape, beta = self.weibull
-        time_h = np.broadcast_to(grid.nodes_h, (len(waiting), len(grid.nodes_h)))
-        z = self.inputs.patient_covariates(list(waiting.values()), individual, time_h)[self.model]
-        discharges_h = event_h(
-            grid.edges_h,
-            cumulative_hazard(grid, z, scale_h, shape, beta),
-            self.rng.standard_exponential(len(waiting)),
-            np.array([course.efficacy.time_h if course.efficacy else 0.0 for course in waiting.values()]),
-            shape,
+        staying = list(waiting.values())
+        time_h = np.broadcast_to(grid.nodes_h, (len(staying), len(grid.nodes_h)))
+        hazards = self.efficacy.hazards(
+            grid,
+            self.inputs.patient_covariates(staying, individual, time_h)[self.model],
+            self.inputs.as_assigned(staying, self.inputs.regimen_exposure),
+            self.adjustment.terms([course.patient for course in staying]),
         )
-        for (row, course), discharge_h in zip(waiting.items(), discharges_h.tolist(), strict=True):
-            courses[row] = replace(course, efficacy=_ended(np.inf if course.died_in_icu else discharge_h, end_h))
+        survived_h = np.array([course.efficacy.time_h if course.efficacy else 0.0 for course in staying])
+
+        def times_h(cumulative: Array | None) -> list[float]:
+            if cumulative is None:
+                return [np.inf] * len(staying)
+            exponentials = self.rng.standard_exponential(len(staying))
+            return event_h(grid.edges_h, cumulative, exponentials, survived_h, hazards.shape).tolist()
+
+        for row, discharge_h, death_h in zip(waiting, times_h(hazards.discharge), times_h(hazards.death), strict=True):
+            courses[row] = _after_leaving(courses[row], discharge_h, death_h, end_h)
         return courses
+
+
+def _after_leaving(course: Course, discharge_h: float, death_h: float, end_h: float) -> Course:
+    """End a stay by whichever comes first. A death also ends the follow-up for toxicity."""
+    if course.died_in_icu:
+        return replace(course, efficacy=_ended(np.inf, end_h))
+    if death_h > min(discharge_h, end_h):
+        return replace(course, efficacy=_ended(discharge_h, end_h))
+    toxicity, alive_h = course.toxicity, max(death_h - course.first_dose_h, 0.0)
+    if toxicity and toxicity.time_h > alive_h:
+        toxicity = AtRisk(alive_h, event=False)
+    return replace(course, efficacy=_ended(np.inf, end_h), toxicity=toxicity, died_h=death_h, died_in_icu=True)
 
 
 def _ended(event_h: float, follow_up_h: float) -> AtRisk:

@@ -11,6 +11,7 @@ import numpy as np
 
 from models.effort import Effort
 from rules.allocation import allocate, pick_arm
+from rules.analysis.adjustment import Adjustment
 from rules.analysis.decisions import recommend
 from rules.analysis.model_inputs import ModelInputs
 from rules.analysis.result import Forecast
@@ -21,7 +22,7 @@ from rules.analysis.two_stage import fit_outcome_models
 from rules.arms import ArmHistory, Decision
 from rules.follow_up import Course
 from rules.records import Patient
-from rules.schedule import Kind, enrolment_has_ended, maximum_enrolment, next_interim
+from rules.schedule import Kind, enrolment_has_ended, interim_sizes, maximum_enrolment, next_interim
 
 # The work allowed, in analyses of up to 100 patients. Long trials get fewer continuations, down to the least.
 _ANALYSES = {Effort.FULL: 500, Effort.QUICK: 60}
@@ -38,11 +39,11 @@ def forecast(review: TrustInputs) -> Forecast | None:
     inputs = ModelInputs.of(protocol, fitted.pkpd.population, review.courses, Effort.QUICK)
     count = _continuations(review)
     rng = np.random.default_rng([review.seed, 1])
-    models = list(protocol.prior_model_weights)
+    adjustment = Adjustment.of(protocol, [course.patient for course in review.courses])
     endings = [
-        _simulate_continuation(review, PosteriorDraw(inputs, alpha, models[model], weibull, rng))
-        for alpha, model, weibull in zip(
-            fitted.toxicity.draw(count, rng), *fitted.efficacy.draw(count, rng), strict=True
+        _simulate_continuation(review, PosteriorDraw(inputs, adjustment, alpha, model, efficacy, rng))
+        for alpha, (model, efficacy) in zip(
+            fitted.toxicity.draw(count, rng), fitted.efficacy.draw(count, rng), strict=True
         )
     ]
     return Forecast(
@@ -53,7 +54,7 @@ def forecast(review: TrustInputs) -> Forecast | None:
 
 def _continuations(review: TrustInputs) -> int:
     maximum = maximum_enrolment(review.protocol, review.advice.history)
-    analyses = 1 + max(maximum - review.tally.enrolled - 1, 0) // review.protocol.enrolment.interim_every
+    analyses = 1 + sum(size > review.tally.enrolled for size in interim_sizes(review.protocol, maximum))
     work = analyses * max(maximum / 100, 1)
     return max(int(_ANALYSES[review.fitted.inputs.exposure.effort] / work), _LEAST_CONTINUATIONS)
 

@@ -39,7 +39,8 @@ def discharge_curves(review: TrustInputs) -> dict[str, DischargeCurves]:
             observed_discharge=start + incidence[0].tolist(),
             observed_death=start + incidence[1].tolist(),
             modelled_time_h=time_h.tolist(),
-            modelled=modelled[arm],
+            modelled=modelled[arm].discharge,
+            modelled_death=modelled[arm].death,
         )
     return curves
 

@@ -10,8 +10,8 @@ from scipy.integrate import quad
 from models.distributions import Normal
 from models.efficacy import (
     EfficacyData,
-    EfficacyModel,
     EfficacyProblem,
+    WeibullModel,
     cumulative_hazard,
     efficacy_by_quadrature,
     log_likelihood,
@@ -39,7 +39,7 @@ def test_the_likelihood_peaks_at_rs_estimates_for_lung(shared):
 def test_under_flat_priors_the_posterior_for_lung_centres_on_rs_estimates(shared):
     data, expected = lung(shared)
     priors = replace(EFFICACY_PRIORS["pd"], log_scale_h=Normal(0, 100), shape=Normal(1, 100))
-    model = EfficacyModel("flat", 1, priors, data, data.z[None, :1])
+    model = WeibullModel("flat", 1, priors, data, data.z[None, :1])
     parameters = efficacy_by_quadrature(EfficacyProblem((model,), 0.1)).parameters["flat"]
     assert np.log(parameters["scale_h"].mean) == pytest.approx(expected.intercept, abs=0.01)
     assert parameters["shape"].mean == pytest.approx(1 / expected.sigma, abs=0.01)

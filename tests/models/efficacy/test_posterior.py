@@ -124,12 +124,14 @@ def test_curves_and_draws_agree_with_each_other_and_end_at_the_efficacy():
     problem = simulate_problems(40, 1, members=512)[1]
     problem = replace(problem, models=tuple(replace(m, regimen_z=m.regimen_z[DOSES]) for m in problem.models))
     posterior, grid, rng = efficacy_by_quadrature(problem), problem.models[0].data.grid, np.random.default_rng(1)
-    control, *_, highest = posterior.curves([0, grid.edges_h[20], 144])
+    control, *_, highest = (arm.discharge for arm in posterior.curves([0, grid.edges_h[20], 144]))
     assert vars(control[0]) == vars(highest[0]) == {"mean": 0, "lower": 0, "upper": 0}
     assert vars(control[2]) == pytest.approx(vars(posterior.control), abs=0.003)
     assert vars(highest[2]) == pytest.approx(vars(posterior.regimens[2].efficacy), abs=0.003)
 
-    models, parameters = posterior.draw(40_000, rng)
+    names, draws = zip(*posterior.draw(40_000, rng), strict=True)
+    models = [list(posterior.weights).index(name) for name in names]
+    parameters = np.array([[draw.scale_h, draw.shape, draw.beta] for draw in draws])
     z = np.array([model.regimen_z[2] for model in problem.models])[models, rng.integers(512, size=40_000)]
     discharged = 1 - np.exp(-cumulative_hazard(grid, z, *parameters.T)[:, 20])
     assert highest[1].mean == pytest.approx(discharged.mean(), abs=0.003)

@@ -41,7 +41,7 @@ def test_an_intervals_exposure_is_whole_even_when_the_cut_falls_inside_it():
 def test_efficacy_runs_from_randomisation_with_no_exposure_until_the_first_dose():
     courses = [course_of(doses=(10,), outcome=outcome(discharged=50))]
     inputs = ModelInputs.of(PROTOCOL, POPULATION, courses, Effort.QUICK)
-    models = {model.name: model.data for model in inputs.efficacy_problem(courses, INDIVIDUAL).models}
+    models = {model.name: model.data for model in inputs.weibull_problem(courses, INDIVIDUAL).models}
     nodes_h, reference = inputs.grid.nodes_h, inputs.exposure.reference_total_auc
     assert models["exposure"].z[0] == pytest.approx(np.log1p(oral_auc(100, nodes_h - 10) / reference))
     assert models["exposure"].z_at_exit == pytest.approx(np.log1p(oral_auc(100, 40) / reference))

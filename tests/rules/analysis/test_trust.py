@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from models.efficacy.weibull.model import WeibullDraw
 from models.effort import Effort
 from models.pkpd.fit import Fit
 from models.pkpd.population import Population
+from rules.analysis.adjustment import Adjustment
 from rules.analysis.evidence import Options
 from rules.analysis.model_inputs import ModelInputs
 from rules.analysis.run import analyse
@@ -147,7 +149,9 @@ def test_pkpd_uncertainty_averages_the_posterior_over_draws_of_the_fit(example, 
 
 def finish(course, count=4000, alpha=(-2.25, 1, -3.11), weibull=(190.9, 1.3, 0.0), now_h=48):
     inputs = ModelInputs.of(PROTOCOL, POPULATION, [course], Effort.QUICK)
-    draw = PosteriorDraw(inputs, np.array(alpha), "pd", np.array(weibull), np.random.default_rng(1))
+    draw = PosteriorDraw(
+        inputs, Adjustment.of(PROTOCOL, []), np.array(alpha), "pd", WeibullDraw(*weibull), np.random.default_rng(1)
+    )
     return draw.complete_follow_up([course] * count, INDIVIDUAL, at(now_h))
 
 

@@ -1,4 +1,4 @@
-"""This module finds each efficacy model's posterior and marginal likelihood by quadrature.
+"""This module finds the Weibull model's posterior and marginal likelihood by quadrature.
 
 With time as a share u of the longest time at risk T, and η = ν·log(T/λ), the log likelihood of D discharges is
 
@@ -16,17 +16,16 @@ from scipy.special import log_ndtr
 from models.arrays import Array
 from models.batches import in_batches
 from models.distributions import Normal
-from models.efficacy.model import EfficacyData, EfficacyProblem, WeibullPriors, baseline_shares
-from models.efficacy.posterior import EfficacyPosterior, shape_from_log
+from models.efficacy.weibull.hazard import EfficacyData, WeibullPriors, baseline_shares, shape_from_log
 from models.effort import Effort
 from models.hazards import bounded_exp, log_prior, log_rate_guess, safe_log
-from models.quadrature import Axis, place_grid, to_weighted_points
+from models.quadrature import Axis, WeightedPoints, place_grid, to_weighted_points
 
 
-def efficacy_by_quadrature(problem: EfficacyProblem, effort: Effort = Effort.FULL) -> EfficacyPosterior:
-    grids = [place_grid(_beta_axis(_Likelihood(model.data), model.priors), effort) for model in problem.models]
-    by_model = tuple(to_weighted_points([grid], effort, exact_sign=True) for grid in grids)
-    return EfficacyPosterior(problem, by_model, tuple(grid.log_evidence for grid in grids), effort)
+def integrate_posterior(data: EfficacyData, priors: WeibullPriors, effort: Effort) -> tuple[WeightedPoints, float]:
+    """Return the posterior of (β, log ν, log λ), and the log marginal likelihood."""
+    grid = place_grid(_beta_axis(_Likelihood(data), priors), effort)
+    return to_weighted_points([grid], effort, exact_sign=True), grid.log_evidence
 
 
 def log_likelihood(data: EfficacyData, scale_h: float, shape: float, beta: float) -> float:

@@ -1,0 +1,1 @@
+"""The paper models the time to discharge by a Weibull hazard with a time-varying covariate."""

@@ -1,0 +1,60 @@
+"""Covariate adjustment turns `efficacy.adjust_for` into the baseline terms x of the competing-risks model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from models.arrays import Array
+from models.distributions import Normal
+from rules.protocol import CALENDAR_TIME, Protocol
+from rules.records import Patient
+from rules.schedule import interim_sizes
+
+_SLOPE_PRIOR = Normal(0.0, 0.5)
+# A line does not protect an added arm from a sudden change, so each interim may bring a step of almost any size.
+_STEP_PRIOR = Normal(0.0, 2.0)
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """The baseline terms, each centred among the enrolled patients.
+
+    `scales` has each covariate's mean and SD. `places` ranks the patients from 1 in order of randomisation, and
+    `thresholds` are those of the earlier interims. Both are empty unless calendar time is adjusted for.
+    """
+
+    scales: Mapping[str, tuple[float, float]]
+    places: Mapping[str, int]
+    thresholds: tuple[int, ...]
+
+    @classmethod
+    def of(cls, protocol: Protocol, enrolled: Sequence[Patient]) -> "Adjustment":
+        """`enrolled` are in order of randomisation. A covariate that does not vary among them adjusts nothing."""
+        scales = {}
+        for name in protocol.efficacy.adjusted_covariates:
+            values = [patient.covariates[name] for patient in enrolled if name in patient.covariates]
+            if len(set(values)) > 1:
+                scales[name] = float(np.mean(values)), float(np.std(values))
+        if CALENDAR_TIME not in protocol.efficacy.adjust_for:
+            return cls(scales, {}, ())
+        places = {patient.patient_id: place for place, patient in enumerate(enrolled, start=1)}
+        return cls(scales, places, tuple(interim_sizes(protocol, len(enrolled))))
+
+    def priors(self, coefficient: str) -> dict[str, Normal]:
+        """Return the prior of each term's coefficient, under a name such as `gamma_calendar_time`."""
+        slopes = [*self.scales, CALENDAR_TIME] if self.places else self.scales
+        priors = {f"{coefficient}_{name}": _SLOPE_PRIOR for name in slopes}
+        return priors | {f"{coefficient}_after_patient_{threshold}": _STEP_PRIOR for threshold in self.thresholds}
+
+    def terms(self, patients: Sequence[Patient]) -> Array:
+        """Return x [patients, terms]. A missing value is the mean, and a future patient's time is the latest one's."""
+        columns = [
+            (np.array([patient.covariates.get(name, mean) for patient in patients]) - mean) / sd
+            for name, (mean, sd) in self.scales.items()
+        ]
+        if n := len(self.places):
+            place = np.array([self.places.get(patient.patient_id, n) for patient in patients])
+            columns.append((place - (n + 1) / 2) / n)
+            columns += [(place > threshold) - (n - threshold) / n for threshold in self.thresholds]
+        return np.array(columns, float).reshape(len(columns), len(patients)).T
