@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 
+from reports.protocol_changes import ProtocolChange
 from rules.analysis.result import Analysis
 
 
@@ -33,11 +34,23 @@ class Access:
 
 
 @dataclass(frozen=True)
+class Amendment:
+    """A version of the protocol, and how it differs from the one before. `chair` approved it, if anyone had to."""
+
+    version: int
+    at: datetime
+    reason: str | None
+    chair: str | None
+    changes: Sequence[ProtocolChange]
+
+
+@dataclass(frozen=True)
 class ReportContext:
     """The provenance and history that a report prints. A folder's analysis gives only the first two and `versions`.
 
     `previous` are the adopted analyses. They and `allocations` are oldest first. `on_treatment` lists, by arm, the
-    patients with doses still to come. `open_queries` is the number of unanswered data queries.
+    patients with doses still to come. `open_queries` is the number of unanswered data queries. `amendments` are those
+    since the last adopted analysis.
     """
 
     generated_at: datetime
@@ -54,6 +67,7 @@ class ReportContext:
     on_treatment: Mapping[str, Sequence[str]] = field(default_factory=dict)
     open_queries: int | None = None
     versions: Mapping[str, str] = field(default_factory=dict)
+    amendments: Sequence[Amendment] = ()
 
     def without_results(self) -> "ReportContext":
         """Strip the context for blinded readers. An amendment's reason goes too, since free text may quote a result."""

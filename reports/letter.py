@@ -1,4 +1,4 @@
-"""The chair's letter tells the sponsor which arms close or open, with no numbers and no reasons."""
+"""The chair's letters tell the sponsor which arms close, open or stop treatment, with no numbers and no reasons."""
 
 from collections.abc import Sequence
 from datetime import datetime
@@ -37,4 +37,14 @@ def chair_letter(
         enrolment_ends=enrolment_ends,
         **{group: [name for name in protocol.regimens if name in names] for group, names in groups.items()},
     )
+    return html_to_pdf(html, StatedHashes(context.audit_head).as_properties())
+
+
+def order_letter(
+    protocol: Protocol, context: ReportContext, number: int, arm: str, stop: bool, at: datetime, chair_name: str
+) -> bytes:
+    """The PDF of an order to stop an arm's treatment, or to let it resume. It names the arm, and no patient."""
+    order = {"number": number, "arm": arm, "stop": stop, "at": at, "chair_name": chair_name}
+    frame = {"trial_id": protocol.id, "session": "OPEN", "cut": None}
+    html = render_html("order.html", protocol=protocol, context=context.without_results(), **frame, **order)
     return html_to_pdf(html, StatedHashes(context.audit_head).as_properties())

@@ -210,6 +210,7 @@ class Protocol(Section):
     time_zone: Annotated[str, AfterValidator(_known_zone)] = "UTC"
     adoption: Literal["dsmb", "automatic"] = "dsmb"
     alerts: Literal["warn", "hold"] = "warn"
+    amendments: Literal["sponsor", "chair_approves"] = "sponsor"
     engine: Literal["quadrature", "nuts"] = "quadrature"
     regimens: dict[Name, Regimen] = Field(min_length=1, max_length=MAX_REGIMENS)
     starting_regimens: tuple[Name, ...] = Field(min_length=1)

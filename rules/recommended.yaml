@@ -16,3 +16,4 @@ monitoring:
 deaths:
   stop_probability: 0.99  # an arm stops when it is this likely to have more deaths than control
 alerts: hold  # a serious alert stops automatic adoption, and needs a reason to sign
+amendments: chair_approves  # a change to any rule, prior or threshold waits for the chair's signature

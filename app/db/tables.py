@@ -116,7 +116,10 @@ class PasswordAttemptRow(Row, table=True):
 
 
 class TrialRow(Row, table=True):
-    """A trial's present state. `suspended` gives, by arm, the last analysis that found it unsafe."""
+    """A trial's present state.
+
+    `suspended` gives, by arm, the last analysis that found it unsafe, or 0 if only a safety check or an order holds it.
+    """
 
     __tablename__ = "trials"
     id: str = Field(primary_key=True)
@@ -246,7 +249,7 @@ class SnapshotRow(Row, table=True):
 class QueuedRow(Row):
     """A queued job, which a worker holds under a lease.
 
-    Each claim raises `attempt`, and only the latest attempt may write.
+    Each claim raises `attempt`, and only the latest attempt may write. A queued job is not taken before `lease_until`.
     """
 
     id: int = _serial()
@@ -259,7 +262,10 @@ class QueuedRow(Row):
 
 
 class RunRow(QueuedRow, table=True):
-    """One computation of an analysis, with every input that is needed to recompute it."""
+    """One computation of an analysis, with every input that is needed to recompute it.
+
+    `report_failure` says why its reports could not be made, until a retry makes them.
+    """
 
     __tablename__ = "runs"
     trial_id: str = _trial(index=True)
@@ -274,6 +280,7 @@ class RunRow(QueuedRow, table=True):
     options: dict[str, Any] = _json()
     amended_reason: str | None = None
     open_queries: int | None = None
+    report_failure: str | None = None
 
 
 class ResultRow(Row, table=True):
@@ -331,6 +338,111 @@ class ReleaseRow(Row, table=True):
     trial_id: str = _trial(primary_key=True)
     chair: str
     reason: str | None
+    at: datetime = _time()
+
+
+class SafetyCheckRow(QueuedRow, table=True):
+    """A safety check between analyses. `failure` says why its last attempt failed, until one succeeds."""
+
+    __tablename__ = "safety_checks"
+    trial_id: str = _trial(index=True)
+    failure: str | None = None
+
+
+class SafetyResultRow(Row, table=True):
+    """What a safety check found, with its inputs. The snapshot is stored only if it suspended an arm."""
+
+    __tablename__ = "safety_results"
+    check_id: int = Field(primary_key=True, foreign_key="safety_checks.id")
+    trial_id: str = _trial(index=True)
+    cut: datetime = _time()
+    input_digest: str
+    protocol_version: int
+    history: str
+    seed: int = Field(sa_type=BigInteger)
+    finished_at: datetime = _time()
+    content: str
+    versions: dict[str, str] = _json()
+
+
+class SuspensionRow(Row, table=True):
+    """An arm's suspension by a safety check. Only the chair ends it, by lifting it or by adopting a later analysis."""
+
+    __tablename__ = "suspensions"
+    check_id: int = Field(primary_key=True, foreign_key="safety_checks.id")
+    arm: str = Field(primary_key=True)
+    trial_id: str = _trial(index=True)
+    ended_at: datetime | None = _time(default=None)
+    ended_by: str | None = None
+    reason: str | None = None
+
+
+class TreatmentRulingRow(Row, table=True):
+    """The chair's signed ruling on whether an arm's patients stop treatment.
+
+    One that stops treatment, or lets it resume, is an order: it has a `number`, and blinded roles are told of it.
+    `standing` says why the arm was suspended or closed at the time.
+    """
+
+    __tablename__ = "treatment_rulings"
+    __table_args__ = (UniqueConstraint("trial_id", "number"),)
+    id: int = _serial()
+    trial_id: str = _trial()
+    number: int | None
+    arm: str
+    stop: bool
+    standing: str
+    user_name: str
+    full_name: str
+    meaning: str
+    reason: str
+    at: datetime = _time()
+
+
+class OrderLetterRow(QueuedRow, table=True):
+    """The letter of an order about treatment. It is queued, since the order must not wait for a PDF."""
+
+    __tablename__ = "order_letters"
+    ruling_id: int = Field(foreign_key="treatment_rulings.id", unique=True)
+    trial_id: str = _trial(index=True)
+    failure: str | None = None
+    pdf: bytes | None = None
+
+
+class ProposalRow(Row, table=True):
+    """A proposed amendment to version `base_version` of the protocol, which needs the chair's signature."""
+
+    __tablename__ = "proposals"
+    trial_id: str = _trial(primary_key=True)
+    number: int = Field(primary_key=True)
+    base_version: int
+    content: str
+    author: str
+    reason: str | None
+    at: datetime = _time()
+
+
+class ProposalRulingRow(Row, table=True):
+    """The chair's signed approval or refusal of a proposed amendment."""
+
+    __tablename__ = "proposal_rulings"
+    trial_id: str = _trial(primary_key=True)
+    number: int = Field(primary_key=True)
+    approved: bool
+    user_name: str
+    full_name: str
+    meaning: str
+    reason: str | None
+    at: datetime = _time()
+
+
+class AcknowledgementRow(Row, table=True):
+    """A user's confirmation that they have read a notice."""
+
+    __tablename__ = "acknowledgements"
+    trial_id: str = _trial(primary_key=True)
+    user_name: str = Field(primary_key=True)
+    notice: str = Field(primary_key=True)
     at: datetime = _time()
 
 

@@ -4,8 +4,10 @@ Each use case checks the user's roles, keeps results from blinded roles and writ
 and the web pages cannot differ.
 
 - `users`: `accounts` and `credentials`.
-- `trial`: `trials` (the protocol), `conduct`, `data_entry`, `records` and `randomisation`.
-- `analysis`: `analyses`, `signoff`, `rulings` and `replay`. The worker calls `runs`, `computing` and `reminders`.
+- `trial`: `trials` (the protocol), `amendments`, `conduct`, `data_entry`, `records` and `randomisation`.
+- `analysis`: `analyses`, `signoff`, `rulings`, `data_changes` and `replay`. The worker calls `runs`, `computing`
+  and `reminders`.
+- `board`: `suspensions`, `orders` and `notices`. The worker calls `checks`.
 - `audit`, `restoring` and `simulations`.
 
 They store through `_store`, and share `core`, `access`, `roles`, `states`, `errors`, `chain` (the audit trail's format)

@@ -25,6 +25,9 @@ class Permission(Enum):
     SIGN = "sign", Role.STATISTICIAN, Role.DSMB_CHAIR
     REISSUE = "reissue an analysis", Role.STATISTICIAN
     ADOPT = "adopt or overrule recommendations", Role.DSMB_CHAIR
+    RULE_ON_SAFETY = "lift a suspension or rule on an arm's treatment", Role.DSMB_CHAIR
+    APPROVE_AMENDMENT = "approve or refuse an amendment", Role.DSMB_CHAIR
+    READ_ORDERS = "read notices and the chair's orders", Role.SPONSOR, Role.DATA_MANAGER, *READS_RESULTS
     HALT = "pause or end enrolment, or close an arm", Role.DSMB_CHAIR, Role.SPONSOR
     ACTIVATE_ARM = "activate an added arm", Role.SPONSOR
     READ_ALLOCATION = "read the allocation", Role.RANDOMISER, *READS_RESULTS

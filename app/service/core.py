@@ -66,9 +66,11 @@ class Toolkit:
     """
 
     analyse: Callable[..., Any] = Imported("rules.analysis.run:analyse")
+    check_safety: Callable[..., Any] = Imported("rules.analysis.monitoring:check_safety")
     closed_report: Callable[..., bytes] = Imported("reports.closed:closed_report")
     open_report: Callable[..., bytes] = Imported("reports.open:open_report")
     chair_letter: Callable[..., bytes] = Imported("reports.letter:chair_letter")
+    order_letter: Callable[..., bytes] = Imported("reports.letter:order_letter")
     seal: Callable[..., bytes] = Imported("reports.signing:seal")
     sign_personally: Callable[..., bytes] = Imported("reports.signing:sign_personally")
 

@@ -30,15 +30,26 @@ class Lease:
 
 
 def claimable(table: type[QueuedRow], now: datetime) -> ColumnElement[bool]:
-    """The SQL condition for work that is queued, or whose lease has run out."""
-    lapsed = (col(table.status) == WorkStatus.RUNNING) & (col(table.lease_until) < now)
-    return (col(table.status) == WorkStatus.QUEUED) | lapsed
+    """The SQL condition for work that is queued and due, or whose lease has run out."""
+    until = col(table.lease_until)
+    lapsed = (col(table.status) == WorkStatus.RUNNING) & (until < now)
+    return ((col(table.status) == WorkStatus.QUEUED) & (until.is_(None) | (until <= now))) | lapsed
 
 
 def take(row: QueuedRow, worker: str, stage: str, now: datetime) -> Lease:
-    row.status, row.stage, row.worker = WorkStatus.RUNNING, stage, worker
-    row.attempt, row.lease_until = row.attempt + 1, now + LEASE
+    row.status, row.worker, row.attempt = WorkStatus.RUNNING, worker, row.attempt + 1
+    hold(row, stage, now)
     return Lease(type(row), row.id, row.attempt)
+
+
+def hold(row: QueuedRow, stage: str, now: datetime) -> None:
+    row.stage, row.lease_until = stage, now + LEASE
+
+
+def retry_later(row: QueuedRow, now: datetime) -> None:
+    """Put failed work back in the queue. It waits a minute at first, and twice as long each time, up to an hour."""
+    row.status, row.stage = WorkStatus.QUEUED, None
+    row.lease_until = now + timedelta(minutes=min(2 ** min(row.attempt - 1, 6), 60))
 
 
 def renew(service: Service, lease: Lease, **progress: Any) -> bool:
@@ -48,7 +59,7 @@ def renew(service: Service, lease: Lease, **progress: Any) -> bool:
 
 def release(service: Service, lease: Lease) -> None:
     """Hand the work back at once, as a worker does that is asked to stop."""
-    _update(service, lease, status=WorkStatus.QUEUED, stage=None)
+    _update(service, lease, status=WorkStatus.QUEUED, stage=None, lease_until=None)
 
 
 def _update(service: Service, lease: Lease, **values: Any) -> bool:

@@ -23,6 +23,7 @@ _ANCHORS = {
     "sensitivity": ("trust", "the trust page"),
     "limits": ("appendix", "the appendix page"),
     "data": ("appendix", "the appendix page"),
+    "amendments": ("appendix", "the appendix page"),
     "key": ("patients", "the patients page"),
 }
 
@@ -86,6 +87,15 @@ def _to_the_second(timestamp: str) -> str:
     return f"{datetime.fromisoformat(timestamp).astimezone(UTC):%Y-%m-%d %H:%M:%S} UTC"
 
 
+def _cell(value: object) -> str:
+    """Write one of a record's values for a reader."""
+    if isinstance(value, dict):
+        return ", ".join(f"{name} {_cell(each)}" for name, each in value.items()) or "none"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "none" if value is None else f"{value:.15g}" if isinstance(value, float) else str(value)
+
+
 def _decisions_in_words(line: str) -> str:
     """Spell out the decisions at the end of a ruling's line, such as `r8: stop_safety to continue`."""
     return re.sub(r"\bstop_(safety|futility)(?=( to \w+)?$)", r"stop for \1", line)
@@ -99,6 +109,7 @@ def _environment(loader: BaseLoader) -> Environment:
         roles_in_words=_roles_in_words,
         words=in_words,
         segment=segment,
+        cell=_cell,
         decisions_in_words=_decisions_in_words,
     )
     environment.globals.update(reports.environment.globals)

@@ -7,6 +7,7 @@ from app.web.pages import (
     analyses,
     assets,
     audit,
+    board,
     conduct,
     protocols,
     records,
@@ -19,7 +20,7 @@ from app.web.pages import (
 from app.web.routing import no_route_response
 
 _SUBJECTS = (
-    *(assets, sessions, accounts, trials, protocols, conduct),
+    *(assets, sessions, accounts, trials, protocols, conduct, board),
     *(uploads, records, signoff, analyses, simulations, audit),
 )
 

@@ -15,7 +15,7 @@ from contextlib import suppress
 from multiprocessing.connection import Connection, Pipe
 from typing import Any
 
-from app.failures import without_values
+from app.failures import in_words, without_values
 
 _PR_SET_PDEATHSIG = 1
 _POLL_S = 0.25
@@ -31,8 +31,9 @@ class CallFailedError(Exception):
 
     @classmethod
     def of(cls, error: BaseException) -> "CallFailedError":
-        message = f"{type(error).__name__}: {error}"[:2000].replace("\0", " ")
-        return cls(message.encode(errors="replace").decode(), without_values(error))
+        if isinstance(error, CallFailedError):
+            return error
+        return cls(in_words(error), without_values(error))
 
 
 class ChildDiedError(CallFailedError):

@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -23,6 +24,7 @@ from app.failures import without_values
 from app.service import leases, simulations
 from app.service.analysis import reminders, runs
 from app.service.analysis.computing import compute, render
+from app.service.board import checks, orders
 from app.service.core import Service
 from app.worker import mail
 from app.worker.child import CallFailedError, Child, ChildDiedError, InProcess, Watch, report_progress
@@ -77,23 +79,16 @@ class Worker:
         self.do_housekeeping()
 
     def run_one(self) -> bool:
-        """Claim a queued run and compute it. Return whether there was one."""
-        claim = runs.claim(self.service, self.name)
-        if claim is None:
+        """Claim a safety check, or else a run, and compute it. Return whether there was one."""
+        service = self.service
+        if check := checks.claim(service, self.name):
+            label = f"Safety check {check.lease.id} of {check.trial_id}"
+            self._attempt(label, check.lease, partial(self._check, check), partial(checks.fail, service, check))
+        elif run := runs.claim(service, self.name):
+            label = f"Run {run.lease.id} of {run.trial_id}, analysis {run.number},"
+            self._attempt(label, run.lease, partial(self._run, run), partial(runs.fail, service, run))
+        else:
             return False
-        label = f"Run {claim.lease.id} of {claim.trial_id}, analysis {claim.number},"
-        _log.info("%s has started.", label)
-        try:
-            stored = self._run(claim)
-            _log.info("%s %s.", label, "has finished" if stored else "was cancelled or taken over")
-        except _AbandonedError:
-            leases.release(self.service, claim.lease)
-        except DatabaseUnavailableError:
-            raise  # the lease lapses, and the run is taken again
-        except Exception as error:
-            failure = error if isinstance(error, CallFailedError) else CallFailedError.of(error)
-            _log.error("%s has failed: %s", label, failure.for_log)
-            runs.fail(self.service, claim, str(failure))
         return True
 
     def simulate_one(self) -> bool:
@@ -118,29 +113,49 @@ class Worker:
         return True
 
     def do_housekeeping(self) -> bool:
-        """Record this worker's heartbeat, and send reminders and other emails."""
+        """Record this worker's heartbeat, send reminders and other emails, and retry an order's letter."""
         now = self.service.now()
         with self.service.database.writing("#workers") as session:
             session.merge(WorkerRow(name=self.name, started_at=self._started_at, seen_at=now))
             session.exec(delete(WorkerRow).where(col(WorkerRow.seen_at) < now - timedelta(days=1)))
         reminders.remind(self.service)
         mail.send_due(self.service)
+        orders.write_letter(self.service, self.name)
         return False
 
+    def _attempt(
+        self, label: str, lease: leases.Lease, work: Callable[[], bool], fail: Callable[[str], object]
+    ) -> None:
+        """Do one piece of leased work, and store its failure if it has one."""
+        _log.info("%s has started.", label)
+        try:
+            _log.info("%s %s.", label, "has finished" if work() else "was cancelled or taken over")
+        except _AbandonedError:
+            leases.release(self.service, lease)
+        except DatabaseUnavailableError:
+            raise  # the lease lapses, and the work is taken again
+        except Exception as error:
+            failure = CallFailedError.of(error)
+            _log.error("%s has failed: %s", label, failure.for_log)
+            fail(str(failure))
+
+    def _check(self, claim: checks.Claim) -> bool:
+        return checks.finish(self.service, claim, self._call(claim.lease, checks.compute, self.service.toolkit, claim))
+
     def _run(self, claim: runs.Claim) -> bool:
-        service = self.service
-        computed = self._call(claim, compute, service.toolkit, claim.inputs)
+        service, lease, inputs = self.service, claim.lease, claim.inputs
+        computed = claim.computed or self._call(lease, compute, service.toolkit, inputs)
         documents = {}
         if not claim.provisional:
-            if not leases.renew(service, claim.lease, stage="reporting"):
+            if not runs.keep_result(service, claim, computed):
                 return False
             contexts = runs.report_contexts(service, claim, computed)
-            documents = self._call(claim, render, service.toolkit, service.settings, claim.inputs, computed, *contexts)
+            documents = self._call(lease, render, service.toolkit, service.settings, inputs, computed, *contexts)
         return runs.finish(service, claim, computed, documents)
 
-    def _call(self, claim: runs.Claim, function: Callable[..., Any], *arguments: Any) -> Any:
+    def _call(self, lease: leases.Lease, function: Callable[..., Any], *arguments: Any) -> Any:
         # A cancelled fit is left to end by itself for a while, since a new child must compile its models again.
-        watch = self._watch(claim.lease, patience_s=120)
+        watch = self._watch(lease, patience_s=120)
         for _ in range(_MOST_CRASHES - 1):
             with suppress(ChildDiedError):
                 return self._analyst.call(function, arguments, self.service.settings.analysis_timeout_s, watch)

@@ -40,6 +40,7 @@ CHECKS = [
 _REAL_SHARE = 0.8
 _SMALL = {"maximum": 12, "interim_every": 4, "minimum_per_arm": 1, "extra_per_added_arm": 4}
 _REASON = {"reason": "A test."}
+_STOP = {"stop": True, "password": PASSWORD} | _REASON
 _SIMULATION = {"scenario": "1", "trials": 2, "seed": 1}
 
 
@@ -154,6 +155,7 @@ class _Stage:
         # The description says nothing of what a simulation's result holds, so none is computed.
         simulations.finish(service, simulations.claim(service, "none").lease, result="{}", report=b"%PDF")
         self.real_run = unit.decide(1)["run_id"]
+        ok(unit.dsmb_chair.post("arms/r8/treatment", _STOP))
         service.options = scripted
 
     def headers(self, role: str, path: str) -> dict[str, str]:
@@ -188,8 +190,12 @@ class _Stage:
 
     def _new_trial(self, action: str) -> dict[str, Any]:
         unit, ids = self.unit, {"trial_id": f"T{self.count}", "arm": "r2"}
-        unit.register_small(id=ids["trial_id"])
+        unit.register_small(id=ids["trial_id"], amendments="chair_approves" if action == "ruling" else "sponsor")
+        if action in ("ruling", "acknowledgement"):
+            unit.register_small(id=ids["trial_id"], adoption="automatic")
         unit.enrol(4)
+        if action in ("reinstatement", "treatment"):
+            self._suspend_r2()
         if action == "resume":
             ok(unit.sponsor.post("enrolment/pause", _REASON))
         if action in ("signatures", "adoption", "reissue", "activation"):
@@ -203,6 +209,16 @@ class _Stage:
             ids["arm"] = ok(unit.adopt(1))["result"]["add_arm"]
         return ids
 
+    def _suspend_r2(self) -> None:
+        unit = self.unit
+        rules = {"monitoring": {"each_event": True, "stop_probability": 0.05}, "enrolment": _SMALL}
+        unit.enrol(2, ["r2"])
+        dose = {"dosed_at": unit.clock.now.isoformat(), "amount_mg": 100}
+        ok(unit.data_manager.post("records/doses", [dose | {"patient_id": name} for name in ("p2", "p5", "p6")]))
+        ok(unit.sponsor.post("/trials", protocol_document(id=unit.trial_id, **rules), **_REASON))
+        while unit.worker.run_one():
+            pass
+
     def _body(self, path: str, last: str, ids: dict[str, Any]) -> Any:
         patient = {"patient_id": "new", "arm": "r2", "randomised_at": self.unit.clock.now.isoformat()}
         signature = {"run_id": ids["run_id"], "password": PASSWORD}
@@ -210,6 +226,10 @@ class _Stage:
         bodies = {
             **dict.fromkeys(("pause", "resume", "end", "closure", "reissue", "safety-reviews"), _REASON),
             **dict.fromkeys(("signatures", "adoption"), signature),
+            "reinstatement": _REASON,
+            "treatment": _STOP,
+            "ruling": {"approve": True, "password": PASSWORD},
+            "acknowledgement": {"ids": ["amendment-2"]},
             "login": {"name": "sponsor", "password": PASSWORD},
             "password": own_password if path == "/v1/me/password" else {"password": PASSWORD},
             "users": {"name": "newcomer"},

@@ -42,8 +42,9 @@ TABLES = ("patients", "doses", "samples", "adverse_events", "outcomes")
 APPEND_ONLY = (
     *("protocols", "records", "allocations", "draws", "snapshots"),
     *("results", "documents", "signatures", "adoptions", "audit_entries"),
+    *("safety_results", "treatment_rulings", "proposals", "proposal_rulings", "acknowledgements"),
 )
-KEPT = ("users", "grants", "tokens", "trials", "analyses", "runs")
+KEPT = ("users", "grants", "tokens", "trials", "analyses", "runs", "safety_checks", "suspensions", "order_letters")
 OPERATOR = Actor.operator()
 on_sqlite_only = pytest.mark.parametrize("database_url", ["sqlite"], indirect=True)
 

@@ -95,9 +95,15 @@ def chair_letter(protocol, context, cut, chair_name, closes, opens, stays_open, 
     return blank_pdf(context, ("dsmb_chair",), chair=chair_name, **said)
 
 
+def order_letter(protocol, context, number, arm, stop, at, chair_name):
+    return blank_pdf(context, ("dsmb_chair",), chair=chair_name, arm=arm, stop=stop)
+
+
 def left_unsigned(pdf, *_):
     return pdf
 
 
-BLANK_REPORTS = Toolkit(closed_report=closed_report, open_report=open_report, chair_letter=chair_letter)
+BLANK_REPORTS = Toolkit(
+    closed_report=closed_report, open_report=open_report, chair_letter=chair_letter, order_letter=order_letter
+)
 UNSIGNED_REPORTS = replace(BLANK_REPORTS, seal=left_unsigned, sign_personally=left_unsigned)

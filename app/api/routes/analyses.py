@@ -8,7 +8,7 @@ from pydantic import Field
 from app.http.bodies import PDF, Input, Reason, attachment
 from app.http.guard import LARGEST_NUMBER, Caller, CurrentService, Number, guarded_router, opened_to
 from app.service.access import Permission
-from app.service.analysis import analyses, signoff
+from app.service.analysis import analyses, data_changes, signoff
 from app.service.analysis.analyses import AnalysisDetail
 from app.service.trial.trials import AnalysisOutline
 from models.pkpd.results import FitDiagnostics
@@ -26,7 +26,7 @@ class SafetyReview(Input):
 class NewSignature(Input):
     run_id: int
     password: str
-    reason: str | None = Field(None, description="The statistician's, if the analysis has reservations.")
+    reason: str | None = Field(None, description="Needed if it has reservations. The chair's, if its data changed.")
     document: Literal["closed", "letter"] = "closed"
 
 
@@ -60,6 +60,14 @@ def read_analysis(service: CurrentService, actor: Caller, trial_id: str, number:
 def lock_data(service: CurrentService, actor: Caller, trial_id: str, number: Number) -> analyses.Lock:
     """Declare the data complete up to the cut, and start the run of record."""
     return analyses.lock(service, actor, trial_id, number)
+
+
+@router.get("/analyses/{number}/data-changes", openapi_extra=_UNBLINDED)
+def list_data_changes(
+    service: CurrentService, actor: Caller, trial_id: str, number: Number
+) -> list[data_changes.DataChange]:
+    """The records from before the cut that have changed since the statistician signed."""
+    return data_changes.list_data_changes(service, actor, trial_id, number)
 
 
 @router.get("/analyses/{number}/runs", openapi_extra=_UNBLINDED)

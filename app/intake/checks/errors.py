@@ -1,12 +1,13 @@
 """Runs the edit checks, and defines those that block an upload: records that contradict one another or the protocol."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import datetime
 
 from app.intake import limits
 from app.intake.bulk import collector_paused
 from app.intake.checks.assumed_hours import check_assumed_hours
 from app.intake.checks.patient_records import PatientRecords, records_by_patient
+from app.intake.checks.stopped_treatment import TreatmentStop
 from app.intake.checks.warnings import WarningChecks
 from app.intake.tables.keys import double_counts
 from app.intake.tables.layouts import TIME_COLUMNS
@@ -28,12 +29,19 @@ _BEFORE_DEATH: tuple[Table, ...] = ("doses", "samples", "adverse_events", "outco
 
 @collector_paused()
 def check_trial(
-    batch: Batch, stored: RecordsByKey, protocol: Protocol, now: datetime, *, history: ArmHistory | None = None
+    batch: Batch,
+    stored: RecordsByKey,
+    protocol: Protocol,
+    now: datetime,
+    *,
+    history: ArmHistory | None = None,
+    stops: Sequence[TreatmentStop] = (),
 ) -> list[Problem]:
     """Run every edit check on the records as they would stand once the batch is stored.
 
     Returns errors and warnings, without the batch's own `problems`. Only the patients that the batch touches are
-    checked; an empty `Batch()` checks everyone. With `history`, a patient on an arm that was not open gets a warning.
+    checked; an empty `Batch()` checks everyone. With `history`, a patient on an arm that was not open gets a warning,
+    and so does a dose during one of the `stops`.
     """
     enrolled = {key: record.patient_id for key, record in stored.get("patients", {}).items()}
     enrolled |= {row.key: row.record.patient_id for row in batch.rows.get("patients", ())}
@@ -42,7 +50,7 @@ def check_trial(
         file = next((row.file for row in batch.rows.get("patients", ())), None)
         return [Problem(f"takes the trial to {len(known):,} patients, past the limit of {MAX_PATIENTS:,}", file)]
     by_patient = records_by_patient(batch, stored)
-    warning_checks = WarningChecks(protocol, now, history, batch, stored)
+    warning_checks = WarningChecks(protocol, now, history, batch, stored, stops)
 
     def problems() -> Iterator[Problem]:
         yield from _unknown_patients(batch, by_patient, known)

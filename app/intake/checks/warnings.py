@@ -11,6 +11,7 @@ from itertools import chain, groupby, islice, pairwise
 from statistics import median
 
 from app.intake.checks.patient_records import PatientRecords
+from app.intake.checks.stopped_treatment import TreatmentStop
 from app.intake.tables.rows import Batch, RecordsByKey, SourceRow
 from app.intake.values.times import in_words
 from app.problems import Problem
@@ -33,8 +34,15 @@ class WarningChecks:
     """Runs the edit checks that give warnings, one patient at a time."""
 
     def __init__(
-        self, protocol: Protocol, now: datetime, history: ArmHistory | None, batch: Batch, stored: RecordsByKey
+        self,
+        protocol: Protocol,
+        now: datetime,
+        history: ArmHistory | None,
+        batch: Batch,
+        stored: RecordsByKey,
+        stops: Sequence[TreatmentStop] = (),
     ) -> None:
+        self._stops = stops
         self._protocol, self._now, self._due = protocol, now, now - timedelta(hours=ENTRY_GRACE_H)
         self._arms = {arm.arm: arm for arm in history.arms} if history else None
         records = chain(stored.get("samples", {}).values(), (row.record for row in batch.rows.get("samples", ())))
@@ -103,6 +111,9 @@ class WarningChecks:
         taken = set()
         amounts_mg, durations_h = (regimen.amounts_mg, regimen.durations_h) if regimen else ((), ())
         for row, dose in doses:
+            if stop := self._stop_at(records, dose.dosed_at):
+                order = f"the order to stop the treatment of patient {dose.patient_id} ({in_words(stop.since)})"
+                yield row.warning("dosed_at", f"is after {order}")
             if withdrawn_at and dose.dosed_at > withdrawn_at:
                 yield row.warning("dosed_at", f"is after patient {dose.patient_id} withdrew ({in_words(withdrawn_at)})")
             if regimen is None or records.partial:
@@ -206,7 +217,9 @@ class WarningChecks:
 
     def _missing_doses(self, records: PatientRecords, doses: Sequence[Dose]) -> Iterator[Problem]:
         regimen = self._protocol.regimens.get(records.patient.arm)
-        if regimen and not doses and records.patient.randomised_at < self._due:
+        randomised_at = records.patient.randomised_at
+        stopped_at_once = self._stop_at(records, randomised_at + timedelta(days=1))
+        if regimen and not doses and randomised_at < self._due and not stopped_at_once:
             yield _missing_record(records, "doses", "has no doses")
         if not (regimen and doses):
             return
@@ -214,8 +227,13 @@ class WarningChecks:
         until = self._expected_until(records, start, until_toxicity=True)
         until_h = hours_between(start, until) - _window_h(regimen.at_h)
         given = {_nearest(regimen.at_h, hours_between(start, dose.dosed_at)) for dose in doses}
+        latest = [start + timedelta(hours=time_h + _window_h(regimen.at_h)) for time_h in regimen.at_h if self._stops]
+        given |= {place for place, at in enumerate(latest) if self._stop_at(records, at)}  # rightly withheld
         if missing := [time_h for place, time_h in enumerate(regimen.at_h) if time_h < until_h and place not in given]:
             yield _missing_record(records, "doses", f"has no dose near {_hours(missing)} after the first")
+
+    def _stop_at(self, records: PatientRecords, at: datetime) -> TreatmentStop | None:
+        return next((stop for stop in self._stops if stop.arm == records.patient.arm and stop.forbids(at)), None)
 
     def _overdue(self, records: PatientRecords, first_dose: Dose | None) -> Iterator[Problem]:
         outcome, dosed_at = records.outcome, first_dose.dosed_at if first_dose else None

@@ -12,6 +12,7 @@ from sqlmodel import col, select
 from app.db.tables import AnalysisRow, RunRow, SnapshotRow
 from app.service._store.notices import Notice, notify
 from app.service._store.records import Change
+from app.service._store.safety import request_check, watch
 from app.service._store.trial import Trial, WritableTrial
 from app.service.access import SYSTEM
 from app.service.chain import sha256
@@ -109,10 +110,13 @@ def draft_run(trial: WritableTrial, analysis: AnalysisRow, data: TrialData, *, p
     return run, snapshot
 
 
+def keep_snapshot(trial: WritableTrial, digest: str, snapshot: str) -> None:
+    if not trial.session.exec(select(SnapshotRow.digest).filter_by(trial_id=trial.id, digest=digest)).first():
+        trial.session.add(SnapshotRow(trial_id=trial.id, digest=digest, content=snapshot))
+
+
 def queue_run(trial: WritableTrial, run: RunRow, snapshot: str) -> None:
-    known = select(SnapshotRow.digest).filter_by(trial_id=trial.id, digest=run.input_digest)
-    if not trial.session.exec(known).first():
-        trial.session.add(SnapshotRow(trial_id=trial.id, digest=run.input_digest, content=snapshot))
+    keep_snapshot(trial, run.input_digest, snapshot)
     trial.session.add(run)
     trial.session.flush()
     details = {"analysis": run.analysis_number, "run_id": run.id, "provisional": run.provisional}
@@ -148,6 +152,7 @@ def after_changes(trial: WritableTrial, changes: Sequence[Change]) -> None:
         _move_interim_cuts(
             trial, [a for a in trial.analyses if earliest <= a.cut or enrolled_before < (a.threshold or 0)]
         )
+    watch(trial, changes)
     _reopen_where_changed(trial, changes)
     refit_open_analyses(trial)
     update_schedule_and_allocation(trial)
@@ -155,6 +160,8 @@ def after_changes(trial: WritableTrial, changes: Sequence[Change]) -> None:
 
 def after_amendment(trial: WritableTrial) -> None:
     """Update the analyses and the allocation, once a new version of the protocol has been stored."""
+    if trial.protocol.monitoring.each_event and trial.enrolled:
+        request_check(trial)  # the rules may have changed, or earlier events may never have been checked
     _move_interim_cuts(trial, trial.analyses)
     refit_open_analyses(trial)
     update_schedule_and_allocation(trial)

@@ -7,13 +7,14 @@ from datetime import datetime, timedelta
 
 from sqlmodel import col, or_, select
 
-from app.db.tables import AllocationRow, GrantRow, RunRow, UserRow
+from app.db.tables import AllocationRow, GrantRow, ProposalRow, ProposalRulingRow, ProtocolRow, RunRow, UserRow
 from app.service._store.documents import result_of
 from app.service._store.ledger import head_of
 from app.service._store.trial import Trial
 from app.service.core import Service
 from app.service.roles import UNBLINDED
-from reports.context import Access, AllocationPoint, AuditHead, ReportContext
+from reports.context import Access, AllocationPoint, Amendment, AuditHead, ReportContext
+from reports.protocol_changes import protocol_changes
 from rules.cut import at_cut
 from rules.follow_up import courses
 
@@ -52,7 +53,24 @@ def open_context(service: Service, trial: Trial, run: RunRow) -> ReportContext:
         audit_head=AuditHead(head.sequence, head.hash),
         amended_reason=run.amended_reason and _BLINDED_AMENDMENT_REASON,
         open_queries=run.open_queries,
+        amendments=_amendments(trial, run),
     )
+
+
+def _amendments(trial: Trial, run: RunRow) -> list[Amendment]:
+    """List the protocol's versions after that of the last adopted analysis, up to the one that this run uses."""
+    earlier = [a.protocol_version or 1 for a in trial.analyses if a.number < run.analysis_number and a.adopted_run_id]
+    same_proposal = (col(ProposalRulingRow.trial_id) == trial.id) & (ProposalRulingRow.number == ProposalRow.number)
+    approvals = select(ProposalRow.base_version, ProposalRulingRow.full_name).join(ProposalRulingRow, same_proposal)
+    chairs = dict(
+        trial.session.exec(approvals.where(ProposalRow.trial_id == trial.id, ProposalRulingRow.approved)).all()
+    )
+    found = []
+    for version in range(max(earlier, default=1) + 1, run.protocol_version + 1):
+        row = trial.session.get_one(ProtocolRow, (trial.id, version))
+        changes = protocol_changes(trial.protocol_at(version - 1), trial.protocol_at(version))
+        found.append(Amendment(version, row.at, row.reason, chairs.get(version - 1), changes))
+    return found
 
 
 def closed_context(context: ReportContext, trial: Trial, run: RunRow, unsafe_arms: Collection[str]) -> ReportContext:

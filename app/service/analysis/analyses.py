@@ -28,7 +28,7 @@ from app.service.chain import INSTALLATION
 from app.service.core import Service
 from app.service.errors import ConflictError, NotFoundError
 from app.service.roles import Role
-from app.service.states import UNSIGNED, Status, WorkStatus
+from app.service.states import UNFINISHED, UNSIGNED, Status, WorkStatus
 from app.service.trial.records import queries_of
 from app.service.trial.trials import AnalysisOutline
 from models.pkpd.results import FitDiagnostics
@@ -47,7 +47,7 @@ DOCUMENT_PERMISSIONS: dict[DocumentKind, Permission] = {
 
 
 class Signature(BaseModel):
-    """An electronic signature on a document. `reason` is the statistician's, for signing despite a reservation."""
+    """An electronic signature on a document. `reason` is for signing despite a reservation or changed data."""
 
     document: DocumentKind
     role: Role
@@ -69,7 +69,8 @@ class Adoption(BaseModel):
 class Run(BaseModel):
     """One computation of an analysis, on one snapshot of the data.
 
-    `stage` is `analysing` or `reporting` while it runs. `attempt` counts the times that a worker has taken it.
+    `stage` is `analysing` or `reporting` while it runs. `attempt` counts the times that a worker has taken it. If its
+    reports could not be made, it has a result and a `failure`, and is queued again for `retry_at`.
     """
 
     id: int
@@ -85,6 +86,7 @@ class Run(BaseModel):
     seed: int
     amended_reason: str | None
     failure: str | None = None
+    retry_at: datetime | None = None
     versions: dict[str, str] = {}
     signatures: list[Signature] = []
     adoption: Adoption | None = None
@@ -197,8 +199,8 @@ def list_runs(service: Service, actor: Actor, trial_id: str, number: int) -> lis
 def read_run(service: Service, actor: Actor, trial_id: str, number: int, run_id: int) -> RunWithResult:
     actor.require(Permission.READ_RESULTS, trial_id)
     with writing(service, actor, trial_id) as trial:
-        run = _read_run(trial, number, run_id, "run")
-        return RunWithResult(**dict(_run(trial, run)), result=documents.result_of(trial.session, run.id))
+        run = _run(trial, _read_run(trial, number, run_id, "run"))
+        return RunWithResult(**dict(run), result=_result(trial, run))
 
 
 def read_diagnostics(service: Service, actor: Actor, trial_id: str, number: int, run_id: int) -> FitDiagnostics:
@@ -247,7 +249,7 @@ def detail(trial: WritableTrial, analysis: AnalysisRow) -> AnalysisDetail:
     if analysis.status == Status.OPEN and trial.actor.may(Permission.READ_PROVISIONAL, trial.id):
         run_id = analysis.provisional_run_id
     run = _run(trial, trial.run(analysis.number, run_id)) if run_id else None
-    result = documents.result_of(trial.session, run_id) if run_id else None
+    result = _result(trial, run) if run else None
     undecided = analysis.status not in (Status.ADOPTED, Status.SUPERSEDED)
     suspended = suspensions_ruled_on(trial, analysis) if undecided else []
     return AnalysisDetail(
@@ -300,11 +302,17 @@ def _read_run(trial: WritableTrial, number: int, run_id: int, what: str) -> RunR
     return run
 
 
+def _result(trial: Trial, run: Run) -> Analysis | None:
+    """Read a run's result. It is shown once the reports are made or have failed, since clients take it for the end."""
+    return documents.result_of(trial.session, run.id) if run.finished_at else None
+
+
 def _run(trial: Trial, row: RunRow) -> Run:
     session, run = trial.session, Run.model_validate(row, from_attributes=True)
     ending = select(ResultRow.finished_at, ResultRow.failure, ResultRow.versions).where(ResultRow.run_id == row.id)
-    if ended := session.exec(ending).first():
-        run.finished_at, run.failure, run.versions = ended[0], ended[1], dict(ended[2])
+    if (row.status not in UNFINISHED or row.report_failure) and (ended := session.exec(ending).first()):
+        run.finished_at, run.failure, run.versions = ended[0], ended[1] or row.report_failure, dict(ended[2])
+        run.retry_at = row.lease_until if row.status == WorkStatus.QUEUED else None
     signatures = (
         select(SignatureRow).filter_by(run_id=row.id).order_by(SignatureRow.document, col(SignatureRow.role).desc())
     )

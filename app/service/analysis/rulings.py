@@ -16,9 +16,10 @@ from app.service._store.lifecycle import (
     update_schedule_and_allocation,
 )
 from app.service._store.notices import Notice, notify
+from app.service._store.safety import NO_ANALYSIS, end_suspensions, standing_suspensions, stopped_arms
 from app.service._store.trial import Trial, WritableTrial, parse_history
 from app.service.access import SYSTEM
-from app.service.states import Status
+from app.service.states import Status, WorkStatus
 from rules.analysis.result import Analysis
 from rules.analysis.rulings import AdoptionContext, Overruling, Ruling, make_ruling, overruling_faults
 from rules.arms import ArmHistory
@@ -47,8 +48,7 @@ def carry_out(
 
     Blinded roles see the same audit entry whether or not anything was overruled.
     """
-    lifted = suspensions_ruled_on(trial, analysis)
-    trial.row.suspended = {arm: number for arm, number in trial.row.suspended.items() if arm not in lifted}
+    _end_suspensions(trial, analysis, history, automatic=automatic)
     trial.row.awaiting_activation = [*trial.row.awaiting_activation, *(() if automatic else ruling.opens)]
     trial.set_history(history)
     chair = None if automatic else trial.actor.name
@@ -65,13 +65,40 @@ def carry_out(
 
 
 def suspensions_ruled_on(trial: Trial, analysis: AnalysisRow) -> list[str]:
-    """List the arms whose suspension ends when this analysis is adopted.
+    """List the arms whose suspension ends when the chair adopts this analysis.
 
-    Adopting an analysis does not lift a suspension that came from newer data.
+    Adopting an analysis does not lift a suspension that came from newer data, nor an order to stop treatment.
     """
     if is_overtaken(trial, analysis):
         return []
-    return [arm for arm, number in trial.row.suspended.items() if not _saw_older_data(analysis, trial.analysis(number))]
+    held = {row.arm for row, cut in standing_suspensions(trial) if not _saw_checked_data(analysis, cut)}
+    return [arm for arm in _not_held_by_a_newer_analysis(trial, analysis) if arm not in held | stopped_arms(trial)]
+
+
+def _not_held_by_a_newer_analysis(trial: Trial, analysis: AnalysisRow) -> list[str]:
+    held = trial.row.suspended.items()
+    return [arm for arm, n in held if n == NO_ANALYSIS or not _saw_older_data(analysis, trial.analysis(n))]
+
+
+def _saw_checked_data(analysis: AnalysisRow, check_cut: datetime) -> bool:
+    return analysis.cut >= check_cut and not analysis.data_changed
+
+
+def _end_suspensions(trial: WritableTrial, analysis: AnalysisRow, after: ArmHistory, *, automatic: bool) -> None:
+    """End the suspensions that an adoption rules on. An automatic one ends none that came from a safety check."""
+    if is_overtaken(trial, analysis):
+        return
+    if not automatic:
+        ruled_on = [row for row, cut in standing_suspensions(trial) if _saw_checked_data(analysis, cut)]
+        ended = [row for row in ruled_on if row.arm in after.open_arms]
+        end_suspensions(trial, ended, f"The chair adopted analysis {analysis.number}.")
+    still_held = {row.arm for row, _ in standing_suspensions(trial)} | stopped_arms(trial)
+    released = _not_held_by_a_newer_analysis(trial, analysis)
+    trial.row.suspended = {
+        arm: NO_ANALYSIS if arm in released else number
+        for arm, number in trial.row.suspended.items()
+        if arm not in released or arm in still_held
+    }
 
 
 def _saw_older_data(analysis: AnalysisRow, other: AnalysisRow) -> bool:
@@ -112,8 +139,10 @@ def _rerun_outdated_analyses(trial: WritableTrial, adopted: AnalysisRow) -> None
     Otherwise it would decide on arms that have closed, or add an arm twice.
     """
     for other in trial.analyses:
-        if other.status in (Status.RUNNING, Status.READY) and other.run_id and is_pending(other):
+        if other.status in (Status.RUNNING, Status.READY, Status.FAILED) and other.run_id and is_pending(other):
             run = trial.run(other.number, other.run_id)
+            if run.status == WorkStatus.FAILED:
+                continue  # it waits for a new lock, unlike one whose reports are being tried again
             was_held_up = trial.protocol.adoption == "automatic" and precedes(adopted, other)
             if was_held_up or parse_history(run.history).arms != trial.history.arms:
                 start_run_of_record(trial, other, trial.data(), run.open_queries)

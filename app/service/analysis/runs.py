@@ -16,7 +16,7 @@ from app.service.access import SYSTEM
 from app.service.analysis._report_contexts import closed_context, open_context
 from app.service.analysis.rulings import carry_out, is_overtaken, plan_adoption
 from app.service.core import Service
-from app.service.leases import Lease, claimable, take
+from app.service.leases import Lease, claimable, hold, retry_later, take
 from app.service.states import UNFINISHED, Status, WorkStatus
 from models.effort import Effort
 from reports.context import ReportContext
@@ -44,13 +44,14 @@ class RunInputs:
 
 @dataclass(frozen=True)
 class Claim:
-    """A run that is leased to a worker, with its inputs."""
+    """A run that is leased to a worker, with its inputs. It has `computed` if only its reports are still to make."""
 
     lease: Lease
     trial_id: str
     number: int
     provisional: bool
     inputs: RunInputs
+    computed: "Computed | None" = None
 
 
 @dataclass(frozen=True)
@@ -87,8 +88,9 @@ def claim(service: Service, worker: str) -> Claim | None:
             with writing(service, SYSTEM, found[0]) as trial:
                 still_free = select(RunRow).where(RunRow.id == found[1], claimable(RunRow, trial.now))
                 if run := trial.session.exec(still_free).first():
-                    lease = take(run, worker, "analysing", trial.now)
-                    return Claim(lease, trial.id, run.analysis_number, run.provisional, inputs_of(service, trial, run))
+                    inputs, computed = inputs_of(service, trial, run), _stored_result(trial, run)
+                    lease = take(run, worker, "reporting" if computed else "analysing", trial.now)
+                    return Claim(lease, trial.id, run.analysis_number, run.provisional, inputs, computed)
         elif due:
             with writing(service, SYSTEM, due[0]) as trial:
                 _queue_provisional(trial, trial.analysis(due[1]))
@@ -105,24 +107,34 @@ def report_contexts(service: Service, claim: Claim, computed: Computed) -> tuple
         return closed_context(context, trial, run, unsafe), context
 
 
-def finish(service: Service, claim: Claim, computed: Computed, pdfs: dict[DocumentKind, bytes]) -> bool:
-    """Store the result and all that follows from it. Returns False, storing nothing, if the lease was lost."""
-    result = Analysis.model_validate_json(computed.content)
+def keep_result(service: Service, claim: Claim, computed: Computed) -> bool:
+    """Store a run of record's result and suspend its unsafe arms, before any report is made.
+
+    Returns False, storing nothing, if the lease was lost.
+    """
     with writing(service, SYSTEM, claim.trial_id) as trial:
-        run = _end(trial, claim, WorkStatus.DONE, **vars(computed))
-        if run is None:
+        if run := _held(trial, claim):
+            _keep_result(trial, run, computed)
+            hold(run, "reporting", trial.now)
+        return run is not None
+
+
+def finish(service: Service, claim: Claim, computed: Computed, pdfs: dict[DocumentKind, bytes]) -> bool:
+    """Store the reports and all that follows from them. Returns False, storing nothing, if the lease was lost."""
+    with writing(service, SYSTEM, claim.trial_id) as trial:
+        if (run := _held(trial, claim)) is None:
             return False
-        details = {"analysis": claim.number, "run_id": run.id, "provisional": run.provisional}
+        _keep_result(trial, run, computed)
+        run.status, run.stage, run.lease_until, run.report_failure = WorkStatus.DONE, None, None, None
         if run.provisional:
-            trial.audit("run.finished", details)
+            trial.audit("run.finished", _details(run))
             return True
-        analysis = trial.analysis(claim.number)
-        analysis.protocol_version = run.protocol_version
+        analysis, result = trial.analysis(claim.number), Analysis.model_validate_json(computed.content)
         set_status(trial, analysis, Status.READY)
-        closed: dict[str, Any] = {"suspended": _suspend(trial, analysis, result)}
+        closed: dict[str, Any] = {}
         for kind, pdf in pdfs.items():
             closed |= documents.store(trial, run, kind, pdf)
-        trial.audit("run.finished", details, closed=closed)
+        trial.audit("run.finished", _details(run), closed=closed)
         if trial.protocol.adoption == "automatic" and not result.reservations and not waits_for(trial, analysis):
             ruling, history = plan_adoption(trial, analysis, result, Overruling(), trial.now)
             carry_out(trial, analysis, run, ruling, history, automatic=True)
@@ -135,13 +147,21 @@ def finish(service: Service, claim: Claim, computed: Computed, pdfs: dict[Docume
 
 
 def fail(service: Service, claim: Claim, failure: str) -> bool:
-    """Record that a run failed. The failure's text may quote results, so only unblinded roles can read it."""
+    """Record that a run failed. The failure's text may quote results, so only unblinded roles can read it.
+
+    If only its reports failed, its result and its suspensions stand, and it is queued again to make them.
+    """
     with writing(service, SYSTEM, claim.trial_id) as trial:
-        run = _end(trial, claim, WorkStatus.FAILED, failure=failure, versions={})
-        if run is None:
+        if (run := _held(trial, claim)) is None:
             return False
-        details = {"analysis": claim.number, "run_id": run.id, "provisional": run.provisional}
-        trial.audit("run.failed", details, closed={} if run.provisional else {"failure": failure})
+        if trial.session.get(ResultRow, run.id):
+            _retry_reports(trial, run, failure)
+            return True
+        run.status, run.stage, run.lease_until = WorkStatus.FAILED, None, None
+        trial.session.add(
+            ResultRow(run_id=run.id, trial_id=trial.id, finished_at=trial.now, failure=failure, versions={})
+        )
+        trial.audit("run.failed", _details(run), closed={} if run.provisional else {"failure": failure})
         notify(trial, claim.number, Notice.PROVISIONAL_FAILED if run.provisional else Notice.FAILED)
         if not run.provisional:
             set_status(trial, trial.analysis(claim.number), Status.FAILED)
@@ -171,13 +191,40 @@ def _queue_provisional(trial: WritableTrial, analysis: AnalysisRow) -> None:
         analysis.provisional_run_id = run.id
 
 
-def _end(trial: WritableTrial, claim: Claim, status: WorkStatus, **result: Any) -> RunRow | None:
+def _held(trial: WritableTrial, claim: Claim) -> RunRow | None:
     run = trial.run(claim.number, claim.lease.id)
-    if not claim.lease.holds(run):
-        return None
-    run.status, run.stage, run.lease_until = status, None, None
-    trial.session.add(ResultRow(run_id=run.id, trial_id=trial.id, finished_at=trial.now, **result))
-    return run
+    return run if claim.lease.holds(run) else None
+
+
+def _details(run: RunRow) -> dict[str, Any]:
+    return {"analysis": run.analysis_number, "run_id": run.id, "provisional": run.provisional}
+
+
+def _stored_result(trial: Trial, run: RunRow) -> Computed | None:
+    row = trial.session.get(ResultRow, run.id)
+    return Computed(row.content, row.diagnostics, row.versions) if row and row.content else None
+
+
+def _keep_result(trial: WritableTrial, run: RunRow, computed: Computed) -> None:
+    """Store a run's result, unless it is stored already. A run of record's suspensions take effect with it."""
+    if _stored_result(trial, run):
+        return
+    trial.session.add(ResultRow(run_id=run.id, trial_id=trial.id, finished_at=trial.now, **vars(computed)))
+    if not run.provisional:
+        analysis = trial.analysis(run.analysis_number)
+        analysis.protocol_version = run.protocol_version
+        suspended = _suspend(trial, analysis, Analysis.model_validate_json(computed.content))
+        trial.audit("run.computed", _details(run), closed={"suspended": suspended})
+        trial.publish_allocation()
+
+
+def _retry_reports(trial: WritableTrial, run: RunRow, failure: str) -> None:
+    if run.report_failure is None:
+        trial.audit("reports.failed", _details(run), closed={"failure": failure})
+        notify(trial, run.analysis_number, Notice.REPORT_FAILED)
+        set_status(trial, trial.analysis(run.analysis_number), Status.FAILED)
+    run.report_failure = f"The result is stored, but its reports could not be made. {failure}"
+    retry_later(run, trial.now)
 
 
 def _suspend(trial: WritableTrial, analysis: AnalysisRow, result: Analysis) -> list[str]:
@@ -186,6 +233,6 @@ def _suspend(trial: WritableTrial, analysis: AnalysisRow, result: Analysis) -> l
         return []
     arms = [arm for arm in unsafe_arms(result) if arm in trial.history.open_arms]
     held = trial.row.suspended
-    newer = [arm for arm in arms if arm not in held or trial.analysis(held[arm]).cut <= analysis.cut]
+    newer = [arm for arm in arms if not held.get(arm) or trial.analysis(held[arm]).cut <= analysis.cut]
     trial.row.suspended = held | dict.fromkeys(newer, analysis.number)
     return arms

@@ -146,7 +146,7 @@ def adopt(
         digest = documents.store(trial, run, "letter", letter)
         trial.audit("letter.written", {"analysis": number, "run_id": run_id}, closed=digest)
         for slot, pdf in signed:
-            _record_signature(trial, run, slot, pdf, None, at)
+            _record_signature(trial, run, slot, pdf, reason if analysis.data_changed else None, at)
         carry_out(trial, analysis, run, ruling, history, automatic=False)
         answer = detail(trial, analysis)
     copies: dict[_Signed, bytes] = {"letter": letter}
@@ -223,4 +223,5 @@ def _record_signature(
     )
     digest = documents.store(trial, run, slot.document, pdf, slot.revision + 1)
     details = {"analysis": run.analysis_number, "run_id": run.id, **shown}
+    details |= {"data_changed": True} if trial.analysis(run.analysis_number).data_changed else {}
     trial.audit("document.signed", details, closed={"reason": reason, **digest})

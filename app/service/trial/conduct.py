@@ -7,6 +7,7 @@ from typing import Any, Literal
 from pydantic import BaseModel
 
 from app.service._store.lifecycle import refit_open_analyses, update_schedule_and_allocation
+from app.service._store.safety import standing_suspensions
 from app.service._store.trial import Trial, WritableTrial, reading, writing
 from app.service._text import required_reason
 from app.service.access import Actor, Permission
@@ -73,13 +74,19 @@ def end_enrolment(service: Service, actor: Actor, trial_id: str, reason: str) ->
 
 
 def close_arm(service: Service, actor: Actor, trial_id: str, arm: str, reason: str) -> ArmStanding:
-    """Close an arm for good. This is also how the sponsor declines an added one."""
+    """Close an arm for good. This is also how the sponsor declines an added one.
+
+    If the chair closes one that a safety check suspended, it has stopped for safety, which limits later additions.
+    """
     actor.require(Permission.HALT, trial_id)
     with writing(service, actor, trial_id) as trial:
         if _arm(trial, arm).decision:
             raise ConflictError("The arm is closed already.")
         _audit_with_reason(trial, "arm.closed", reason, arm=arm)
-        trial.set_history(trial.history.after({arm: Decision.CLOSED}, trial.now))
+        is_unsafe = any(row.arm == arm for row, _ in standing_suspensions(trial))
+        by_chair = actor.may(Permission.RULE_ON_SAFETY, trial_id)
+        decision = Decision.STOP_SAFETY if is_unsafe and by_chair else Decision.CLOSED
+        trial.set_history(trial.history.after({arm: decision}, trial.now))
         refit_open_analyses(trial)
         update_schedule_and_allocation(trial)
         return _standing(trial, _arm(trial, arm), unblinded=False)

@@ -21,6 +21,7 @@ from app.problems import InvalidInputError, Problem
 from app.service._store.lifecycle import after_changes
 from app.service._store.record_json import as_values
 from app.service._store.records import Change, CurrentRecords, append
+from app.service._store.safety import treatment_stops
 from app.service._store.trial import Trial, WritableTrial, reading, writing
 from app.service._text import invalid, is_id, optional_reason, required_reason
 from app.service.access import Actor, Permission
@@ -157,7 +158,9 @@ class _WritePlan:
     def __init__(
         self, trial: Trial, stored: CurrentRecords, batch: Batch, now: datetime, *, whole_tables: bool = False
     ) -> None:
-        found = check_trial(batch, stored.records, trial.protocol, now, history=trial.history)
+        found = check_trial(
+            batch, stored.records, trial.protocol, now, history=trial.history, stops=treatment_stops(trial)
+        )
         self.warnings = _raise_errors([*batch.problems, *found])
         self.changes: list[Change] = []
         self.missing: list[Change] = []

@@ -15,6 +15,7 @@ from app.intake.tables.batches import Batch
 from app.problems import Problem
 from app.service._store.record_json import as_values, from_content
 from app.service._store.records import IS_LATEST, RECORDS, CurrentRecords
+from app.service._store.safety import treatment_stops
 from app.service._store.trial import Trial, reading
 from app.service._text import is_id, is_storable
 from app.service.access import Actor, Permission
@@ -101,7 +102,7 @@ def queries_of(trial: Trial, stored: CurrentRecords, now: datetime, analysis: in
         now = min(now, trial.analysis(analysis).cut)
         seen = at_cut(stored.data(), now).data
         records = {table: {str(i): record for i, record in enumerate(getattr(seen, table))} for table in records}
-    return check_trial(Batch(), records, trial.protocol, now, history=trial.history)
+    return check_trial(Batch(), records, trial.protocol, now, history=trial.history, stops=treatment_stops(trial))
 
 
 def _rows(trial: Trial, table: Table, conditions: list[ColumnElement[bool]], limit: int) -> list[Any]:

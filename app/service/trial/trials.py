@@ -7,13 +7,15 @@ from typing import Any
 from pydantic import BaseModel
 from sqlmodel import col, select
 
-from app.db.tables import ProtocolRow, TrialRow
+from app.db.tables import ProposalRow, ProtocolRow, TrialRow
 from app.intake.checks.errors import check_trial
 from app.intake.protocols import read_protocol
 from app.intake.tables.batches import Batch
 from app.problems import InvalidInputError, Problem
 from app.service._store.ledger import audited
 from app.service._store.lifecycle import after_amendment, next_threshold, update_schedule_and_allocation
+from app.service._store.notices import TrialNotice, announce
+from app.service._store.proposals import latest_proposal, needs_the_chair, waiting_proposal
 from app.service._store.trial import Trial, WritableTrial, history_json, parse_protocol, reading, writing
 from app.service._text import invalid, is_id, optional_reason
 from app.service.access import Actor, Permission
@@ -40,7 +42,10 @@ class AnalysisOutline(BaseModel):
 
 
 class TrialOutline(BaseModel):
-    """What every role may know of a trial. `next_threshold` is the enrolment of the next interim, or null."""
+    """What every role may know of a trial. `next_threshold` is the enrolment of the next interim, or null.
+
+    `waiting_amendment` is the number of an amendment that waits for the chair's signature, or null.
+    """
 
     id: str
     title: str
@@ -51,6 +56,7 @@ class TrialOutline(BaseModel):
     maximum: int
     next_threshold: int | None
     analyses: list[AnalysisOutline]
+    waiting_amendment: int | None = None
 
 
 class ProtocolVersion(BaseModel):
@@ -76,7 +82,7 @@ def register(
             ledger.session.flush()
         trial = WritableTrial(ledger)
         if is_new:
-            _add_version(trial, protocol, reason)
+            _add_version(trial, protocol, actor.name, reason)
             trial.audit("trial.registered", {"version": 1, "protocol": protocol, "reason": reason})
             update_schedule_and_allocation(trial)
         else:
@@ -85,7 +91,10 @@ def register(
 
 
 def amend(service: Service, actor: Actor, trial_id: str, source: ProtocolSource, reason: str | None) -> TrialOutline:
-    """Amend the protocol from now on. An analysis that has a result of record keeps the version that it ran on."""
+    """Amend the protocol from now on, or propose the amendment if it needs the chair's signature.
+
+    An analysis that has a result of record keeps the version that it ran on.
+    """
     actor.require(Permission.REGISTER, trial_id)
     protocol, reason = read_protocol(source, "protocol"), optional_reason(reason)
     if protocol.id != trial_id:
@@ -138,6 +147,7 @@ def outline(trial: Trial) -> TrialOutline:
         maximum=maximum_enrolment(trial.protocol, trial.history),
         next_threshold=next_threshold(trial),
         analyses=[AnalysisOutline.model_validate(row, from_attributes=True) for row in trial.analyses],
+        waiting_amendment=proposal.number if (proposal := waiting_proposal(trial)) else None,
     )
 
 
@@ -146,37 +156,69 @@ def _version(row: ProtocolRow) -> ProtocolVersion:
     return ProtocolVersion(version=row.version, at=row.at, author=row.author, reason=row.reason, protocol=protocol)
 
 
-def _add_version(trial: WritableTrial, protocol: Protocol, reason: str | None) -> None:
+def _add_version(trial: WritableTrial, protocol: Protocol, author: str, reason: str | None) -> None:
     """Store a protocol with its defaults written out, so that a later release cannot change a trial under way."""
     trial.row.protocol_version += 1
     version, content = trial.row.protocol_version, protocol.model_dump_json()
     trial.session.add(
-        ProtocolRow(
-            trial_id=trial.id, version=version, content=content, author=trial.actor.name, reason=reason, at=trial.now
-        )
+        ProtocolRow(trial_id=trial.id, version=version, content=content, author=author, reason=reason, at=trial.now)
     )
     trial.session.flush()
 
 
 def _amend(trial: WritableTrial, new: Protocol, reason: str | None) -> None:
-    old = trial.protocol
-    differences = dict(_differences(old.model_dump(mode="json"), new.model_dump(mode="json")))
-    if not differences:
+    if not _protocol_differences(trial.protocol, new):
         return
-    if trial.enrolled or trial.analyses:
+    if _is_under_way(trial):
         trial.actor.require(Permission.AMEND, trial.id)
         if reason is None:
             raise ConflictError("This trial has patients, so amending its protocol takes a reason.", "reason_needed")
-        if problems := list(_amendment_problems(trial, new)):
-            raise InvalidInputError(problems)
+    if needs_the_chair(trial.protocol, new):
+        _propose(trial, new, reason)
+    else:
+        apply_amendment(trial, new, trial.actor.name, reason)
+
+
+def _propose(trial: WritableTrial, new: Protocol, reason: str | None) -> None:
+    _refuse_conflicts(trial, new)
+    content, waiting, latest = new.model_dump_json(), waiting_proposal(trial), latest_proposal(trial)
+    if waiting and (waiting.content, waiting.reason) == (content, reason):
+        return  # the request was sent twice
+    number, version = latest.number + 1 if latest else 1, trial.row.protocol_version
+    origin: dict[str, Any] = {"author": trial.actor.name, "reason": reason, "at": trial.now}
+    trial.session.add(ProposalRow(trial_id=trial.id, number=number, base_version=version, content=content, **origin))
+    differences = _protocol_differences(trial.protocol, new)
+    trial.audit("amendment.proposed", {"amendment": number, "changes": differences, "reason": reason})
+    announce(trial, TrialNotice.AMENDMENT_WAITS)
+
+
+def apply_amendment(trial: WritableTrial, new: Protocol, author: str, reason: str | None) -> None:
+    """Put a new version of the protocol in force, and tell the board. The caller has checked who may do so."""
+    _refuse_conflicts(trial, new)
+    old, differences = trial.protocol, _protocol_differences(trial.protocol, new)
+    if _is_under_way(trial):
         if new.enrolment.interim_every != old.enrolment.interim_every:
             trial.row.scheduled_through = max(trial.row.scheduled_through, trial.enrolled)
     elif new.starting_regimens != old.starting_regimens:
         kept = {arm.arm: arm for arm in trial.history.arms}
         trial.set_history(ArmHistory(tuple(kept.get(arm.arm, arm) for arm in ArmHistory.at_start(new).arms)))
-    _add_version(trial, new, reason)
+    _add_version(trial, new, author, reason)
     trial.audit("protocol.amended", {"version": trial.row.protocol_version, "changes": differences, "reason": reason})
+    announce(trial, TrialNotice.AMENDED)
     after_amendment(trial)
+
+
+def _is_under_way(trial: Trial) -> bool:
+    return bool(trial.enrolled or trial.analyses)
+
+
+def _refuse_conflicts(trial: WritableTrial, new: Protocol) -> None:
+    if _is_under_way(trial) and (problems := list(_amendment_problems(trial, new))):
+        raise InvalidInputError(problems)
+
+
+def _protocol_differences(old: Protocol, new: Protocol) -> dict[str, dict[str, Any]]:
+    return dict(_differences(old.model_dump(mode="json"), new.model_dump(mode="json")))
 
 
 def _amendment_problems(trial: WritableTrial, new: Protocol) -> Iterator[Problem]:

@@ -82,7 +82,7 @@ def _analysis_page(visit: Visit, trial_id: str, number: int, section: str) -> Re
         return f"/trials/{trial_id}/analyses/{number}{path}?run={run.id if run else ''}"
 
     part = None
-    if run and run.status is WorkStatus.DONE:
+    if run and run.finished_at and run.status is not WorkStatus.FAILED:
         from reports.closed import closed_values  # it brings in Matplotlib
 
         inputs = analyses.read_report_inputs(*visit.caller, trial_id, number, run.id)

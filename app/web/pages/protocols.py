@@ -1,20 +1,19 @@
 """Reading, registering and amending a protocol, and what its priors predict."""
 
-import json
-from collections.abc import Iterator
 from functools import lru_cache
 from importlib.resources import files
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from fastapi import Response
 
 from app.http.bodies import attachment
 from app.intake.protocols import protocol_yaml, read_protocol
 from app.service.access import Permission
-from app.service.errors import ConflictError
-from app.service.trial import trials
+from app.service.errors import ConflictError, NotFoundError
+from app.service.trial import amendments, trials
 from app.web.routing import Pages
 from app.web.visit import Visit, fingerprint
+from reports.protocol_changes import ProtocolChange, protocol_changes
 from rules.protocol import Protocol
 
 if TYPE_CHECKING:
@@ -22,7 +21,6 @@ if TYPE_CHECKING:
 
 pages = Pages()
 _PROTOCOL = "/trials/{trial_id}/protocol"
-_Changes = dict[str, tuple[str | None, str | None]]
 
 
 @pages.get(_PROTOCOL, Permission.READ_TRIAL)
@@ -34,7 +32,8 @@ def protocol_page(visit: Visit, trial_id: str) -> Response:
         shown=shown,
         versions=versions,
         text=protocol_yaml(shown.protocol),
-        changes=_changes(versions[shown.version - 2].protocol, shown.protocol) if shown.version > 1 else {},
+        changes=protocol_changes(versions[shown.version - 2].protocol, shown.protocol) if shown.version > 1 else [],
+        proposals=amendments.list_proposals(*visit.caller, trial_id),
         may_amend=_may_amend(visit, trial_id),
     )
 
@@ -87,13 +86,32 @@ def amend(visit: Visit, trial_id: str) -> Response:
     if _is_under_way(visit, trial_id):
         visit.actor.require(Permission.AMEND, trial_id)
     protocol = _sent_protocol(visit)
-    changes = _changes(trials.read_protocol_version(*visit.caller, trial_id).protocol, protocol)
+    in_force = trials.read_protocol_version(*visit.caller, trial_id).protocol
+    changes = protocol_changes(in_force, protocol)
     if not changes:
         raise ConflictError("This is the protocol in force: nothing in it has changed.")
     if visit.typed("step") != "confirm" or visit.typed("seen") != fingerprint(changes):
-        return _preview(visit, protocol, changes)
-    trials.amend(*visit.caller, trial_id, _sent_text(visit), visit.typed("reason"))
-    return visit.go(f"/trials/{trial_id}/protocol", "The protocol is amended.")
+        return _preview(visit, protocol, changes, in_force)
+    waits = trials.amend(*visit.caller, trial_id, _sent_text(visit), visit.typed("reason")).waiting_amendment
+    return visit.go(f"/trials/{trial_id}/protocol", "It is sent to the chair." if waits else "The protocol is amended.")
+
+
+@pages.get("/trials/{trial_id}/amendments/{number:id}", Permission.READ_TRIAL)
+def proposal_page(visit: Visit, trial_id: str, number: int) -> Response:
+    proposals = amendments.list_proposals(*visit.caller, trial_id)
+    if number > len(proposals):
+        raise NotFoundError("The trial has no such amendment.")
+    meanings = {"approve": amendments.APPROVAL_MEANING, "refuse": amendments.REFUSAL_MEANING}
+    return visit.page("amendment.html", proposal=proposals[number - 1], meanings=meanings)
+
+
+@pages.post("/trials/{trial_id}/amendments/{number:id}", Permission.APPROVE_AMENDMENT, proposal_page)
+def rule_on_proposal(visit: Visit, trial_id: str, number: int) -> Response:
+    if (choice := visit.typed("ruling")) not in ("approve", "refuse"):
+        raise visit.fault("ruling", "must be chosen")
+    signed = {"password": visit.typed("password"), "reason": visit.typed("reason")}
+    amendments.rule_on_proposal(*visit.caller, trial_id, number, approve=choice == "approve", **signed)
+    return visit.go(f"/trials/{trial_id}/amendments/{number}", "You have signed.")
 
 
 def _is_under_way(visit: Visit, trial_id: str) -> bool:
@@ -122,28 +140,19 @@ def _sent_text(visit: Visit) -> str:
     return visit.typed("protocol")
 
 
-def _preview(visit: Visit, protocol: Protocol, changes: _Changes | None) -> Response:
+def _preview(
+    visit: Visit, protocol: Protocol, changes: list[ProtocolChange] | None, in_force: Protocol | None = None
+) -> Response:
     return visit.page(
         "protocol_preview.html",
         protocol=protocol,
         text=_sent_text(visit),
         changes=changes,
+        needs_the_chair=in_force and amendments.needs_the_chair(in_force, protocol),
+        replaces=in_force and trials.read_trial(*visit.caller, in_force.id).waiting_amendment,
         seen=fingerprint(changes),
         predicted=_predictions(protocol.model_dump_json()),
     )
-
-
-def _changes(old: Protocol, new: Protocol) -> _Changes:
-    before, after = (dict(_flattened(each.model_dump(mode="json"))) for each in (old, new))
-    return {key: (before.get(key), after.get(key)) for key in before | after if before.get(key) != after.get(key)}
-
-
-def _flattened(section: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
-    for name, value in section.items():
-        if isinstance(value, dict):
-            yield from _flattened(value, f"{prefix}{name}.")
-        elif value is not None:
-            yield prefix + name, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
 @lru_cache(maxsize=32)

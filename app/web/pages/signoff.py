@@ -9,6 +9,7 @@ from app.problems import InvalidInputError
 from app.service.access import Permission
 from app.service.analysis import analyses, signoff
 from app.service.analysis.analyses import AnalysisDetail
+from app.service.analysis.data_changes import DataChange, list_data_changes
 from app.service.errors import ConflictError, RefusedError
 from app.service.roles import Role
 from app.service.states import Status
@@ -30,8 +31,11 @@ def signature_form(visit: Visit, trial_id: str, number: int) -> Response:
     role = Role.STATISTICIAN if analysis.status is Status.READY and document == "closed" else Role.DSMB_CHAIR
     if role not in visit.actor.roles(trial_id):
         raise ConflictError(f"The analysis is {analysis.status}, and does not wait for your signature.")
+    changed = _changed_data(visit, trial_id, number)
     return visit.page(
         "sign.html",
+        changed=changed,
+        seen=fingerprint(changed),
         analysis=analysis,
         headline=_headline(result),
         document=document,
@@ -43,6 +47,9 @@ def signature_form(visit: Visit, trial_id: str, number: int) -> Response:
 @pages.post("/signature", Permission.SIGN, signature_form)
 def sign(visit: Visit, trial_id: str, number: int) -> Response:
     run_id, password, reason = visit.number("run") or 0, visit.typed("password"), visit.typed("reason")
+    if changed := _changed_data(visit, trial_id, number):
+        visit.require_seen(fingerprint(changed), "Records changed after you opened this page. They are shown below.")
+        _require_reason(visit)
     signoff.sign(*visit.caller, trial_id, number, run_id, password, reason, _document(visit))
     return visit.go(f"/trials/{trial_id}/analyses/{number}", "You have signed.")
 
@@ -77,12 +84,14 @@ def _confirmation(visit: Visit, trial_id: str, number: int) -> Response:
             raise
         return ruling_form(visit, trial_id, number)
     suspended = {arm.arm for arm in conduct.list_arms(*visit.caller, trial_id) if arm.status == "suspended"}
+    changed = _changed_data(visit, trial_id, number)
     return visit.page(
         "adopt.html",
+        changed=changed,
         analysis=analysis,
         result=result,
         ruling=ruling,
-        seen=fingerprint(ruling),
+        seen=fingerprint(ruling, changed),
         ruled_out=_is_addition_ruled_out(visit, trial_id, analysis, result),
         still_suspended=suspended - analysis.suspended.keys(),
         protocol=trials.read_protocol_version(*visit.caller, trial_id).protocol,
@@ -101,7 +110,11 @@ def adopt(visit: Visit, trial_id: str, number: int) -> Response:
     analysis, result = _analysis_as_read(visit, trial_id, number)
     overruling = _overruling(visit, result)
     ruling = _preview(visit, trial_id, analysis, overruling)
-    visit.require_seen(fingerprint(ruling), "The trial changed after your preview. This is what would happen now.")
+    changed = _changed_data(visit, trial_id, number)
+    stale = "The trial changed after your preview. This is what would happen now."
+    visit.require_seen(fingerprint(ruling, changed), stale)
+    if changed:
+        _require_reason(visit)
     run_id, password, reason = visit.number("run") or 0, visit.typed("password"), visit.typed("reason")
     signoff.adopt(*visit.caller, trial_id, number, run_id, overruling, reason, password)
     return visit.go(
@@ -127,6 +140,16 @@ def _analysis_as_read(visit: Visit, trial_id: str, number: int) -> tuple[Analysi
     if visit.number("run") not in (None, analysis.run_id):
         raise ConflictError("The analysis has been run again since you opened it. Read the new run first.")
     return analysis, analysis.result
+
+
+def _changed_data(visit: Visit, trial_id: str, number: int) -> list[DataChange]:
+    """The changes that whoever signs the report must see. The letter is signed after the ruling, so it needs none."""
+    return list_data_changes(*visit.caller, trial_id, number) if _document(visit) == "closed" else []
+
+
+def _require_reason(visit: Visit) -> None:
+    if not visit.typed("reason").strip():
+        raise visit.fault("reason", "is needed, since the data have changed after the statistician signed")
 
 
 def _document(visit: Visit) -> Literal["closed", "letter"]:

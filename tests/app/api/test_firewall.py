@@ -3,40 +3,19 @@
 import json
 import logging
 import re
-import socket
-from email import message_from_bytes, policy
 
 import pytest
-from aiosmtpd.controller import Controller
 
 from tests.support.harness import START, ok
+from tests.support.mail import mail_server as mail_server
 from tests.support.stand_ins import UNSIGNED_REPORTS, told
 
 BLIND_READS = ("", "arms", "audit", "queries", "protocol", "analyses", "analyses/1", "allocation", "analyses/1/report")
 
 
-class Inbox(list):
-    async def handle_DATA(self, server, session, envelope):
-        message = message_from_bytes(envelope.content, policy=policy.default)
-        self.append((message["To"].partition("@")[0], str(message["Subject"]), message.get_content()))
-        return "250 OK"
-
-
-@pytest.fixture
-def mail_server():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    server = Controller(Inbox(), hostname="127.0.0.1", port=port, server_hostname="localhost", ready_timeout=30)
-    server.start()
-    yield server
-    server.stop()
-
-
 @pytest.fixture
 def unit(make_unit, mail_server):
-    smtp = {"smtp_host": "127.0.0.1", "smtp_port": mail_server.port, "smtp_security": "none"}
-    return make_unit(toolkit=UNSIGNED_REPORTS, **smtp)
+    return make_unit(toolkit=UNSIGNED_REPORTS, **mail_server.settings)
 
 
 def without_accidents(seen, trial_id):

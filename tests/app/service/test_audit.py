@@ -103,7 +103,7 @@ def test_a_trial_rolled_back_whole_is_found_only_by_a_report_kept_elsewhere(unit
     )
     assert findings(unit) == []
     assert findings(unit, kept=kept) == [
-        f"The chain was cut short: kept carries entry {before + 2}, which is not in it."
+        f"The chain was cut short: kept carries entry {before + 3}, which is not in it."
     ]
 
 

@@ -11,16 +11,30 @@ from app.db.tables import metadata
 from app.problems import InvalidInputError
 from app.service.core import Service
 from app.settings import Settings
-from tests.support.harness import APPEND_ONLY, KEPT, ok, scratch_postgresql
+from tests.support.harness import APPEND_ONLY, KEPT, PASSWORD, ok, scratch_postgresql
 from tests.support.stand_ins import UNSIGNED_REPORTS
 
 
 def test_the_migration_equals_the_models_and_its_triggers_keep_every_row(make_unit):
     unit = make_unit(toolkit=UNSIGNED_REPORTS)
-    unit.register_small()
+    unit.register_small(amendments="chair_approves")
+    unit.register_small(monitoring={"each_event": True, "stop_probability": 0.9})
+    ok(unit.dsmb_chair.post("amendments/1/ruling", {"approve": True, "password": PASSWORD}))
+    ok(unit.dsmb.post("notices/acknowledgement", {"ids": ["amendment-2"]}))
     ok(unit.randomiser.post("randomisations", {"patient_id": "first"}))
     unit.enrol(3)
     unit.decide(1)
+    unit.script.unsafe = {"r8"}
+    unit.enrol(3, ["r8"])
+    now = unit.clock.now.isoformat()
+    ok(
+        unit.data_manager.post(
+            "records/doses", [{"patient_id": f"p{n}", "dosed_at": now, "amount_mg": 300} for n in (5, 6, 7)]
+        )
+    )
+    ok(unit.data_manager.post("records/outcomes", [{"patient_id": "p5", "died_at": now}]))
+    unit.work()
+    ok(unit.dsmb_chair.post("arms/r8/treatment", {"stop": True, "reason": "Unsafe.", "password": PASSWORD}))
     database = unit.service.database
     with database.connect() as connection:
         assert compare_metadata(MigrationContext.configure(connection), metadata) == []

@@ -7,7 +7,7 @@ import pytest
 from app.web import cookies
 from app.web.routing import Page as Route
 from tests.app.web.reader import Page, Reader
-from tests.support.harness import ok, protocol_document
+from tests.support.harness import PASSWORD, ok, protocol_document
 
 DM, SPONSOR, ADMIN, STAT, DSMB, CHAIR = "data_manager", "sponsor", "admin", "statistician", "dsmb", "dsmb_chair"
 MACHINE = "randomiser"
@@ -46,6 +46,12 @@ WHO_MAY = [
     ({SPONSOR, DM, *UNBLINDED}, [f"GET {A}/open.pdf", f"GET {T}/audit", f"GET {T}/audit.json"]),
     ({SPONSOR, DM, *UNBLINDED}, [f"GET {T}/audit/verification"]),
     ({CHAIR}, [f"GET {A}/adoption", f"POST {A}/adoption"]),
+    (UNBLINDED, [f"GET {T}/safety"]),
+    ({CHAIR}, [f"GET {T}/safety/ruling", f"POST {T}/safety/treatment", f"POST {T}/safety/reinstatement"]),
+    ({CHAIR}, [f"POST {T}/safety/closure", f"POST {T}/amendments/{{number}}"]),
+    (IN_TRIAL, [f"GET {T}/amendments/{{number}}"]),
+    ({SPONSOR, DM, *UNBLINDED}, [f"GET {T}/notices", f"POST {T}/notices"]),
+    ({SPONSOR, *UNBLINDED}, [f"GET {T}/orders/{{number}}/letter.pdf"]),
     ({STAT}, [f"GET {A}/reissue", f"POST {A}/reissue"]),
 ]
 ALLOWED = {route: who for who, routes in WHO_MAY for route in routes}
@@ -60,13 +66,15 @@ def routes_of(unit):
 
 def send(reader, route, parts, **form):
     method, _, path = route.partition(" ")
+    path += "?arm=r6" if path.endswith("/safety/ruling") else ""
     return reader.http.request(method, path.format(**parts), data=form or None, follow_redirects=False)
 
 
 @pytest.fixture
 def parts(unit):
     """A trial whose first analysis was adopted with an overruling, and whose second has suspended an arm."""
-    unit.register_small()
+    unit.register_small(amendments="chair_approves")
+    unit.register_small()  # which waits for the chair
     ok(unit.sponsor.post("/trials", protocol_document(id="OTHER")))
     unit.add_user(OTHER_STAT, STAT, "OTHER")
     unit.add_user(OTHER_CHAIR, CHAIR, "OTHER")
@@ -77,6 +85,11 @@ def parts(unit):
     unit.script.unsafe = {"r8", "r6"}
     unit.enrol(4, arms=("control", "r2", "r6"))
     unit.run(2)
+    ok(
+        unit.dsmb_chair.post(
+            "arms/r8/treatment", {"stop": True, "reason": "The chair's own words", "password": PASSWORD}
+        )
+    )
     record = ok(unit.data_manager.get("records/patients"))[0]["id"]
     known = {"trial_id": "T", "number": 1, "run_id": first["run_id"], "table": "patients", "record": record}
     return (

@@ -54,7 +54,7 @@ def test_an_amendment_shows_its_changes_and_keeps_its_reason(ready):
     text = reader.open("/trials/T/protocol/amendment").form("Check")[0].fields["protocol"]
     assert "nothing in it has changed" in reader.press("Check it", reason="More sites").text
     page = reader.press("Check it", protocol=text.replace("maximum: 12", "maximum: 16"))
-    assert "Key Before After enrolment.maximum 12 16 It applies" in page.text
+    assert "What Before After Enrolment: most patients 12 16 It applies" in page.text
     assert "sponsor More sites" in reader.press("Amend the protocol").text
     assert ready.trial()["maximum"] == 16
 

@@ -23,7 +23,7 @@ from models.effort import Effort
 from reports import formats
 from reports.signing import verify
 from rules.analysis.evidence import Options
-from tests.support.harness import PASSWORD, TABLES, TOXIC_ARMS, Clock, ok
+from tests.support.harness import PASSWORD, TABLES, TOXIC_ARMS, Clock, ok, protocol_document
 
 TRIAL = "/trials/TOXIC-ARMS"
 DESKTOP, TABLET = {"width": 1280, "height": 800}, {"width": 768, "height": 1024}
@@ -124,6 +124,7 @@ def test_from_upload_through_a_mended_error_to_adoption_with_every_page_accessib
     adopt(tour, unit)
     act_as_sponsor(tour, unit)
     correct_and_reissue(tour, tmp_path)
+    watch_between_analyses(tour, unit)
     simulate(tour, unit)
     administer(tour)
 
@@ -272,6 +273,39 @@ def correct_and_reissue(tour, folder):
     tour.follow("Reissue")
     tour.inspect("reissue")
     tour.inspect("runs", f"{TRIAL}/analyses/1/runs")
+
+
+def watch_between_analyses(tour, unit):
+    """A second trial has the same patients, but monitoring, a later interim, and amendments that need the chair."""
+    rules = {"monitoring": {"each_event": True}, "amendments": "chair_approves", "enrolment": {"interim_every": 60}}
+    unit.register(id="WATCHED", **rules)
+    unit.upload()
+    event = {"patient_id": "102-038", "onset_at": "2026-05-12T09:00Z", "term": "Liver failure", "grade": 4}
+    ok(unit.data_manager.post("records/adverse_events", [event | {"serious": True, "related": True}]))
+    looser = protocol_document(id="WATCHED", toxicity={"stop_probability": 0.9, "suspend_unsafe_arms": False}, **rules)
+    ok(unit.sponsor.request("PUT", "protocol", json=looser, params={"reason": "Too many arms stop."}))
+    unit.work()
+    tour.log_in("dsmb_chair")
+    tour.inspect("home-chair", "/")
+    tour.follow("Approve or refuse an amendment")
+    tour.says("Toxicity: probability at which an arm stops 0.7 0.9")
+    tour.inspect("proposed-amendment")
+    tour.inspect("safety", "/trials/WATCHED/safety")
+    tour.follow("Rule on r8")
+    tour.inspect("arm-ruling")
+    tour.page.get_by_label("What your signature means").select_option("stop")
+    tour.fill({"Reason for this ruling": "Liver failure.", "Your password": PASSWORD})
+    tour.press("Sign the ruling")
+    tour.says("The chair has ordered its treatment to stop.")
+    tour.inspect("notices-chair", "/trials/WATCHED/notices")
+    found = verify(tour.download("Letter of order 1"), trusted_certificates(unit.service.settings))
+    assert (found.trusted, len(found.signatures)) == (True, 2)
+    tour.log_in("data_manager")
+    tour.follow("Act on 1 order of the chair")
+    tour.inspect("notices-data-manager")
+    tour.press("I have read this")
+    tour.says("Nothing is new.")
+    tour.log_in("statistician")
 
 
 def simulate(tour, unit):
