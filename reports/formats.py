@@ -6,7 +6,7 @@ from itertools import groupby, pairwise
 from models.distributions import Summary
 from rules import wording
 from rules.arms import Decision
-from rules.protocol import Regimen
+from rules.regimens import Band, Regimen
 
 ABSENT = "–"
 
@@ -104,20 +104,32 @@ def decision(value: Decision | str) -> str:
 
 def regimen(value: Regimen) -> str:
     """A regimen as a prescriber would say it: 200 mg every 24 h, 4 doses."""
-    doses = len(value.at_h)
-    runs = [(amount, len(list(run))) for amount, run in groupby(value.amounts_mg)]
+    amounts = _amounts(value, value) if not value.bands else f"by {value.dose_by}: "
+    amounts += "".join(f"from {exact(band.at_least)}, {_amounts(value, band).rstrip(',')}; " for band in value.bands)
+    return _with_times(value, amounts.rstrip()) + ", stopped at discharge" * value.stop_at_discharge
+
+
+def _amounts(value: Regimen, order: Regimen | Band) -> str:
+    unit = "mg/kg" if order.dose_mg_per_kg else "mg"
+    amounts = value.per_dose(order.dose_mg_per_kg or order.dose_mg or ())
+    cap = f" (at most {exact(value.max_dose_mg)} mg)" if order.dose_mg_per_kg and value.max_dose_mg else ""
+    runs = [(amount, len(list(run))) for amount, run in groupby(amounts)]
     if len(runs) == 1:
-        amounts = f"{exact(runs[0][0])} mg"
-    elif len(runs) <= 4:
-        amounts = ", then ".join(f"{exact(mg)} mg" + (f" × {times}" if times > 1 else "") for mg, times in runs) + ","
-    else:
-        amounts = f"{exact(min(value.amounts_mg))} to {exact(max(value.amounts_mg))} mg"
+        return f"{exact(runs[0][0])} {unit}{cap}"
+    if len(runs) <= 4:
+        steps = (f"{exact(amount)} {unit}" + (f" × {times}" if times > 1 else "") for amount, times in runs)
+        return f"{', then '.join(steps)}{cap},"
+    return f"{exact(min(amounts))} to {exact(max(amounts))} {unit}{cap}"
+
+
+def _with_times(value: Regimen, amounts: str) -> str:
+    doses = len(value.at_h)
     if any(value.durations_h):
         lengths = dict.fromkeys((min(value.durations_h), max(value.durations_h)))
         amounts += f" infused over {' to '.join(map(exact, lengths))} h"
     gaps_h = {round(later - earlier, 6) for earlier, later in pairwise(value.at_h)}
     if doses == 1:
-        return f"{amounts}, single dose"
+        return f"{amounts} single dose" if amounts.endswith(";") else f"{amounts}, single dose"
     if len(gaps_h) == 1:
         return f"{amounts} every {exact(gaps_h.pop())} h, {doses} doses"
     if doses <= 6:

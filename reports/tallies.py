@@ -8,7 +8,7 @@ from statistics import median
 
 from rules.analysis.data_gaps import Gap
 from rules.cut import DataAtCut
-from rules.follow_up import Course
+from rules.follow_up import Course, course_ends_at
 from rules.protocol import CONTROL, Protocol
 from rules.records import AdverseEvent, hours_between
 
@@ -113,7 +113,7 @@ def completeness(protocol: Protocol, courses: Sequence[Course], cut: datetime) -
 def _doses_due(protocol: Protocol, course: Course, cut: datetime) -> int:
     if course.patient.arm == CONTROL:
         return 0
-    stops = [cut, *(filter(None, (course.outcome.died_at, course.outcome.withdrawn_at)) if course.outcome else ())]
+    stops = filter(None, (cut, course_ends_at(protocol, course.patient.arm, course.outcome)))
     ends_h = [hours_between(course.origin, stop) for stop in stops]
     if course.toxicity and course.toxicity.event:
         ends_h.append(course.toxicity.time_h)

@@ -1,7 +1,7 @@
 """Follow-up turns each patient's records into times at risk of discharge and of toxicity, and the doses given."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from functools import cached_property
@@ -11,8 +11,9 @@ import numpy as np
 
 from models.pkpd.data import Dosing
 from rules.cut import DataAtCut
-from rules.protocol import CONTROL, Protocol, Regimen
+from rules.protocol import CONTROL, Protocol
 from rules.records import AdverseEvent, Dose, Outcome, Patient, Readmission, Sample, hours_between
+from rules.regimens import DosingCovariateError, Regimen
 
 Row = TypeVar("Row", Dose, Sample, AdverseEvent, Readmission)
 
@@ -109,7 +110,7 @@ class Course:
         given = self.dosing
         if not (self.doses and self.died_in_icu and self.died_h is not None):
             return given
-        planned = regimen_dosing(protocol.regimens[self.patient.arm])
+        planned = regimen_dosing(protocol, protocol.regimens[self.patient.arm], self.patient.covariates)
         cut_off = planned.time_h > max(self.died_h - self.first_dose_h, given.time_h[-1] + _EARLY_DOSE_H)
         return Dosing(
             np.concatenate([given.time_h, planned.time_h[cut_off]]),
@@ -185,9 +186,21 @@ def sustained_window(protocol: Protocol, lasting: Outcome, randomised_at: dateti
     return window if is_counted and (lasting.last_seen_at or left_at) < window.end else None
 
 
-def regimen_dosing(regimen: Regimen) -> Dosing:
-    """A full course at its nominal times."""
-    return Dosing(*(np.array(values, float) for values in (regimen.at_h, regimen.amounts_mg, regimen.durations_h)))
+def regimen_dosing(protocol: Protocol, regimen: Regimen, covariates: Mapping[str, float] | None = None) -> Dosing:
+    """The full course that the models assume for a patient, at its nominal times. By default, the typical patient's."""
+    try:
+        doses = regimen.planned_doses(covariates or {})
+    except DosingCovariateError:
+        doses = regimen.modelled_doses(covariates or {}, protocol.pkpd.typical_covariates)
+    return Dosing(*map(np.array, zip(*((dose.at_h, dose.amount_mg, dose.duration_h) for dose in doses), strict=True)))
+
+
+def course_ends_at(protocol: Protocol, arm: str, outcome: Outcome | None) -> datetime | None:
+    """When a patient's doses stop being due: on leaving the trial, or the ICU if their regimen stops at discharge."""
+    if outcome is None:
+        return None
+    stops_at_discharge = arm in protocol.regimens and protocol.regimens[arm].stop_at_discharge
+    return min(filter(None, (outcome.left_at, outcome.discharged_at if stops_at_discharge else None)), default=None)
 
 
 def counts_as_toxicity(event: AdverseEvent, protocol: Protocol) -> bool:

@@ -231,6 +231,11 @@ class TrialModel(EquationKeys):
         return tuple(dict.fromkeys(effect.covariate for effect in effects))
 
     @property
+    def typical_covariates(self) -> dict[str, float]:
+        """Those of the typical patient: the reference of each covariate that the model reads."""
+        return {effect.covariate: effect.reference for effect in self.model.covariates}
+
+    @property
     def assays(self) -> dict[str, Assay]:
         """Every analyte that a sample may have. Under a built-in model that includes `pd`, even if it is not used."""
         names = self.model.structure.outputs if self.in_equations else ("pk", "pd")

@@ -1,12 +1,13 @@
 """The protocol holds every number that the rules and the models take from the trial's design."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Literal
 from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import AfterValidator, Field
 
 from rules.pkpd import Pkpd
+from rules.regimens import Regimen
 from rules.sections import (
     MAX_DOSES,
     MAX_PATIENTS,
@@ -37,32 +38,6 @@ def _known_zone(name: str) -> str:
             return spelt
         raise ValueError("is not a time zone name, such as UTC or Europe/Paris") from None
     return name
-
-
-class Regimen(Section):
-    """`dose_mg` and `duration_h` are one value for all doses, or one per dose."""
-
-    dose_mg: Positive | tuple[Positive, ...]
-    at_h: tuple[Hours, ...] = Field(min_length=1, max_length=MAX_DOSES)
-    duration_h: Hours | tuple[Hours, ...] = 0.0
-
-    def _per_dose(self, value: float | tuple[float, ...]) -> tuple[float, ...]:
-        return value if isinstance(value, tuple) else (value,) * len(self.at_h)
-
-    @property
-    def amounts_mg(self) -> tuple[float, ...]:
-        return self._per_dose(self.dose_mg)
-
-    @property
-    def durations_h(self) -> tuple[float, ...]:
-        return self._per_dose(self.duration_h)
-
-    def _conflicts(self) -> Iterator[Conflict]:
-        if self.at_h[0] != 0 or not increases(self.at_h):
-            yield "at_h", "must start at 0, the first dose, and increase"
-        for key, values in (("dose_mg", self.amounts_mg), ("duration_h", self.durations_h)):
-            if len(values) != len(self.at_h):
-                yield key, f"has {len(values)} values for {len(self.at_h)} dose times; give one, or one per dose"
 
 
 class Enrolment(Section):
@@ -239,11 +214,21 @@ class Protocol(Section):
         return {name: weight for name, weight in weights.model_dump().items() if weight > 0}
 
     @property
+    def dosing_covariates(self) -> tuple[str, ...]:
+        """The baseline covariates that set the dose of any regimen."""
+        return tuple(dict.fromkeys(name for regimen in self.regimens.values() for name in regimen.covariate_names))
+
+    def require_dosing_covariates(self, covariates: Mapping[str, float]) -> None:
+        """Raise DosingCovariateError unless these covariates set the doses of every regimen."""
+        for regimen in self.regimens.values():
+            if regimen.covariate_names:
+                regimen.planned_doses(covariates)
+
+    @property
     def covariate_names(self) -> tuple[str, ...]:
         """The numeric patient columns that the trial keeps."""
-        return tuple(
-            dict.fromkeys((*self.data.covariates, *self.pkpd.covariate_names, *self.efficacy.adjusted_covariates))
-        )
+        modelled = (*self.pkpd.covariate_names, *self.efficacy.adjusted_covariates)
+        return tuple(dict.fromkeys((*self.data.covariates, *modelled, *self.dosing_covariates)))
 
     def _conflicts(self) -> Iterator[Conflict]:
         yield from self._regimen_conflicts()

@@ -14,6 +14,7 @@ from app.problems import InvalidInputError, Problem
 from app.simulation.request import SimulationRequest
 from app.simulation.store import refusal
 from rules.protocol import Protocol
+from rules.regimens import TYPICAL_WEIGHT_KG, WEIGHT
 from rules.simulation import BUILTIN_SCENARIOS, Scenario, builtin_scenario, default_protocol
 from rules.simulation.catalogue import builtin_scenario_yaml
 
@@ -117,12 +118,18 @@ def _adapted(scenario: Scenario, protocol: Protocol) -> dict[str, Any]:
         tree["pkpd"]["pk_sampling_h"] = spread_h
     if any(assay.error and not assay.is_drug for assay in pkpd.assays.values()) and not pkpd.pd_sampling_h:
         tree["pkpd"]["pd_sampling_h"] = [0, *spread_h[1:]]
-    tree["covariates"] = tree.get("covariates", {}) | {
-        effect.covariate: {"distribution": "lognormal", "median": effect.reference, "sd_log": 0.2}
-        if effect.reference > 0
-        else {"distribution": "normal", "mean": effect.reference, "sd": 1.0}
-        for effect in model.covariates
-    }
+    tree["covariates"] = (
+        _placeholder_covariates(protocol)
+        | tree.get("covariates", {})
+        | {
+            effect.covariate: {"distribution": "lognormal", "median": effect.reference, "sd_log": 0.2}
+            if effect.reference > 0
+            else {"distribution": "normal", "mean": effect.reference, "sd": 1.0}
+            for effect in model.covariates
+        }
+    )
+    for name in protocol.dosing_covariates:
+        tree["covariates"][name] |= _limits_of_dosing(protocol, name)
     efficacy = tree["efficacy"]
     stretch = protocol.efficacy.follow_up_h / default_protocol(scenario).efficacy.follow_up_h
     if "scale_h" in efficacy:
@@ -137,6 +144,25 @@ def _adapted(scenario: Scenario, protocol: Protocol) -> dict[str, Any]:
     if per_month := protocol.enrolment.planned_per_month:
         tree["arrivals_per_hour"] = float(f"{per_month * 12 / (24 * 365.25):.3g}")
     return tree
+
+
+def _placeholder_covariates(protocol: Protocol) -> dict[str, dict[str, Any]]:
+    """Make up a distribution for each covariate that sets a dose, a stratum or an adjustment."""
+    found: dict[str, dict[str, Any]] = {}
+    for name in protocol.covariate_names:
+        limits = [band.at_least for r in protocol.regimens.values() if r.dose_by == name for band in r.bands]
+        if name == WEIGHT and name in (*protocol.dosing_covariates, *protocol.efficacy.adjust_for):
+            found[name] = {"distribution": "lognormal", "median": TYPICAL_WEIGHT_KG, "sd_log": 0.2}
+        elif limits:
+            found[name] = {"distribution": "normal", "mean": max(limits), "sd": (max(limits) - min(limits)) / 2 or 1.0}
+        elif name in protocol.efficacy.adjust_for:
+            found[name] = {"distribution": "normal", "mean": 0.0, "sd": 1.0}
+    return found
+
+
+def _limits_of_dosing(protocol: Protocol, name: str) -> dict[str, float]:
+    lowest = [regimen.bands[0].at_least for regimen in protocol.regimens.values() if regimen.dose_by == name]
+    return {"minimum": max(lowest)} if lowest else {}
 
 
 def _content(path: Path) -> bytes:

@@ -108,6 +108,13 @@ class Population:
         means = means[np.lexsort(means.T[::-1])]
         return from_phi(self.model, means[(quantile * len(means)).astype(int)] + z @ self._root_covariance.T)
 
+    def representatives_among(self, n: int, covariates: Sequence[Covariates]) -> tuple[Array, list[Covariates]]:
+        """Return `n` such patients with the covariates that each took, also those that this model does not use."""
+        z, quantile = _nodes(n, len(self._typical_phi))
+        ordered = sorted(covariates, key=lambda own: sorted(own.items()))
+        taken = [ordered[row] for row in (quantile * len(ordered)).astype(int).tolist()]
+        return self.from_normals(z, taken), taken
+
     def residual_sd(self, analyte: Analyte, prediction: Array) -> Array:
         """The residual's size in the measurement's own unit: to first order under log-normal error."""
         scale = self._scale(analyte, prediction)

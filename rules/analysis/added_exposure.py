@@ -11,7 +11,8 @@ import numpy as np
 from models.arrays import Array
 from models.pkpd.population import Population
 from rules.follow_up import regimen_dosing
-from rules.protocol import Protocol, Regimen
+from rules.protocol import Protocol
+from rules.regimens import Regimen
 
 RECOMMENDED_LIMIT = 1.5
 SHARE_OF_STOPPED = 0.95
@@ -35,7 +36,7 @@ def typical_exposure(protocol: Protocol, regimen: Regimen, population: Populatio
     """A comparator design has no PK model, so with no `population` the dose given stands in for the AUC."""
     from models.pkpd.structural.profiles import predict  # loads Numba, which the service's API otherwise never needs
 
-    dosing, end_h = regimen_dosing(regimen), protocol.toxicity.follow_up_h
+    dosing, end_h = regimen_dosing(protocol, regimen), protocol.toxicity.follow_up_h
 
     def accumulated(time_h: Array) -> Array:
         if population is None:

@@ -64,7 +64,7 @@ def not_a_level(protocol: Protocol, fit: FitSummary | None) -> Iterator[str]:
         return
     assay, values = pkpd.assays[name], {key: value.estimate for key, value in fit.parameters.items()}
     patients = Population(pkpd.model, pkpd.initial | values).representatives(_PATIENTS)
-    dosing = regimen_dosing(protocol.regimens[protocol.reference_regimen])
+    dosing = regimen_dosing(protocol, protocol.regimens[protocol.reference_regimen])
     time_h = np.linspace(0, protocol.efficacy.follow_up_h, 8)
     y = predict_outputs(pkpd.model.structure, patients, dosing, time_h, Effort.QUICK)[name]
     if "log" in (assay.unit or "").casefold() or y.min() < -1e-6 * np.abs(y).max():

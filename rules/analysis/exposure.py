@@ -32,7 +32,7 @@ class Exposure:
 
     @classmethod
     def of(cls, protocol: Protocol, population: Population, effort: Effort) -> "Exposure":
-        dosing = regimen_dosing(protocol.regimens[protocol.reference_regimen])
+        dosing = regimen_dosing(protocol, protocol.regimens[protocol.reference_regimen])
         time_h = np.array([*protocol.toxicity_edges_h, protocol.efficacy.follow_up_h])
         auc = predict(population.model.structure, population.typical()[None], dosing, time_h, effort).auc[0]
         return cls(protocol, population, effort, _increments(auc[:-1]), max(float(auc[-1]), _TINY))

@@ -19,8 +19,9 @@ from models.efficacy import (
 from models.effort import Effort
 from models.pkpd.population import Population
 from models.toxicity import TactPkPriors, ToxicityData, ToxicityProblem
+from rules.analysis.as_ordered import Members, observed_discharge_h
 from rules.analysis.exposure import Exposure
-from rules.follow_up import Course, regimen_dosing
+from rules.follow_up import Course
 from rules.protocol import CONTROL, Prior, Protocol
 
 IndividualParameters = Mapping[str, Array]
@@ -53,8 +54,8 @@ class ModelInputs:
         values_per_node = len(protocol.regimens) * max(len(grid.nodes_h), len(exposure.reference_auc))
         while count > _LEAST_NODES and count * values_per_node > _MOST_COVARIATE_VALUES:
             count //= 2
-        nodes = population.representatives(count, [course.patient.covariates for course in courses])
-        dosings = [regimen_dosing(regimen) for regimen in protocol.regimens.values()]
+        members, regimens = Members.of(protocol, population, courses, count), protocol.regimens.values()
+        nodes, dosings = members.parameters, [members.dosing(regimen) for regimen in regimens]
         z = {name: np.empty((len(dosings), count, len(grid.nodes_h))) for name in protocol.prior_model_weights}
         whole = np.empty(len(dosings))
         for index, dosing in enumerate(dosings):
@@ -62,7 +63,9 @@ class ModelInputs:
             whole[index] = covariates["exposure"][:, -1].mean()
             for name, values in z.items():
                 values[index] = covariates[name][:, :-1]
-        return cls(exposure, grid, np.stack([exposure.interval_auc(nodes, dosing) for dosing in dosings]), z, whole)
+        discharge_h = observed_discharge_h(courses, count) if any(r.stop_at_discharge for r in regimens) else None
+        auc = np.stack([exposure.interval_auc(nodes, members.dosing(regimen, discharge_h)) for regimen in regimens])
+        return cls(exposure, grid, auc, z, whole)
 
     @property
     def protocol(self) -> Protocol:

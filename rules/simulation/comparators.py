@@ -1,6 +1,7 @@
 """The comparator designs estimate toxicity and efficacy from dose alone, and then apply the protocol's own rules."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -20,6 +21,7 @@ from rules.analysis.result import RegimenEstimates
 from rules.analysis.two_stage import rankings
 from rules.follow_up import Course, regimen_dosing
 from rules.protocol import CONTROL, Protocol
+from rules.regimens import Regimen
 from rules.simulation.designs import Design
 
 _LOG_CUMULATIVE_SLOPE = Normal(0.0, 1.0)
@@ -29,10 +31,19 @@ def comparator(design: Design) -> Estimator:
     return _dice_magile if design is Design.DICE_MAGILE else _dice_dose_efficacy
 
 
+def _mean_dosing(protocol: Protocol, regimen: Regimen, courses: Sequence[Course]) -> Dosing:
+    """A comparator has no population, so a regimen stands for its full course at the enrolled patients' mean doses."""
+    typical = regimen_dosing(protocol, regimen)
+    if not (regimen.covariate_names and courses):
+        return typical
+    amounts_mg = [regimen_dosing(protocol, regimen, course.patient.covariates).amount_mg for course in courses]
+    return replace(typical, amount_mg=np.mean(amounts_mg, axis=0))
+
+
 def _dice_dose_efficacy(protocol: Protocol, courses: Sequence[Course], seed: int, effort: Effort) -> Evidence:
     """doseEff is the Weibull model with z(t) = log(1 + cumulative dose / the reference regimen's total dose)."""
     grid = time_grid(protocol.efficacy.follow_up_h, effort)
-    reference_mg = sum(protocol.regimens[protocol.reference_regimen].amounts_mg)
+    reference_mg = _mean_dosing(protocol, protocol.regimens[protocol.reference_regimen], courses).amount_mg.sum()
 
     def z(dosing: Dosing, time_h: Array) -> Array:
         given_mg = np.concatenate([[0.0], np.cumsum(dosing.amount_mg)])
@@ -48,7 +59,9 @@ def _dice_dose_efficacy(protocol: Protocol, courses: Sequence[Course], seed: int
     exit_h = np.array([risk.time_h for _, risk in followed])
     discharged = np.array([risk.event for _, risk in followed], dtype=bool)
     data = EfficacyData(grid, patient_z[:, :-1], exit_h, discharged, patient_z[:, -1])
-    regimen_z = np.array([z(regimen_dosing(regimen), grid.nodes_h)[None] for regimen in protocol.regimens.values()])
+    regimen_z = np.array(
+        [z(_mean_dosing(protocol, regimen, courses), grid.nodes_h)[None] for regimen in protocol.regimens.values()]
+    )
     model = WeibullModel("dose", 1.0, efficacy_priors(protocol, "exposure"), data, regimen_z)
     posterior = efficacy_by_quadrature(EfficacyProblem((model,), protocol.efficacy.margin), effort)
     toxicities = _dice(protocol, courses, effort)
@@ -90,7 +103,9 @@ def _dice(protocol: Protocol, courses: Sequence[Course], effort: Effort) -> list
 
     survived_days, event_interval = toxicity_outcomes(protocol, courses)
     dose_mg = np.array([by_interval(course.dosing) for course in courses if course.toxicity])
-    planned_mg = np.array([by_interval(regimen_dosing(regimen)) for regimen in protocol.regimens.values()])
+    planned_mg = np.array(
+        [by_interval(_mean_dosing(protocol, regimen, courses)) for regimen in protocol.regimens.values()]
+    )
     data = DiceData(
         dose_mg.reshape(survived_days.shape),
         event_interval,

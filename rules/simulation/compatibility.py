@@ -3,9 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
+from rules.follow_up import regimen_dosing
 from rules.pkpd import Assay, Pkpd
 from rules.protocol import Protocol
 from rules.records import Analyte
+from rules.regimens import DosingCovariateError
 from rules.sections import Conflict
 from rules.simulation.scenario import Scenario, TruePkpd
 from rules.simulation.stays import UnreachableMortalityError, death_scale
@@ -13,6 +17,7 @@ from rules.simulation.stays import UnreachableMortalityError, death_scale
 _STRUCTURE_KEYS = ("elimination", "compartments", "lag", "pk_error")
 _BIOMARKER_KEYS = ("action", "good_direction", "imax", "hill")
 _FAR_DOSE_RATIO = 5
+_EXTREME_LEVELS = np.array([1e-9, 1 - 1e-9])
 
 
 def true_output(protocol: Protocol, scenario: Scenario, analyte: Analyte) -> str | None:
@@ -68,6 +73,7 @@ def conflicts(protocol: Protocol, scenario: Scenario) -> Iterator[Conflict]:
         if not assay.sampling_h:
             kind = "pk" if assay.is_drug else "pd"
             yield f"pkpd.{kind}_sampling_h", f"is needed, since the protocol gives no {kind.upper()} sampling times"
+    yield from _covariate_conflicts(protocol, scenario)
     try:
         if scenario.deaths.in_icu:
             death_scale(scenario)
@@ -79,6 +85,23 @@ def conflicts(protocol: Protocol, scenario: Scenario) -> Iterator[Conflict]:
         for name in names:
             if name not in protocol.regimens:
                 yield f"targets.{key}", f'"{name}" is not a regimen of the protocol; without targets they are derived'
+
+
+def _covariate_conflicts(protocol: Protocol, scenario: Scenario) -> Iterator[Conflict]:
+    uses = {
+        "sets a dose by": protocol.dosing_covariates,
+        "adjusts for": protocol.efficacy.adjusted_covariates,
+    }
+    for use, names in uses.items():
+        for name in (name for name in names if name not in scenario.covariates):
+            yield "covariates", f'needs a distribution for "{name}", which the protocol {use}'
+    if set(protocol.dosing_covariates) <= scenario.covariates.keys():
+        ranges = {name: scenario.covariates[name].quantiles(_EXTREME_LEVELS) for name in protocol.dosing_covariates}
+        for end in (0, 1):
+            try:
+                protocol.require_dosing_covariates({name: values[end] for name, values in ranges.items()})
+            except DosingCovariateError as error:
+                yield f"covariates.{error.covariate}", f"needs a minimum or a maximum: at its extreme it {error.cause}"
 
 
 def require_compatible(protocol: Protocol, scenario: Scenario) -> None:
@@ -137,7 +160,7 @@ def pairing_notes(protocol: Protocol, scenario: Scenario) -> list[str]:
         notes.append("The scenario has a biomarker, which this protocol does not measure.")
     assumed = protocol.regimens[protocol.reference_regimen]
     if (true := scenario.reference_regimen) and true != assumed:
-        total_mg, assumed_mg = sum(true.amounts_mg), sum(assumed.amounts_mg)
+        total_mg, assumed_mg = (regimen_dosing(protocol, regimen).amount_mg.sum() for regimen in (true, assumed))
         near = 1 / _FAR_DOSE_RATIO < total_mg / assumed_mg < _FAR_DOSE_RATIO
         notes.append(
             f"The scenario's true effects refer to its own reference regimen ({total_mg:g} mg in all), not to the "

@@ -11,6 +11,7 @@ from models.pkpd.data import Dosing
 from models.toxicity import hazard_per_day
 from rules.analysis.exposure import Exposure
 from rules.protocol import Protocol
+from rules.regimens import Regimen
 from rules.simulation.case_mix import CaseMix
 from rules.simulation.scenario import Scenario
 from rules.simulation.stays import daily_grid
@@ -45,7 +46,8 @@ class DataGeneratingModel:
 def _grid(protocol: Protocol, scenario: Scenario, end_h: float) -> TimeGrid:
     """Stays run past efficacy's follow-up where a later discharge would stop doses or avert a death."""
     follow_up_h = protocol.efficacy.follow_up_h
-    if scenario.efficacy.discharge_per_day or scenario.deaths.in_icu or scenario.conduct.stop_dosing_at:
+    stops = scenario.conduct.stop_dosing_at or any(regimen.stop_at_discharge for regimen in protocol.regimens.values())
+    if scenario.efficacy.discharge_per_day or scenario.deaths.in_icu or stops:
         return daily_grid(follow_up_h, end_h)
     return time_grid(follow_up_h, Effort.FULL)
 
@@ -55,6 +57,8 @@ def _with_true_reference(protocol: Protocol, scenario: Scenario) -> Protocol:
     on its own.
     """
     reference = scenario.reference_regimen or protocol.regimens[protocol.reference_regimen]
+    doses = reference.modelled_doses({}, scenario.pkpd.typical_covariates)
+    reference = Regimen(dose_mg=tuple(d.amount_mg for d in doses), at_h=reference.at_h, duration_h=reference.duration_h)
     return protocol.model_copy(
         update={
             "regimens": {protocol.reference_regimen: reference},

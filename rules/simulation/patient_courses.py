@@ -1,7 +1,7 @@
 """This module simulates what happens to patients on their arms: the doses taken, toxicity, discharge and death."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -113,7 +113,8 @@ class CourseSimulator:
         )
 
     def _stops_at_discharge(self, arms: Sequence[str]) -> Mask:
-        return np.full(len(arms), "discharge" in self._scenario.conduct.stop_dosing_at)
+        ordered = [arm != CONTROL and self._protocol.regimens[arm].stop_at_discharge for arm in arms]
+        return np.array(ordered) | ("discharge" in self._scenario.conduct.stop_dosing_at)
 
     def _toxicity_hazard(self, patients: SimulatedPatients, dosings: Sequence[Dosing]) -> Array:
         hazard = np.zeros((len(dosings), len(self._true_model.edges_h) - 1))
@@ -143,8 +144,13 @@ class CourseSimulator:
     def _intended_doses(self, indices: Indices, arms: Sequence[str], patients: SimulatedPatients) -> list[Dosing]:
         """The doses that each patient takes if nothing stops them. The first is never missed, and sets the clock."""
         conduct, regimens = self._scenario.conduct, self._protocol.regimens
-        by_arm = {arm: _to_the_second(regimen_dosing(regimens[arm])) for arm in set(arms) - {CONTROL}}
-        planned = [by_arm.get(arm, _NO_DOSES) for arm in arms]
+
+        def plan_of(arm: str, covariates: Mapping[str, float] | None = None) -> Dosing:
+            return _to_the_second(regimen_dosing(self._protocol, regimens[arm], covariates))
+
+        shared = {arm: plan_of(arm) for arm in set(arms) - {CONTROL} if not regimens[arm].covariate_names}
+        shared[CONTROL] = _NO_DOSES
+        planned = [shared.get(arm) or plan_of(arm, own) for arm, own in zip(arms, patients.covariates, strict=True)]
         if not (conduct.missed_dose_probability or conduct.time_shift_sd_h):
             return planned
         most = max(len(regimen.at_h) for regimen in regimens.values())

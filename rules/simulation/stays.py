@@ -46,10 +46,10 @@ def death_hazard(scenario: Scenario, grid: TimeGrid, patients: SimulatedPatients
 
 
 def endings(discharge: Array, death: Array) -> tuple[Array, Array]:
-    """From the two cumulative hazards, find the mean chances [cells] of discharge and of death in each cell."""
+    """From the two cumulative hazards, find the chances [patients, cells] of discharge and of death in each cell."""
     ended, within = -np.diff(np.exp(-discharge - death)), np.diff(discharge + death)
     died = ended * np.divide(np.diff(death), within, out=np.zeros_like(within), where=within > 0)
-    return (ended - died).mean(axis=0), died.mean(axis=0)
+    return ended - died, died
 
 
 def death_scale(scenario: Scenario) -> float:
@@ -70,7 +70,7 @@ def _death_scale(scenario_json: str) -> float:
     ]
 
     def excess(log_scale: float) -> float:
-        died = [endings(discharge, math.exp(log_scale) * death)[1].sum() for discharge, death in hazards]
+        died = [endings(discharge, math.exp(log_scale) * death)[1].sum(axis=1) for discharge, death in hazards]
         return float(np.mean(died)) - stated
 
     try:

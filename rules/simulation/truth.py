@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from models.arrays import Array
-from rules.follow_up import regimen_dosing
+from models.pkpd.data import Dosing
+from rules.analysis.as_ordered import Members, even_levels
 from rules.protocol import CONTROL, Protocol
 from rules.simulation.case_mix import SimulatedPatients
 from rules.simulation.data_generating import DataGeneratingModel
@@ -18,8 +19,8 @@ from rules.simulation.stays import death_hazard, discharge_hazard, endings
 class Truth:
     """`probabilities[arm][quantity]` runs from 0 to 1, or is a `gain`. Control has only `efficacy` and `mortality`.
 
-    They are for a patient who takes the full regimen from randomisation, as the analysis's estimates are. Efficacy is
-    discharge alive and mortality is death in the ICU, both by the end of follow-up. Under drift they are averaged
+    They are for patients who take the regimen as ordered from randomisation, as the analysis's estimates are. Efficacy
+    is discharge alive and mortality is death in the ICU, both by the end of follow-up. Under drift they are averaged
     over the planned enrolment. `toxicity_by_interval[regimen]` is the chance of a toxicity by the end of each interval.
     """
 
@@ -102,16 +103,18 @@ def _means(
         def spared(time_h: Array) -> Array:
             return np.prod([cause.spared(time_h) for cause in other_causes], axis=0)
 
-        discharged, died = endings(discharge_hazard(scenario, grid, patients, z), death)
+        discharged, died = np.mean(endings(discharge_hazard(scenario, grid, patients, z), death), axis=1)
         staying = 1 - discharged.sum() - died.sum()
         died_otherwise = discharged @ (1 - spared(np.minimum(lasts_h, end_h))) + staying * (1 - spared(np.array(end_h)))
         return {"efficacy": float(discharged @ spared(lasts_h)), "mortality": float(died.sum() + died_otherwise)}
 
+    members = Members(protocol, patients.parameters, patients.covariates)
     found, toxicity = {CONTROL: stay(0.0, deaths.everyone)}, {}
     for name, regimen in protocol.regimens.items():
-        dosing = regimen_dosing(regimen)
+        discharge_h = _discharge_h(true_model, patients, members.dosing(regimen)) if regimen.stop_at_discharge else None
+        dosing = members.dosing(regimen, discharge_h)
         by_interval = true_model.toxicity_hazard(patients.parameters, dosing) * np.diff(true_model.edges_h) / 24
-        z = true_model.efficacy_covariate(patients.parameters, dosing, nodes_h)
+        z = true_model.efficacy_covariate(patients.parameters, members.dosing(regimen), nodes_h)
         toxicity[name] = -np.expm1(-by_interval.cumsum(axis=1)).mean(axis=0)
         found[name] = {
             "acute_toxicity": float(toxicity[name][0]),
@@ -119,3 +122,12 @@ def _means(
             **stay(z, deaths.everyone, deaths.treated),
         }
     return found, toxicity
+
+
+def _discharge_h(true_model: DataGeneratingModel, patients: SimulatedPatients, dosing: Dosing | list[Dosing]) -> Array:
+    """Give each patient one time of discharge, or infinity, at an evenly spread quantile of their own distribution."""
+    scenario, grid = true_model.scenario, true_model.grid
+    z = true_model.efficacy_covariate(patients.parameters, dosing, grid.nodes_h)
+    discharged, _ = endings(discharge_hazard(scenario, grid, patients, z), death_hazard(scenario, grid, patients))
+    cell = (np.cumsum(discharged, axis=1) < even_levels(len(discharged))[:, None]).sum(axis=1)
+    return np.append(grid.nodes_h, np.inf)[cell]

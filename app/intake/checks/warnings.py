@@ -16,9 +16,10 @@ from app.intake.tables.rows import Batch, RecordsByKey, SourceRow
 from app.intake.values.times import in_words
 from app.problems import Problem
 from rules.arms import ArmHistory
-from rules.follow_up import ENTRY_GRACE_H, counts_as_toxicity, follow_up_owed
+from rules.follow_up import ENTRY_GRACE_H, counts_as_toxicity, course_ends_at, follow_up_owed
 from rules.protocol import CONTROL, MAX_REGIMENS, Protocol
 from rules.records import Analyte, Dose, Sample, hours_between
+from rules.regimens import DosingCovariateError
 
 _LONGEST_SCREENING = timedelta(days=30)
 # Hospital systems end a stay at a death, and two clerks seldom write down the same minute.
@@ -109,7 +110,13 @@ class WarningChecks:
         regimen = self._protocol.regimens.get(records.patient.arm)
         withdrawn_at = records.outcome.withdrawn_at if records.outcome else None
         taken = set()
-        amounts_mg, durations_h = (regimen.amounts_mg, regimen.durations_h) if regimen else ((), ())
+        ends_at = records.outcome.discharged_at if records.outcome and regimen and regimen.stop_at_discharge else None
+        try:
+            planned = regimen.planned_doses(records.patient.covariates) if regimen else ()
+        except DosingCovariateError as error:
+            planned = ()
+            cause = f"{error.cause}, so the amounts given to patient {records.patient.patient_id} cannot be checked"
+            yield records.rows["patients"][-1].warning(error.covariate, cause)
         for row, dose in doses:
             if stop := self._stop_at(records, dose.dosed_at):
                 order = f"the order to stop the treatment of patient {dose.patient_id} ({in_words(stop.since)})"
@@ -120,19 +127,21 @@ class WarningChecks:
                 continue
             time_h = hours_between(doses[0][1].dosed_at, dose.dosed_at)
             place = _nearest(regimen.at_h, time_h)
-            planned_mg, repeated = amounts_mg[place], place in taken
+            planned_mg, repeated = planned[place].amount_mg if planned else dose.amount_mg, place in taken
             taken.add(place)
             if dose.deviation:
                 continue
             off = f"is off patient {dose.patient_id}'s regimen"
             if repeated or abs(time_h - regimen.at_h[place]) > _window_h(regimen.at_h):
                 yield row.warning("dosed_at", f"{off}, which has no dose due {time_h:.1f} h after the first")
+            elif ends_at and dose.dosed_at > ends_at:
+                yield row.warning("dosed_at", f"{off}, which stopped at their discharge ({in_words(ends_at)})")
             if abs(dose.amount_mg - planned_mg) > _DOSE_TOLERANCE * planned_mg:
                 wrong_unit = max(dose.amount_mg / planned_mg, planned_mg / dose.amount_mg) >= _UNIT_ERROR_RATIO
                 yield row.warning(
                     "amount_mg", f"{off}, which gives {planned_mg:g} mg" + "; check the unit" * wrong_unit
                 )
-            planned_h = durations_h[place]
+            planned_h = regimen.durations_h[place]
             if dose.duration_h and planned_h and not 1 / 2 <= dose.duration_h / planned_h <= 2:
                 yield row.warning("duration_h", f"{off}, whose infusion lasts {planned_h:g} h")
 
@@ -225,6 +234,7 @@ class WarningChecks:
             return
         start = doses[0].dosed_at
         until = self._expected_until(records, start, until_toxicity=True)
+        until = min(until, course_ends_at(self._protocol, records.patient.arm, records.outcome) or until)
         until_h = hours_between(start, until) - _window_h(regimen.at_h)
         given = {_nearest(regimen.at_h, hours_between(start, dose.dosed_at)) for dose in doses}
         latest = [start + timedelta(hours=time_h + _window_h(regimen.at_h)) for time_h in regimen.at_h if self._stops]

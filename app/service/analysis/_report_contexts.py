@@ -16,7 +16,7 @@ from app.service.roles import UNBLINDED
 from reports.context import Access, AllocationPoint, Amendment, AuditHead, ReportContext
 from reports.protocol_changes import protocol_changes
 from rules.cut import at_cut
-from rules.follow_up import courses
+from rules.follow_up import course_ends_at, courses
 
 _BLINDED_AMENDMENT_REASON = "The statistician reissued this analysis."
 
@@ -33,7 +33,7 @@ def on_treatment(trial: Trial, arms: Collection[str], now: datetime) -> dict[str
     found = defaultdict(list)
     for course in courses(protocol, at_cut(data, as_of)):
         arm, outcome = course.patient.arm, course.outcome
-        if arm in arms and not (outcome and (outcome.died_at or outcome.withdrawn_at)):
+        if arm in arms and not course_ends_at(protocol, arm, outcome):
             at_h = protocol.regimens[arm].at_h
             # A last dose may be given late, so a day's grace follows its nominal time.
             if len(course.doses) < len(at_h) and as_of <= course.origin + timedelta(hours=at_h[-1] + 24):

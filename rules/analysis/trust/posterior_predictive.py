@@ -11,7 +11,7 @@ from models.efficacy.averaging import Draw
 from models.toxicity import hazard_per_day
 from rules.analysis.adjustment import Adjustment
 from rules.analysis.model_inputs import IndividualParameters, ModelInputs
-from rules.follow_up import AtRisk, Course
+from rules.follow_up import AtRisk, Course, regimen_dosing
 from rules.outcome_draws import event_h, onset_h
 from rules.protocol import CONTROL, Protocol
 from rules.records import Dose, Patient, hours_between
@@ -40,7 +40,16 @@ class PosteriorDraw:
         self, courses: Sequence[Course], individual: IndividualParameters, now: datetime
     ) -> list[Course]:
         """Finish each course, given what is known of it: doses go on until a toxicity, and nobody else drops out."""
-        return self._with_discharges(self._with_toxicities(courses, individual, now), individual)
+        finished = self._with_discharges(self._with_toxicities(courses, individual, now), individual)
+        protocol = self.inputs.protocol
+        cut_short = {
+            row: stopped
+            for row, (known, course) in enumerate(zip(courses, finished, strict=True))
+            if (stopped := _stopped_at_discharge(protocol, known, course, now))
+        }
+        for row, course in zip(cut_short, self._with_toxicities([*cut_short.values()], individual, now), strict=True):
+            finished[row] = course
+        return finished
 
     def _with_toxicities(
         self, courses: Sequence[Course], individual: IndividualParameters, now: datetime
@@ -114,6 +123,8 @@ def _awaits_toxicity(protocol: Protocol, course: Course, now: datetime) -> bool:
         return False
     if course.toxicity:
         return not course.toxicity.event and course.toxicity.time_h < protocol.toxicity.follow_up_h
+    if _has_ended_at_discharge(protocol, course):
+        return False
     # Someone who has gone a day without their first dose is not going to start.
     return course.patient.arm != CONTROL and now - course.patient.randomised_at <= timedelta(days=1)
 
@@ -124,13 +135,35 @@ def _awaits_discharge(course: Course, follow_up_h: float) -> bool:
     return course.efficacy is None or (not course.efficacy.event and course.efficacy.time_h < follow_up_h)
 
 
+def _stopped_at_discharge(protocol: Protocol, known: Course, finished: Course, now: datetime) -> Course | None:
+    """Take back the doses and the toxicity that were simulated after a discharge that ends the course.
+
+    Return None if there is nothing to take back.
+    """
+    regimen, left_at = protocol.regimens.get(known.patient.arm), finished.discharged_at
+    if not (regimen and regimen.stop_at_discharge and left_at and finished.toxicity):
+        return None
+    followed_h = max(hours_between(finished.origin, left_at), known.toxicity.time_h if known.toxicity else 0.0)
+    if finished.toxicity.time_h <= followed_h:
+        return None
+    doses = [dose for dose in finished.doses if dose.dosed_at <= max(left_at, now)]
+    return replace(finished, doses=doses, toxicity=AtRisk(followed_h, event=False))
+
+
 def _with_remaining_doses(protocol: Protocol, course: Course, now: datetime) -> Course:
-    if course.patient.arm == CONTROL:
+    patient = course.patient
+    if patient.arm == CONTROL or _has_ended_at_discharge(protocol, course):
         return course
-    regimen = protocol.regimens[course.patient.arm]
+    plan = regimen_dosing(protocol, protocol.regimens[patient.arm], patient.covariates)
     start = course.origin if course.doses else now
     planned = [
-        Dose(course.patient.patient_id, start + timedelta(hours=at_h), amount_mg, duration_h)
-        for at_h, amount_mg, duration_h in zip(regimen.at_h, regimen.amounts_mg, regimen.durations_h, strict=True)
+        Dose(patient.patient_id, start + timedelta(hours=at_h), amount_mg, duration_h)
+        for at_h, amount_mg, duration_h in np.column_stack([plan.time_h, plan.amount_mg, plan.duration_h]).tolist()
     ]
     return replace(course, doses=[*course.doses, *(d for d in planned[len(course.doses) :] if d.dosed_at >= now)])
+
+
+def _has_ended_at_discharge(protocol: Protocol, course: Course) -> bool:
+    regimen = protocol.regimens.get(course.patient.arm)
+    has_left = course.discharged_at or (course.outcome and course.outcome.discharged_at)
+    return bool(regimen and regimen.stop_at_discharge and has_left)
