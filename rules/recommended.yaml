@@ -9,6 +9,8 @@ toxicity:
   counts: {minimum_grade: 1, related_only: true}  # the ICU's background events then stop no arm
   observed_stop_probability: 0.975  # an arm also stops on its own counts
 efficacy:
+  model: competing_risks  # death competes with discharge, and the arms as randomised must agree
+  adjust_for: [calendar_time]  # add any numeric column of patients, such as a severity score
   sustained_h: 72  # a discharge fails if the patient dies or comes back this soon
 monitoring:
   each_event: true  # apply the toxicity rules after every toxicity and death

@@ -15,6 +15,8 @@ regimens:
   long: {dose_mg: 200, at_h: [0, 24, 48, 72, 96, 120]}
   high: {dose_mg: 300, at_h: [0, 24, 48, 72]}
   loaded: {dose_mg: [300, 150, 150, 150], at_h: [0, 24, 48, 72]}
+  # by_weight: {dose_mg_per_kg: 3, max_dose_mg: 300, every_h: 24, doses: 4, stop_at_discharge: true}
+  # renal: {dose_by: crcl, bands: [{at_least: 0, dose_mg: 100}, {at_least: 50, dose_mg: 200}], every_h: 24, doses: 4}
 starting_regimens: [low, long, high]  # open from the first patient, beside control
 reference_regimen: middle  # the priors describe this regimen's exposure
 

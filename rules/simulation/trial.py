@@ -97,7 +97,7 @@ class _Trial:
     """The clock moves from event to event: a patient comes, a safety check or an interim falls due, or the board
     adopts an interim.
 
-    Interims are adopted in order, so one whose cut falls while the board deliberates waits for that decision.
+    Interims are analysed and adopted in order, and the delay of each runs from its own cut.
     """
 
     def __init__(
@@ -204,7 +204,7 @@ class _Trial:
     def _interim(self, threshold: int, cut: datetime) -> None:
         self._analyse(Kind.INTERIM, self._assayed(self._records(), cut), cut)
         self.last_threshold, self.deliberating = threshold, True
-        self.board_free_at = max(cut, self.board_free_at) + self.deliberation
+        self.board_free_at = cut + self.deliberation
         if self.protocol.toxicity.suspend_unsafe_arms:
             decisions = self.analyses[-1].decisions
             self.suspended = [arm for arm, decision in decisions.items() if decision is Decision.STOP_SAFETY]

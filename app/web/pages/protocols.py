@@ -1,13 +1,13 @@
 """Reading, registering and amending a protocol, and what its priors predict."""
 
 from functools import lru_cache
-from importlib.resources import files
 from typing import TYPE_CHECKING
 
 from fastapi import Response
 
 from app.http.bodies import attachment
 from app.intake.protocols import protocol_yaml, read_protocol
+from app.intake.template import protocol_template
 from app.service.access import Permission
 from app.service.errors import ConflictError, NotFoundError
 from app.service.trial import amendments, trials
@@ -53,7 +53,7 @@ def priors(visit: Visit, trial_id: str) -> Response:
 
 @pages.get("/register", Permission.REGISTER)
 def registration_form(visit: Visit) -> Response:
-    example = (files("app.intake") / "template.yaml").read_text(encoding="utf-8")
+    example = protocol_template(recommended=False)
     return visit.page("protocol_form.html", text=_sent_text(visit) or example, needs_reason=False)
 
 

@@ -65,5 +65,4 @@ conduct:
 
 default_design: recommended
 default_protocol:
-  data: {covariates: [sofa]}
-  efficacy: {follow_up_h: 672}
+  efficacy: {adjust_for: [calendar_time, sofa], follow_up_h: 672}

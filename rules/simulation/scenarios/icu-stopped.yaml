@@ -71,4 +71,4 @@ conduct:
 
 default_design: recommended
 default_protocol:
-  data: {covariates: [sofa]}
+  efficacy: {adjust_for: [calendar_time, sofa]}

@@ -63,6 +63,15 @@ def test_while_the_board_deliberates_enrolment_goes_on_but_an_unsafe_arm_is_susp
     assert trial.history.arms[0].closed_at == adopted
 
 
+def test_the_delays_of_interims_that_overlap_do_not_add_up():
+    under = protocol(enrolment={"maximum": 30, "interim_every": 5})
+    trial = simulate_trial(under, SLOW_BOARD, "prop-fixed", 1, 0, scripted({}, {}, {"r2": (0, 0.01)}))
+    *interims, final = trial.analyses
+    assert interims[2].cut < interims[1].cut + timedelta(hours=1500)
+    assert trial.history.arms[0].closed_at == interims[2].cut + timedelta(hours=1500)
+    assert final.cut == interims[-1].cut + timedelta(hours=1500, seconds=1)
+
+
 def test_automatic_adoption_has_no_board_to_wait_for():
     trial = simulate_trial(protocol(adoption="automatic"), SLOW_BOARD, "prop-fixed", 1, 0, scripted({"r2": (0, 0.01)}))
     assert "r2" not in arms_between(trial, trial.analyses[0].cut)
