@@ -11,7 +11,7 @@ from app.cli.fit_options import CovariateOption, ModelChoice, PopulationOptions
 from app.intake.files.sheets import read_bounded
 from app.intake.protocols import read_document
 from app.problems import InvalidInputError, Problem
-from models.pkpd.specification import CovariateEffect
+from models.pkpd.specification import CovariateEffect, CovariateForm
 from models.pkpd.structural.language import EquationError, parse
 from models.pkpd.structural.systems import Declaration
 from rules.pkpd import EquationKeys
@@ -25,8 +25,8 @@ class FileCovariate(Section):
 
     parameter: Name
     covariate: Name
-    reference: Number | None = None
-    form: Literal["power", "exponential"] = "power"
+    reference: Number | Name | None = None
+    form: CovariateForm = "power"
     coefficient: Number | Literal["estimate"] = "estimate"
 
     @property
@@ -34,6 +34,10 @@ class FileCovariate(Section):
         coefficient = None if self.coefficient == "estimate" else self.coefficient
         effect = CovariateEffect(self.parameter, self.covariate, 1.0, self.form, coefficient)
         return CovariateOption(effect, self.reference)
+
+    def _conflicts(self) -> Iterator[Conflict]:
+        if isinstance(self.reference, str) and self.form != "categorical":
+            yield "reference", "must be a number, unless form is categorical"
 
 
 class ModelFile(EquationKeys):
@@ -56,7 +60,7 @@ class ModelFile(EquationKeys):
         initial, fixed = {**self.initial, **more.initial}, {**self.fixed, **more.fixed}
         declaration = self.declared(initial | fixed)
         covariates = [*(covariate.option for covariate in self.covariates), *more.covariates]
-        effects = tuple(option.resolved(()) for option in covariates)
+        effects = tuple(option.provisional for option in covariates)
         model = self.model_of(declaration, effects, fixed, (*self.no_variability, *more.no_variability))
         if_absent = {}
         for effect in declaration.covariate_effects():
@@ -76,7 +80,7 @@ class ModelFile(EquationKeys):
         elif found := list(self._equation_conflicts()) or self.declared(self.initial | self.fixed).problems():
             yield from found
         else:
-            yield from self.choice("", PopulationOptions()).model.problems(self.initial)
+            yield from self.choice("", PopulationOptions()).problems()
 
 
 def read_model_file(path: Path, more: PopulationOptions) -> ModelChoice:

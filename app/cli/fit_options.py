@@ -3,29 +3,46 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from statistics import median
-from typing import Literal
+from statistics import median, multimode
+from typing import cast, get_args
 
-from app.problems import Problem
-from models.pkpd.data import Subject
-from models.pkpd.specification import Action, CovariateEffect, ErrorModel, PopulationModel, Turnover
+from app.intake.formats.nonmem import NonmemData
+from app.problems import InvalidInputError, Problem
+from models.pkpd.specification import Action, CovariateEffect, CovariateForm, ErrorModel, PopulationModel, Turnover
 
 _COVARIATE_KEYS = ("reference", "coefficient", "form")
 
 
 @dataclass(frozen=True)
 class CovariateOption:
-    """A covariate effect from the command line. A reference value of None is later taken from the data."""
+    """A covariate effect from the command line. A reference of None is later taken from the data.
+
+    A categorical covariate's reference is the name of a level.
+    """
 
     effect: CovariateEffect
-    reference: float | None
+    reference: float | str | None
 
-    def resolved(self, subjects: Sequence[Subject]) -> CovariateEffect:
-        if self.reference is not None:
-            return replace(self.effect, reference=self.reference)
+    @property
+    def provisional(self) -> CovariateEffect:
+        """The effect as far as it is known before the data are read."""
+        known = self.effect.form != "categorical" and self.reference is not None
+        return replace(self.effect, reference=float(self.reference or 0)) if known else self.effect
+
+    def resolved(self, data: NonmemData) -> tuple[CovariateEffect, ...]:
+        """Return the effect, or one for each level. The default reference is the median or the commonest level."""
         column = self.effect.covariate
-        values = [subject.covariates[column] for subject in subjects if column in subject.covariates]
-        return replace(self.effect, reference=float(median(values))) if values else self.effect
+        values = [subject.covariates[column] for subject in data.subjects if column in subject.covariates]
+        if self.effect.form != "categorical":
+            by_default = self.reference is None and values
+            return (replace(self.effect, reference=float(median(values))) if by_default else self.provisional,)
+        codes = data.levels[column]
+        named = f"{self.reference:g}" if isinstance(self.reference, float) else self.reference
+        chosen = [code for level, code in codes.items() if level.casefold() == (named or "").casefold()]
+        if named and not chosen:
+            cause = f"is not a level of {column}, which has {', '.join(codes)}"
+            raise InvalidInputError([Problem(cause, column="--covariate reference", value=named)])
+        return replace(self.effect, reference=min(chosen or multimode(values))).by_level(codes)
 
 
 @dataclass(frozen=True)
@@ -51,6 +68,13 @@ class ModelChoice:
     initial: Mapping[str, float]
     dvids: Mapping[str, str] | None = None
     if_absent: Mapping[str, Problem] = field(default_factory=dict)
+
+    def problems(self) -> list[tuple[str, str]]:
+        """List the model's problems, but for the values of categorical effects, whose names need the data."""
+        effects = (option.effect for option in self.covariates)
+        later = tuple(f"{effect.name}_" for effect in effects if effect.form == "categorical")
+        found = self.model.problems(self.initial)
+        return [(key, cause) for key, cause in found if not key.partition(".")[2].startswith(later)]
 
 
 @dataclass
@@ -119,12 +143,12 @@ class FitOptions:
             settings = self.pairs("--covariate", [rest])
             for key in [key for key in settings if key not in _COVARIATE_KEYS]:
                 self._refuse("--covariate", key, f"is not one of {', '.join(_COVARIATE_KEYS)}")
-            if settings.get("form", "power") not in ("power", "exponential"):
-                self._refuse("--covariate form", settings["form"], "must be power or exponential")
-            form: Literal["power", "exponential"] = "exponential" if settings.get("form") == "exponential" else "power"
+            form = cast(CovariateForm, settings.get("form", "power"))
+            if form not in get_args(CovariateForm):
+                self._refuse("--covariate form", form, "must be categorical, power or exponential")
             coefficient = self._held("--covariate coefficient", settings.get("coefficient", "estimate"))
-            reference = (
-                self._number("--covariate reference", settings["reference"]) if "reference" in settings else None
-            )
+            reference: float | str | None = settings.get("reference")
+            if reference and form != "categorical":
+                reference = self._number("--covariate reference", settings["reference"])
             found.append(CovariateOption(CovariateEffect(parameter, column, 1.0, form, coefficient), reference))
         return found

@@ -47,12 +47,20 @@ def print_fit(model: PopulationModel, summary: FitSummary, seconds: float) -> No
         column, reference = effect.covariate, f"{effect.reference:g}"
         factor = f"({column} / {reference})^β" if effect.form == "power" else f"exp(β·({column} - {reference}))"
         term = f"log({column} / {reference})" if effect.form == "power" else f"({column} - {reference})"
+        if effect.level:
+            usual = next(level for level, code in effect.codes.items() if code == effect.reference)
+            term = f"[{column} is {effect.level}], against {usual}"
+            factor = f"exp(β) where {column} is {effect.level}, against {usual}"
         if effect.parameter in model.structure.normal:
             out.print(f"{effect.name} is β in {effect.parameter} + β·{term}")
         elif effect.parameter in model.structure.logit:
             out.print(f"{effect.name} is β in logit({effect.parameter}) + β·{term}")
         else:
             out.print(f"{effect.name} is β in {effect.parameter} × {factor}")
+    for name in (name for name, error in model.errors.items() if error == "lognormal"):
+        out.print(f"{name}_additive is the size of the error in the natural logarithm")
+    if any(map(model.is_student, model.errors)):
+        out.print("Under Student residuals an error term is the scale of t on 4 degrees of freedom, not an SD")
     out.print(f"-2 log-likelihood {summary.minus_2_log_likelihood:.1f}, AIC {summary.aic:.1f}, BIC {summary.bic:.1f}")
     verdict = "Converged" if summary.converged else "NOT CONVERGED"
     out.print(f"{verdict}: {summary.observations} samples of {summary.subjects} patients, in {seconds:.2f} s")

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from app.cli.fit_options import FitOptions, ModelChoice
 from app.intake.files.sheets import read_bounded
-from app.intake.formats.nonmem import read_nonmem
+from app.intake.formats.nonmem import Conventions, read_nonmem
 from app.problems import InvalidInputError, Problem
 from models.effort import Effort
 from models.pkpd.data import Subject
 from models.pkpd.fit import Fit, fit
-from models.pkpd.specification import PopulationModel, Structure, System
+from models.pkpd.specification import ErrorModel, PopulationModel, Structure, System
 
 # The model names its problems by the protocol's keys.
 _OPTION_OF_KEY = {"fixed": "--fix ", "initial": "--initial ", "biomarker": "--", "covariates": "--covariate "}
@@ -31,7 +31,7 @@ class FitJob:
         sampled = [s for s in self.subjects if any(len(s.observations(name).value) for name in self.model.errors)]
         fit(self.model, sampled[:1], self.initial, seed, Effort.QUICK, standard_errors=False)
         started = time.perf_counter()
-        result = fit(self.model, self.subjects, self.initial, seed, effort, diagnostics=diagnostics)
+        result = fit(self.model, self.subjects, self.initial, seed, effort, diagnostics=diagnostics, always_centre=True)
         seconds = time.perf_counter() - started
         if not result.summary.observations:
             # Without a fit there are only guessed initial values, which must not pass for estimates.
@@ -49,25 +49,33 @@ def read_job(
     ignore: Sequence[str],
     mapping: Mapping[str, str],
     lloq: float | None,
+    conventions: Conventions,
 ) -> FitJob:
     """Check the options, and read the data file.
 
     Raises InvalidInputError with every problem of the options, or else of the file.
     """
     model, initial, structure = choice.model, choice.initial, choice.model.structure
-    problems = [*options.problems, *(Problem(cause, column=_option(key)) for key, cause in model.problems(initial))]
+    problems = [*options.problems, *(Problem(cause, column=_option(key)) for key, cause in choice.problems())]
+    categories = {effect.covariate for effect in model.covariates if effect.form == "categorical"}
+    for name in categories & {effect.covariate for effect in model.covariates if effect.form != "categorical"}:
+        problems.append(Problem("cannot be both a category and a number", column="--covariate", value=name))
     if problems:
         raise InvalidInputError(problems)
     try:
         data = read_nonmem(
             read_bounded(file),
             file.name,
-            route=structure.route if isinstance(structure, Structure) else "bolus",
+            route=structure.route if isinstance(structure, Structure) else None,
             with_pd="pd" in model.errors,
+            outputs=choice.dvids,
+            drugs=structure.zero_until_dosed,
             ignore=ignore,
             mapping=mapping,
             covariates=tuple(dict.fromkeys(effect.covariate for effect in model.covariates)),
+            categories=categories,
             lloq=lloq,
+            conventions=conventions,
         )
     except InvalidInputError as error:
         # A name that is no column is more likely a slip in the equations than a fault of the data.
@@ -75,10 +83,27 @@ def read_job(
         raise InvalidInputError(located) from None
     if isinstance(structure, System) and not structure.doses_into and any(len(s.dosing.time_h) for s in data.subjects):
         data.warnings.append(Problem("has doses, which are not used since the equations have no state", file.name))
-    model = replace(model, covariates=tuple(option.resolved(data.subjects) for option in choice.covariates))
-    if problems := list(_covariate_problems(model, data.subjects, file.name)):
+    model = replace(model, covariates=tuple(effect for option in choice.covariates for effect in option.resolved(data)))
+    if conventions.dv_scale != "linear":
+        model = _with_errors_of_logs(model)
+    problems = list(_covariate_problems(model, data.subjects, file.name))
+    if problems := problems or [Problem(cause, column=_option(key)) for key, cause in model.problems(initial)]:
         raise InvalidInputError(problems)
     return FitJob(file.name, model, data.subjects, initial, [str(warning) for warning in data.warnings])
+
+
+def _with_errors_of_logs(model: PopulationModel) -> PopulationModel:
+    """Logarithms are read back into values, on which an error that was additive is log-normal."""
+
+    def of_logs(error: ErrorModel) -> ErrorModel:
+        return "lognormal" if error == "additive" else error
+
+    return replace(
+        model,
+        pk_error=model.pk_error and of_logs(model.pk_error),
+        pd_error=model.pd_error and of_logs(model.pd_error),
+        outputs={name: replace(output, error=of_logs(output.error)) for name, output in model.outputs.items()},
+    )
 
 
 def _option(key: str) -> str:
@@ -96,7 +121,7 @@ def _covariate_problems(model: PopulationModel, subjects: Sequence[Subject], sou
             first = unusable[0]
             yield Problem(
                 f"of patient {first.id} cannot be raised to a power. For a covariate that can be 0 or less, use "
-                f"--covariate {effect.parameter}:{effect.covariate},form=exponential",
+                f"--covariate {effect.parameter}:{effect.covariate},form=exponential or form=categorical",
                 source,
                 column=effect.covariate,
                 value=f"{first.covariates[effect.covariate]:g}",

@@ -82,7 +82,7 @@ def export(
     """Write the doses and samples that an analysis would fit, as a NONMEM style CSV file."""
     from app.intake.files.writing import write_text
     from app.intake.folders import load_folder
-    from app.intake.formats.nonmem import write_nonmem
+    from app.intake.formats.nonmem_export import write_nonmem
     from app.intake.values.times import read_time
     from rules.cut import at_cut
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from app.intake.folders import load_folder
 from app.intake.formats.importing import import_trial
-from app.intake.formats.nonmem import write_nonmem
+from app.intake.formats.nonmem_export import write_nonmem
 from benchmarks.tables import conclude, print_table
 from rules.analysis.evidence import Options
 from rules.analysis.run import analyse

@@ -1,9 +1,10 @@
 """These classes specify a population model. They import no numerical library, so reading a protocol stays quick."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
 from typing import ClassVar, Literal
@@ -13,6 +14,7 @@ Elimination = Literal["linear", "michaelis_menten"]
 ErrorModel = Literal["additive", "proportional", "combined1", "combined2", "lognormal"]
 ResidualLaw = Literal["normal", "student"]
 Action = Literal["inhibits_production", "stimulates_production", "inhibits_loss", "stimulates_loss"]
+CovariateForm = Literal["power", "exponential", "categorical"]
 BiomarkerScale = Literal["linear", "log", "log10"]
 Analyte = str  # the name of an output: pk or pd in a built-in model
 
@@ -22,6 +24,7 @@ STUDENT_DEGREES = 4
 POSITIVE_ERRORS = ("proportional", "lognormal")
 # Log-normal error is additive on the log scale.
 _ERROR_TERMS = {"additive": ("additive",), "proportional": ("proportional",), "lognormal": ("additive",)}
+_SIGNS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "+": "plus", "-": "minus"}
 _SMALLEST, _LARGEST = 1e-12, 1e12
 # A log parameter is held within ± this, so that no product or ratio of parameters overflows.
 PHI_LIMIT = 40.0
@@ -140,27 +143,45 @@ class Output:
 class CovariateEffect:
     """Multiplies a parameter by (x / reference)^β (`power`) or by exp(β·(x - reference)) (`exponential`).
 
+    A `categorical` covariate has the `codes` of its levels as its values, and one effect for each level but the
+    reference. That multiplies the parameter by exp(β) in patients at its `level`.
     β is held at `coefficient`, or estimated where that is None.
     """
 
     parameter: str
     covariate: str
     reference: float
-    form: Literal["power", "exponential"] = "power"
+    form: CovariateForm = "power"
     coefficient: float | None = None
+    level: str | None = None
+    codes: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
-        return f"beta_{self.parameter}_{self.covariate}"
+        return f"beta_{self.parameter}_{self.covariate}" + (f"_{_as_a_word(self.level)}" if self.level else "")
+
+    def by_level(self, codes: Mapping[str, float]) -> tuple["CovariateEffect", ...]:
+        """Return the effects of a categorical covariate, given each level's code."""
+        return tuple(replace(self, level=level, codes=codes) for level in codes if codes[level] != self.reference)
 
     def accepts(self, value: float | None) -> bool:
+        if self.codes:
+            return value in self.codes.values()
         return value is not None and math.isfinite(value) and (value > 0 or self.form != "power")
 
     def term(self, value: float | None) -> float:
         """What β multiplies on the log scale. A missing or impossible value counts as the reference."""
         if value is None or not self.accepts(value):
             return 0.0
+        if self.level:
+            return float(value == self.codes[self.level])
         return math.log(value / self.reference) if self.form == "power" else value - self.reference
+
+
+def _as_a_word(level: str) -> str:
+    """Spell a level so that it can be typed in a name: ">= 50" becomes ge_50."""
+    spelt = re.sub(r"[<>]=?|\+|(?<!\w)-|-(?!\w)", lambda sign: f" {_SIGNS[sign[0]]} ", level)
+    return "_".join(re.findall(r"[^\W_]+", spelt)) or "other"
 
 
 @dataclass(frozen=True)

@@ -35,6 +35,9 @@ ROLES = {
     "PATIENT_ID": "patient_id",
 }
 _REQUIRED = ("ID", "TIME", "DV", "AMT")
+_TIME_UNITS = ("min", "mins", "minutes", "d", "day", "days", "hr", "hrs", "hours")
+# These headings may mean something else, so they are read only if they are mapped.
+_MAY_BE_II = ("interval", "doseinterval", "dosinginterval")
 
 
 def covariate_column(name: str) -> str:
@@ -42,7 +45,7 @@ def covariate_column(name: str) -> str:
 
 
 def read_columns(
-    content: bytes, file: str, ignore: Sequence[str], mapping: Mapping[str, str], covariates: Sequence[str]
+    content: bytes, file: str, ignore: Sequence[str], mapping: Mapping[str, str], covariates: Sequence[str], dosed: bool
 ) -> Frame:
     """Return a frame whose columns are the roles, with each covariate under the name from `covariate_column`."""
     if unknown := [role for role in mapping if role.upper() not in ROLES]:
@@ -60,10 +63,18 @@ def read_columns(
         raise no_header(sheet, _REQUIRED)
     if "ID" not in header.columns and "ID" not in chosen:
         names |= {name: "ID" for name, role in names.items() if role == "PATIENT_ID"}
+    headings = {simplified(heading): heading for heading in header.headings}
+    unread = [name for name in headings if name not in names and name not in set(map(simplified, ignore))]
+    # A heading such as TIME_MIN serves only where no plainer one does, since a file often has both.
+    for role, stems in (("TIME", ("time",)), ("DUR", ("dur", "duration", "tinf")), ("II", ("ii", "tau"))):
+        if role not in header.columns and role not in chosen:
+            names |= {stem + unit: role for stem in stems for unit in _TIME_UNITS if stem + unit in unread}
     # Rows are mostly numbers, so one that is short has lost a cell, wherever that was.
     layout = Layout(names, (), warn_of_unused=False, whole_rows=True)
     frame = read_frame(sheet, layout, header)
     absent = {role: f"; name the column that holds it, as {role}=COLUMN" for role in _REQUIRED}
+    if not dosed:
+        del absent["AMT"]
     absent |= {role: f'; no column is named "{shown(column)}"' for role, column in chosen.items()}
     absent |= {covariate_column(name): "" for name in covariates}
     problems = [
@@ -78,6 +89,10 @@ def read_columns(
     ]
     if problems:
         raise InvalidInputError(problems)
+    for name in (name for name in unread if name in _MAY_BE_II and "II" not in frame.cells):
+        heading = shown(headings[name])
+        cause = f"is not read; if it marks doses at steady state, pass --map II={heading} --steady-state"
+        frame.column_warning(heading, cause)
     return frame
 
 

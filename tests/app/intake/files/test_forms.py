@@ -1,7 +1,7 @@
 import pytest
 
 from app.intake.folders import load_folder
-from app.intake.formats.nonmem import write_nonmem
+from app.intake.formats.nonmem_export import write_nonmem
 from app.intake.tables.batches import SourceFile, read_files
 from rules.cut import at_cut
 from tests.support.intake.forms import FORMS, parse, typed, workbook, write, zipped

@@ -1,14 +1,18 @@
+import csv
 import json
 from dataclasses import replace
 
 import pytest
 
 from app.intake.folders import load_folder
-from app.intake.formats.nonmem import read_nonmem, write_nonmem
+from app.intake.formats.nonmem import Conventions, read_nonmem
+from app.intake.formats.nonmem_export import write_nonmem
 from app.problems import InvalidInputError
+from models.pkpd.data import Reset
 from rules.analysis.subjects import subjects
 from rules.cut import at_cut
 from rules.follow_up import courses
+from rules.pkpd import Covariate
 from tests.support.intake.outcomes_of_forms import plain
 from tests.support.intake.uploads import NOW, PROTOCOL, TOXIC_ARMS, upload
 
@@ -65,7 +69,7 @@ def test_a_sample_at_a_doses_time_is_the_trough_in_either_row_order():
 
 def test_addl_and_rate_give_each_infusion():
     dosing, *_ = only("ID TIME AMT DV RATE ADDL II / 1 1 100 . 50 2 12 / 1 2 . 3 . . .", route="infusion")
-    assert dosing == {"time_h": [1, 13, 25], "amount_mg": [100] * 3, "duration_h": [2] * 3}
+    assert (dosing["time_h"], dosing["amount_mg"], dosing["duration_h"]) == ([1, 13, 25], [100] * 3, [2] * 3)
 
 
 def test_times_and_rates_in_minutes_become_hours():
@@ -73,8 +77,79 @@ def test_times_and_rates_in_minutes_become_hours():
     assert (dosing["duration_h"], pk["time_h"]) == ([0.5], [1.5])
 
 
-def test_a_mapped_column_keeps_the_unit_that_ends_its_name():
-    assert only("ID TIME_MIN AMT DV / 1 0 9 . / 1 90 . 3", mapping={"TIME": "TIME_MIN"})[1]["time_h"] == [1.5]
+@pytest.mark.parametrize(
+    ("heading", "options"),
+    [
+        ("TIME_MIN", {}),
+        ("TimeMinutes", {}),
+        ("CLOCK_MIN", {"mapping": {"TIME": "CLOCK_MIN"}}),
+        ("TIME", {"conventions": Conventions(time_unit="min")}),
+    ],
+)
+def test_the_unit_of_time_may_end_a_heading_or_be_an_option(heading, options):
+    assert only(f"ID {heading} AMT DV / 1 0 9 . / 1 90 . 3", **options)[1]["time_h"] == [1.5]
+
+
+def test_on_request_a_sample_listed_after_a_bolus_is_its_peak():
+    text = "ID TIME AMT DV / 1 0 9 . / 1 24 . 1 / 1 24 9 . / 1 24 . 5"
+    trough, peak = only(text, route="bolus", conventions=Conventions(row_order=True))[1]["time_h"]
+    assert trough == 24 < peak < 24.001
+    assert "--row-order" in read(text, route="bolus").warnings[0].message
+
+
+@pytest.mark.parametrize(
+    ("column", "rows", "kept_mg"),
+    [
+        ("EVID", "1 0 100 . 1 . . / 1 2 . 1 0 . . / 1 0 50 . 4 . . / 1 3 . 2 0 . .", [100]),
+        ("EVID", "1 0 100 . 1 . . / 1 2 . 1 0 . . / 1 2 . . 3 . . / 1 2 50 . 1 . . / 1 5 . 2 0 . .", [100]),
+        ("EVID", "1 0 100 . 1 9 6 / 1 2 . 1 0 . . / 1 10 50 . 4 . . / 1 13 . 2 0 . .", [100, 100]),
+        ("OCC", "1 0 100 . 1 . . / 1 0 50 . 2 . . / 1 2 . 1 1 . . / 1 3 . 2 2 . .", [100]),
+    ],
+)
+def test_a_reset_or_a_restarted_clock_begins_an_occasion(column, rows, kept_mg):
+    (subject,) = read(f"ID TIME AMT DV {column} ADDL II / {rows}").subjects
+    occasion, time_h = subject.dosing.occasion_at(subject.pk.time_h)
+    assert occasion.tolist() == [0, 1] and time_h == pytest.approx([2, 3])
+    assert [doses.amount_mg.tolist() for doses in subject.dosing.by_occasion()] == [kept_mg, [50]]
+
+
+def test_occasions_on_one_clock_are_no_reset_and_their_variability_is_named():
+    data = read("ID TIME AMT DV OCC / 1 0 9 . 1 / 1 24 . 1 1 / 1 24 9 . 2 / 1 25 . 2 2")
+    assert data.subjects[0].dosing.resets == () and "variability between occasions" in data.warnings[0].message
+
+
+def test_a_steady_state_is_marked_by_ss_or_on_request_by_an_interval():
+    marked = only("ID TIME AMT DV SS II / 1 5 9 . 1 12 / 1 6 . 2 0 0")
+    text = "ID TIME AMT DV interval / 1 5 9 . 12 / 1 6 . 2 ."
+    assert only(text, mapping={"II": "interval"}, conventions=Conventions(steady_state=True)) == marked
+    assert marked[0]["resets"] == [Reset(5, 12, 9)] and "--steady-state" in read(text).warnings[0].message
+    infused = only("ID TIME AMT DV SS RATE / 1 0 0 . 1 2 / 1 6 . 2 0 0", route="infusion")
+    assert infused[0]["resets"] == [Reset(0, 24, 48, 24)] and infused[0]["time_h"] == []
+
+
+def test_logged_values_and_their_limits_are_read_back():
+    text = "ID TIME AMT DV CENS / 1 0 9 . . / 1 1 . 2 0 / 1 2 . -1 1 / 1 3 . >3 ."
+    _, pk, *_ = only(text, conventions=Conventions(dv_scale="log10"))
+    assert pk["value"] == pytest.approx([100, 0.1, 1000])
+    assert (pk["censored"], pk["above"]) == ([False, True, True], [False, False, True])
+
+
+def test_a_limit_on_a_measured_value_is_a_warning_or_on_request_a_truncation():
+    text = "ID TIME AMT DV CENS LIMIT / 1 0 9 . 0 0.3 / 1 1 . 2 0 0.3 / 1 2 . 5 -1 8"
+    assert "--truncate" in read(text).warnings[0].message and only(text)[1]["lower_limit"] is None
+    _, pk, *_ = only(text, conventions=Conventions(truncate=True))
+    assert pk["truncated"] and (pk["lower_limit"][0], pk["upper_limit"][1]) == (0.3, 8)
+
+
+@pytest.mark.parametrize(
+    ("given", "fitted"),
+    [("-99 60 80", [70, 60, 80]), ("9999 60 80", [70, 60, 80]), ("99 60 80", [99, 60, 80]), ("9 1 1", [1, 1, 1])],
+)
+def test_a_code_for_a_missing_covariate_is_queried_and_not_used(given, fitted):
+    rows = " / ".join(f"{k} 0 9 . {x} / {k} 1 . 2 {x}" for k, x in enumerate(given.split()))
+    data = read(f"ID TIME AMT DV X / {rows}", covariates=["X"])
+    assert [subject.covariates["X"] for subject in data.subjects] == fitted
+    assert any("code for a missing value" in w.message for w in data.warnings) == (fitted[0] != 99)
 
 
 @pytest.mark.parametrize(
@@ -116,17 +191,17 @@ def test_identifiers_are_text_but_for_a_printed_decimal_point():
 @pytest.mark.parametrize(
     ("column", "cells", "cause"),
     [
-        ("SS", "1 . .", "steady-state dosing (SS), which is not modelled; if the column only labels rows"),
+        ("SS", "2 . .", "other than SS 1, which is not modelled; if the column only labels rows"),
+        ("SS", "1 . .", "needs II"),
         ("RATE", "-2 . .", "estimated rate or duration"),
         ("RATE", "5 . .", "an infusion, but the route is oral"),
-        ("EVID", "1 0 4", "reset"),
         ("EVID", "10101 0 1", "an event other than"),
         ("EVID", "0 0 1", "is not a dose"),
-        ("CMT", "1 2 2", "doses into a second compartment"),
+        ("CMT", "1 2 2", "two routes, by doses into a second compartment"),
         ("ADM", "1 . 2", "second kind of administration"),
         ("ADDL", "2 . .", "needs II"),
         ("ADDL", "1e9 . .", "within 1,000,000"),
-        ("CENS", ". -1 .", "censoring from above"),
+        ("CENS", ". 2 .", "must be 0, 1"),
         ("BLQ", ". 1 .", "given nowhere"),
         ("DVID", ". 3 .", "must be 1 (concentration) or 2"),
         ("DATE", "1/2 1/2 1/3", "times by the calendar"),
@@ -166,7 +241,8 @@ def reads_back(protocol, data, route):
     covariates = sorted({name for subject in fitted for name in subject.covariates})
     text = write_nonmem(protocol, cut)
     again = read_nonmem(text.encode(), "a.csv", route=route, with_pd=True, covariates=covariates).subjects
-    return plain(again) == plain(fitted)
+    # The file's clock starts at the first dose, and says nothing of randomisation.
+    return plain(again) == plain([replace(one, dosing=replace(one.dosing, origin_h=0.0)) for one in fitted])
 
 
 def test_the_export_reads_back_to_the_subjects_that_the_analysis_fits():
@@ -176,9 +252,18 @@ def test_the_export_reads_back_to_the_subjects_that_the_analysis_fits():
 def test_so_do_infusions_limits_covariates_odd_names_and_the_undosed():
     at = "2026-01-05T08:00Z"
     data = upload(
-        patients=f',weight_kg\n"=1,2",r2,{at},70\n007,r2,{at},',
+        patients=f',weight_kg\n"=1,2",r2,{at},70\n007,r2,{at},80',
         doses=f',duration_h\n"=1,2",{at},100,0.7',
         samples="".join(f'\n"=1,2",{at},{cells}' for cells in ("pk,<0.5", "pk,3", "pk,2", "pd,9")),
     ).data
     assert reads_back(PROTOCOL, data, "infusion")
     assert ",1,1,100," in write_nonmem(PROTOCOL, at_cut(replace(data, patients=data.patients[:1]), NOW)).split()[-1]
+
+
+def test_the_export_is_all_numbers_with_one_length_of_infusion_and_the_covariates_as_fitted():
+    at, effect = "2026-01-05T08:00Z", Covariate(parameter="cl", covariate="weight_kg", reference=75)
+    protocol = PROTOCOL.model_copy(update={"pkpd": PROTOCOL.pkpd.model_copy(update={"covariates": (effect,)})})
+    data = upload(patients=f",weight_kg\n007,r2,{at},", doses=f",duration_h\n007,{at},100,2").data
+    (row,) = csv.DictReader(write_nonmem(protocol, at_cut(data, NOW)).splitlines())
+    numbers = {name: float(cell) for name, cell in row.items()}
+    assert (numbers["RATE"], numbers["DUR"], numbers["weight_kg"]) == (50, 0, 75)
