@@ -34,3 +34,8 @@ def count_of(count: int, noun: str) -> str:
 
 def listed(names: Sequence[str]) -> str:
     return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+
+
+def some_of(names: Sequence[str], most: int = 6) -> str:
+    """List the first few names, and count the rest."""
+    return listed(names if len(names) <= most else [*names[:most], f"{len(names) - most} more"])

@@ -39,10 +39,13 @@ class DicePosterior:
 
     def toxicity(self, dose_mg: Array) -> tuple[Array, Array]:
         """Acute and cumulative toxicity as [regimens, points], from doses as [regimens, intervals]."""
+        return self.toxicity_by(dose_mg, 0), self.toxicity_by(dose_mg, -1)
+
+    def toxicity_by(self, dose_mg: Array, interval: int) -> Array:
+        """The chance of an event by the end of an interval, counted from 0, as [regimens, points]."""
         first, later = _covariates(dose_mg, self.reference_dose_mg)
         b, c, a = self.joint.points
-        acute = a + first[:, None] * _slope(b)
-        return expit(acute), expit(acute + later[:, -1:] * _slope(c))
+        return expit(a + first[:, None] * _slope(b) + later[:, interval, None] * _slope(c))
 
 
 def fit_dice(data: DiceData, a_prior: Normal, b_prior: Normal, c_prior: Normal, effort: Effort) -> DicePosterior:

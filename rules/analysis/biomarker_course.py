@@ -11,7 +11,6 @@ from models.effort import Effort
 from models.pkpd.population import Population
 from models.pkpd.results import FitSummary
 from models.pkpd.specification import LOG_OF_BASE, BiomarkerScale
-from models.pkpd.structural.profiles import predict_outputs
 from rules.analysis.subjects import is_treated, observations
 from rules.follow_up import Course, regimen_dosing
 from rules.protocol import Protocol
@@ -66,6 +65,8 @@ def not_a_level(protocol: Protocol, fit: FitSummary | None) -> Iterator[str]:
     patients = Population(pkpd.model, pkpd.initial | values).representatives(_PATIENTS)
     dosing = regimen_dosing(protocol, protocol.regimens[protocol.reference_regimen])
     time_h = np.linspace(0, protocol.efficacy.follow_up_h, 8)
+    from models.pkpd.structural.profiles import predict_outputs  # loads Numba, which the reports otherwise never need
+
     y = predict_outputs(pkpd.model.structure, patients, dosing, time_h, Effort.QUICK)[name]
     if "log" in (assay.unit or "").casefold() or y.min() < -1e-6 * np.abs(y).max():
         yield (

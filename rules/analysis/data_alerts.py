@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 
 from rules.analysis.decisions import recommend
 from rules.analysis.evidence import Evidence, Options
-from rules.analysis.harm_alerts import graduating, patient_ids, some_of
+from rules.analysis.harm_alerts import graduating, patient_ids
 from rules.analysis.outliers import Outlier, outlying_samples
 from rules.analysis.result import Alert, Analysis
 from rules.analysis.tally import tally
@@ -19,7 +19,7 @@ from rules.follow_up import ENTRY_GRACE_H, Course, courses
 from rules.protocol import Protocol
 from rules.records import Outcome, hours_between
 from rules.schedule import Kind
-from rules.wording import count_of, listed
+from rules.wording import count_of, listed, some_of
 
 MOST_MISSING_FOLLOW_UP = 0.10
 MOST_UNOBSERVED_TOXICITY_WINDOW = 0.5

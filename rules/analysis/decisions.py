@@ -245,8 +245,7 @@ def recommend(
     add_arm = best_candidate(candidates, protocol) if room_for_arm else None
     barred: dict[str, str] = {}
     if add_arm and (limit := protocol.enrolment.added_exposure_limit):
-        population = _population(protocol, evidence.pkpd)
-        rule = exposure_rule(protocol, population, evidence.regimens, arms, history.after(decisions, cut))
+        rule = exposure_rule(protocol, evidence.population, evidence.regimens, arms, history.after(decisions, cut))
         while add_arm and (breach := rule.breach(add_arm, limit)):
             barred[add_arm] = breach
             add_arm = best_candidate({name: c for name, c in candidates.items() if name not in barred}, protocol)

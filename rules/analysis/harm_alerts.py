@@ -12,15 +12,11 @@ from rules.arms import ArmHistory, Decision
 from rules.follow_up import Course
 from rules.protocol import CONTROL, Protocol
 from rules.records import hours_between
-from rules.wording import count_of, limit_percent, listed, percent
+from rules.wording import count_of, limit_percent, percent, some_of
 
 OWN_COUNTS_WARN, OWN_COUNTS_HOLD = 0.90, 0.975
 LEAST_DEATHS = 2
 SEVERE_GRADE = 4
-
-
-def some_of(names: Sequence[str], most: int = 6) -> str:
-    return listed(names if len(names) <= most else [*names[:most], f"{len(names) - most} more"])
 
 
 def graduating(analysis: Analysis) -> list[str]:

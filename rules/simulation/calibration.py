@@ -6,13 +6,14 @@ candidate's outcome is the one that simulating it alone would give.
 """
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
+from typing import TypeVar
 
 from models.effort import Effort
 from rules.analysis.decisions import ArmEvidence, decide
-from rules.analysis.evidence import Estimator, Evidence, Options
+from rules.analysis.evidence import Evidence, Options
 from rules.analysis.result import Analysis
 from rules.analysis.two_stage import fit_models
 from rules.arms import Decision
@@ -22,8 +23,10 @@ from rules.schedule import Kind
 from rules.simulation.cohort import Cohort
 from rules.simulation.designs import Design
 from rules.simulation.scenario import Scenario
-from rules.simulation.trial import estimator_for, run_trial
+from rules.simulation.trial import estimator_for, overdose_model, run_trial
 from rules.simulation.trial_result import SavedModel, TrialEntry
+
+Fitted = TypeVar("Fitted")
 
 # Finer towards 1, where small error rates are found.
 GRADUATE_PROBABILITIES = tuple(
@@ -81,7 +84,9 @@ def sweep_trial(
     do.
     """
     cohort = Cohort(protocols[0], scenario, seed, trial_index=trial_index)
-    estimator = _cached(estimator_for(design, cohort, skip_saem) or _fitted_evidence)
+    estimator = estimator_for(design, cohort, skip_saem)
+    options = replace(Options.bare(effort, _cached(estimator or _fitted_evidence)), alerts=False)
+    checks_model = _cached(overdose_model(estimator))
     paths: list[tuple[int, list[_Step]]] = []
     endings: dict[Ending, int] = {}
     ending_of = []
@@ -89,7 +94,7 @@ def sweep_trial(
         maximum = protocol.enrolment.maximum
         followed = (steps for size, steps in paths if size == maximum and all(s.holds(protocol) for s in steps[:-1]))
         if (steps := next(followed, None)) is None:
-            trial = run_trial(protocol, scenario, cohort, Options.bare(effort, estimator))
+            trial = run_trial(protocol, scenario, cohort, options, checks_model)
             steps = [_Step.of(analysis) for analysis in trial.analyses]
             paths.append((maximum, steps))
         graduated = [arm for arm, decision in steps[-1].under(protocol).items() if decision is Decision.GRADUATE]
@@ -128,13 +133,15 @@ def _fitted_evidence(protocol: Protocol, courses: Sequence[Course], seed: int, e
     return fit_models(protocol, courses, Kind.INTERIM, seed, Options.bare(effort)).evidence
 
 
-def _cached(estimator: Estimator) -> Estimator:
+def _cached(
+    estimator: Callable[[Protocol, Sequence[Course], int, Effort], Fitted],
+) -> Callable[[Protocol, Sequence[Course], int, Effort], Fitted]:
     """Cache an estimator's results. Within one cohort, each patient's arm and length of follow-up
     determine the data.
     """
-    known: dict[tuple, Evidence] = {}
+    known: dict[tuple, Fitted] = {}
 
-    def estimate(protocol: Protocol, courses: Sequence[Course], seed: int, effort: Effort) -> Evidence:
+    def estimate(protocol: Protocol, courses: Sequence[Course], seed: int, effort: Effort) -> Fitted:
         seen = (
             (c.patient.patient_id, c.patient.arm, len(c.doses), len(c.samples), c.efficacy, c.toxicity) for c in courses
         )

@@ -117,9 +117,11 @@ def _dice(protocol: Protocol, courses: Sequence[Course], effort: Effort) -> list
     a_prior, b_prior = Normal(float(logit(prior_acute)), alpha0.sd), Normal(log_alpha1.mean, log_alpha1.sd)
     posterior = fit_dice(data, a_prior, b_prior, _LOG_CUMULATIVE_SLOPE, effort)
     joint, (acute, cumulative) = posterior.joint, posterior.toxicity(planned_mg)
+    by_end = [summarise(posterior.toxicity_by(planned_mg, index), joint.weights) for index in range(len(edges_h) - 1)]
     columns: dict[str, list] = {
-        "acute_toxicity": summarise(acute, joint.weights),
-        "cumulative_toxicity": summarise(cumulative, joint.weights),
+        "acute_toxicity": by_end[0],
+        "cumulative_toxicity": by_end[-1],
+        "toxicity_by_interval": [list(summaries) for summaries in zip(*by_end, strict=True)],
         "p_acute_overdose": joint.probability(acute >= limits.acute_limit),
         "p_cumulative_overdose": joint.probability(cumulative >= limits.cumulative_limit),
     }

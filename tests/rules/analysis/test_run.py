@@ -176,7 +176,8 @@ def test_the_reason_why_a_fit_failed_comes_straight_after_the_failure(example):
     folder, cut, _ = example()
     biomarker_only = tuple(sample for sample in folder.data.samples if sample.analyte == "pd")
     warnings = run(folder, cut, replace(folder.data, samples=biomarker_only, outcomes=())).warnings
-    assert "did not converge" in warnings[0] and "no PK samples" in warnings[1]
+    failure = warnings.index("The PK/PD fit did not converge.")
+    assert failure <= 1 and "no PK samples" in warnings[failure + 1]
 
 
 def test_a_fit_that_rests_on_a_minority_of_the_dosed_patients_says_so(example):
