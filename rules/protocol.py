@@ -27,6 +27,7 @@ from rules.sections import MAX_FOLLOW_UP_H as MAX_FOLLOW_UP_H
 
 CONTROL = "control"
 CALENDAR_TIME = "calendar_time"
+SITE = "site"
 
 
 def _known_zone(name: str) -> str:
@@ -41,14 +42,18 @@ def _known_zone(name: str) -> str:
 
 
 class Enrolment(Section):
+    """Without `control_share`, control gets 1 / (K + 1) while K arms are open."""
+
     maximum: Count = Field(ge=2)
-    interim_every: Count = Field(ge=1)
+    interim_every: Annotated[Count, Field(ge=1)] | None = None
+    interim_at: tuple[Annotated[Count, Field(ge=1)], ...] | None = Field(None, max_length=200)
     minimum_per_arm: Count
     max_added_arms: Count = Field(0, le=MAX_REGIMENS)
     extra_per_added_arm: Count = 0
     added_exposure_limit: Annotated[Number, Field(ge=1, le=100)] | None = None
     allocation: Literal["adaptive", "fixed"] = "adaptive"
     least_share: Probability = 0.0
+    control_share: Annotated[Number, Field(gt=0, lt=1)] | None = None
     cut_delay_h: Hours = 0.0
     planned_per_month: Positive | None = None
 
@@ -57,6 +62,29 @@ class Enrolment(Section):
             yield "minimum_per_arm", f"{self.minimum_per_arm} is above the trial's maximum ({self.maximum})"
         if self.maximum + self.max_added_arms * self.extra_per_added_arm > MAX_PATIENTS:
             yield "extra_per_added_arm", f"would take the trial past the limit of {MAX_PATIENTS} patients"
+        if self.interim_at is None and self.interim_every is None:
+            yield "interim_every", "is needed, unless interim_at lists the interims"
+        elif self.interim_at is not None and self.interim_every is not None:
+            yield "interim_at", "stands in place of interim_every; give only one of them"
+        largest = self.maximum + self.max_added_arms * self.extra_per_added_arm
+        if self.interim_at and not increases((*self.interim_at, largest)):
+            yield "interim_at", f"must increase, and stay below the most patients that the trial can have ({largest})"
+
+
+class RandomisationRule(Section):
+    """How an arm is drawn from the target shares. `stratify_by` names `site`, or covariates that have few values."""
+
+    method: Literal["simple", "balanced"] = "simple"
+    stratify_by: tuple[Name, ...] = Field((), max_length=5)
+
+    def _conflicts(self) -> Iterator[Conflict]:
+        if self.stratify_by and self.method == "simple":
+            yield "stratify_by", "has no effect on simple draws; set method to balanced"
+        if len(set(self.stratify_by)) < len(self.stratify_by):
+            yield "stratify_by", "names a factor twice"
+        for name in self.stratify_by:
+            if name != SITE and name.casefold() in (SITE, "sites", "centre", "center", "site_id"):
+                yield "stratify_by", f'"{name}" would be read as a numeric covariate; write {SITE}'
 
 
 class Prior(Section):
@@ -190,7 +218,9 @@ class Protocol(Section):
     regimens: dict[Name, Regimen] = Field(min_length=1, max_length=MAX_REGIMENS)
     starting_regimens: tuple[Name, ...] = Field(min_length=1)
     reference_regimen: Name
+    sites: tuple[Name, ...] = Field((), max_length=500)
     enrolment: Enrolment
+    randomisation: RandomisationRule = RandomisationRule()
     pkpd: Pkpd
     toxicity: Toxicity
     efficacy: Efficacy
@@ -227,13 +257,23 @@ class Protocol(Section):
     @property
     def covariate_names(self) -> tuple[str, ...]:
         """The numeric patient columns that the trial keeps."""
+        stratifying = (name for name in self.randomisation.stratify_by if name != SITE)
         modelled = (*self.pkpd.covariate_names, *self.efficacy.adjusted_covariates)
-        return tuple(dict.fromkeys((*self.data.covariates, *modelled, *self.dosing_covariates)))
+        return tuple(dict.fromkeys((*self.data.covariates, *modelled, *self.dosing_covariates, *stratifying)))
+
+    def listed_site(self, name: str) -> str | None:
+        """The site as `sites` spells it, whatever the case of `name`, or None if it is not listed."""
+        return next((site for site in self.sites if site.casefold() == name.casefold()), None)
 
     def _conflicts(self) -> Iterator[Conflict]:
         yield from self._regimen_conflicts()
+        if len({site.casefold() for site in self.sites}) < len(self.sites):
+            yield "sites", "names a site twice"
         most_arms = len(self.starting_regimens)
-        if self.enrolment.least_share * (most_arms + 1) > 1 + 1e-9:
+        least, control = self.enrolment.least_share, self.enrolment.control_share
+        if control and least * most_arms + control > 1 + 1e-9:
+            yield "enrolment.least_share", f"{most_arms} arms cannot each have that share beside control's {control:g}"
+        elif not control and least * (most_arms + 1) > 1 + 1e-9:
             yield "enrolment.least_share", f"{most_arms} arms and control cannot each have that share"
         if "pd" in self.prior_model_weights and not self.efficacy.priors.beta_pd:
             yield "efficacy.priors.beta_pd", "is needed while the pd model has any weight"

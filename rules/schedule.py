@@ -27,8 +27,8 @@ def maximum_enrolment(protocol: Protocol, history: ArmHistory) -> int:
 
 def interim_sizes(protocol: Protocol, maximum: int) -> list[int]:
     """The number of patients at each scheduled interim. None falls at the maximum, or above it."""
-    every = protocol.enrolment.interim_every
-    return list(range(every, maximum, every))
+    every, listed = protocol.enrolment.interim_every, protocol.enrolment.interim_at
+    return list(range(every, maximum, every)) if every else [size for size in listed or () if size < maximum]
 
 
 def next_analysis_size(protocol: Protocol, enrolled: int, maximum: int) -> int:
@@ -53,10 +53,14 @@ def interim_cut(protocol: Protocol, threshold_reached_at: datetime) -> datetime:
 
 
 def final_cut(protocol: Protocol, data: TrialData) -> datetime:
-    """When the last patient's follow-up ends: efficacy's from randomisation, toxicity's from the first dose."""
+    """When the last patient's follow-up ends: efficacy's from randomisation, toxicity's from the first dose.
+
+    A discharge at the very end of follow-up must still be watched for `sustained_h`.
+    """
     first_doses: dict[str, datetime] = {}
     for dose in data.doses:
         first_doses[dose.patient_id] = min(dose.dosed_at, first_doses.get(dose.patient_id, dose.dosed_at))
-    ends = [patient.randomised_at + timedelta(hours=protocol.efficacy.follow_up_h) for patient in data.patients]
+    efficacy_h = protocol.efficacy.follow_up_h + protocol.efficacy.sustained_h
+    ends = [patient.randomised_at + timedelta(hours=efficacy_h) for patient in data.patients]
     ends += [dosed_at + timedelta(hours=protocol.toxicity.follow_up_h) for dosed_at in first_doses.values()]
     return max(ends)

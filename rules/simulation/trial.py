@@ -1,11 +1,13 @@
 """This module simulates one trial, from the first patient to the final analysis, under the same rules as a live one."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from copy import deepcopy
 from dataclasses import dataclass, fields, replace
 from datetime import datetime, timedelta
 
 from rules.allocation import allocate
+from rules.allocation.urn import Urn, stratum_of
 from rules.analysis.decisions import exposure_breach
 from rules.analysis.evidence import Estimator, Options
 from rules.analysis.monitoring import OverdoseModel, SafetyCheck, fitted_risks, risks_from
@@ -112,6 +114,7 @@ class _Trial:
         self.made_ahead: dict[tuple[int, str], TrialData] = {}
         self.randomised_at: list[datetime] = []
         self.enrolled_by_arm: Counter[str] = Counter()
+        self.urn = Urn()
         self.analyses: list[Analysis] = []
         self.histories: list[ArmHistory] = []
         self.last_threshold = 0
@@ -127,8 +130,8 @@ class _Trial:
                 self._check()
             elif event and event[0] < arrival:
                 event[1]()
-            elif probabilities := allocate(self.protocol, self.history, self.enrolled_by_arm, self.suspended):
-                self._enrol(index, arrival, self.cohort.draw_arm(index, probabilities))
+            elif shares := allocate(self.protocol, self.history, self.enrolled_by_arm, self.suspended):
+                self._enrol(index, arrival, self._draw(index, shares, self.urn))
                 index += 1
             elif event:
                 index += 1  # turned away, since no arm can take them until the board has ruled
@@ -169,6 +172,14 @@ class _Trial:
         assayed_by = cut - self.assay_delay
         return replace(data, samples=tuple(sample for sample in data.samples if sample.sampled_at <= assayed_by))
 
+    def _draw(self, index: int, shares: Mapping[str, float], urn: Urn) -> str:
+        if self.protocol.randomisation.method == "simple":
+            return self.cohort.draw_arm(index, shares)
+        stratum = stratum_of(self.protocol, self.cohort.site(index), self.cohort.covariates(index))
+        arm = self.cohort.draw_arm(index, urn.probabilities(shares, stratum))
+        urn.record(shares, arm, stratum)
+        return arm
+
     def _enrol(self, index: int, arrival: datetime, arm: str) -> None:
         self.enrolled_by_arm[arm] += 1
         self.randomised_at.append(arrival)
@@ -187,7 +198,8 @@ class _Trial:
             arms = {index: arm}
             shares = allocate(self.protocol, self.history, self.enrolled_by_arm, self.suspended)
             if shares:
-                arms |= {later: self.cohort.draw_arm(later, shares) for later in range(index + 1, index + _AHEAD)}
+                urn = deepcopy(self.urn)
+                arms |= {later: self._draw(later, shares, urn) for later in range(index + 1, index + _AHEAD)}
             made = self.cohort.records_of(arms)
             self.made_ahead = {(i, its_arm): _only(made, self.cohort.patient_id(i)) for i, its_arm in arms.items()}
         return self.made_ahead[index, arm]

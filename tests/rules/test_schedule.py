@@ -1,3 +1,6 @@
+import pytest
+from pydantic import ValidationError
+
 from rules.arms import ArmHistory, Decision
 from rules.records import Dose, Patient, TrialData
 from rules.schedule import enrolment_has_ended, final_cut, interim_cut, next_interim
@@ -39,3 +42,15 @@ def test_an_analysis_at_an_old_cut_finds_the_arms_as_they_were():
 def test_a_graduation_replaced_by_a_safety_stop_keeps_its_closing_time():
     history = AT_START.after({"r8": Decision.GRADUATE}, at(1)).after({"r8": Decision.STOP_SAFETY}, at(2))
     assert (history.arms[2].closed_at, history.arms[2].decision) == (at(1), Decision.STOP_SAFETY)
+
+
+def test_listed_interims_fall_where_they_are_listed_and_only_below_the_current_maximum():
+    listed = protocol_with(enrolment={"interim_every": None, "interim_at": [30, 50, 90]})
+    assert [next_interim(listed, AT_START, n) for n in (0, 29, 30, 50)] == [30, 30, 50, None]
+    assert [next_interim(listed, WITH_ADDED_ARM, n) for n in (50, 90)] == [90, None]
+
+
+@pytest.mark.parametrize(("every", "listed"), [(40, [40]), (None, None), (None, [50, 30]), (None, [40, 100])])
+def test_a_protocol_needs_one_sound_schedule_of_interims(every, listed):
+    with pytest.raises(ValidationError, match="interim_"):
+        protocol_with(enrolment={"interim_every": every, "interim_at": listed})

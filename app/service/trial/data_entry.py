@@ -9,9 +9,8 @@ from pathlib import PurePath
 from typing import Any
 
 from pydantic import BaseModel
-from sqlmodel import col, select
 
-from app.db.tables import DrawRow, RecordRow
+from app.db.tables import RecordRow
 from app.intake.bulk import collector_paused
 from app.intake.checks.errors import check_trial
 from app.intake.limits import MAX_LISTED_PROBLEMS
@@ -28,6 +27,7 @@ from app.service.access import Actor, Permission
 from app.service.chain import sha256
 from app.service.core import Service
 from app.service.errors import ConflictError, NotFoundError
+from app.service.trial._drawn import hold_to_draws
 from app.service.trial.trials import TrialOutline, outline
 from rules.protocol import Protocol
 from rules.records import Outcome, Patient, Record, Table
@@ -158,10 +158,11 @@ class _WritePlan:
     def __init__(
         self, trial: Trial, stored: CurrentRecords, batch: Batch, now: datetime, *, whole_tables: bool = False
     ) -> None:
+        against_draws = list(hold_to_draws(trial, batch.rows.get("patients", ()), stored.records["patients"]))
         found = check_trial(
             batch, stored.records, trial.protocol, now, history=trial.history, stops=treatment_stops(trial)
         )
-        self.warnings = _raise_errors([*batch.problems, *found])
+        self.warnings = _raise_errors([*batch.problems, *against_draws, *found])
         self.changes: list[Change] = []
         self.missing: list[Change] = []
         self.unexplained: list[tuple[Change, SourceRow]] = []
@@ -181,7 +182,6 @@ class _WritePlan:
                 unchanged=len(rows) - len(changes),
                 missing=len(absent),
             )
-        _raise_errors(list(_changes_to_drawn_arms(trial, self.unexplained)))
 
     def receipt(self, trial: Trial, *, stored: bool) -> Receipt:
         totals = {name: sum(getattr(counts, name) for counts in self.tables.values()) for name in Counts.model_fields}
@@ -281,19 +281,6 @@ def _missing_reason_problem(change: Change, row: SourceRow) -> Problem:
 
 def _shown(value: object) -> str:
     return "nothing" if value is None else str(value)
-
-
-def _changes_to_drawn_arms(trial: Trial, overturned: Sequence[tuple[Change, SourceRow]]) -> Iterator[Problem]:
-    """Find the changes that would move a patient off the arm that the service drew. No reason allows one."""
-    sent = [(change.new, row) for change, row in overturned if isinstance(change.new, Patient)]
-    if not sent:
-        return
-    own = select(DrawRow.patient_id, DrawRow.arm).where(DrawRow.trial_id == trial.id, col(DrawRow.uniform).is_not(None))
-    drawn = dict(trial.session.exec(own).all())
-    for patient, row in sent:
-        if (arm := drawn.get(patient.patient_id, patient.arm)) != patient.arm:
-            cause = f"is not the arm that the service drew ({arm}); record what was really given under doses"
-            yield Problem(cause, row.file, row.row, "arm", patient.arm, patient.patient_id)
 
 
 def _differences(changes: Sequence[Change], needs_reason: Callable[[Change], bool]) -> Iterator[Difference]:

@@ -25,8 +25,8 @@ from app.service.roles import Role
 from app.service.states import EnrolmentStatus, Status
 from rules.arms import ArmHistory
 from rules.pkpd import Pkpd
-from rules.protocol import Protocol
-from rules.schedule import Kind, maximum_enrolment
+from rules.protocol import MAX_PATIENTS, Protocol
+from rules.schedule import Kind, interim_sizes, maximum_enrolment
 
 ProtocolSource = bytes | str | Mapping[str, Any]
 
@@ -197,7 +197,7 @@ def apply_amendment(trial: WritableTrial, new: Protocol, author: str, reason: st
     _refuse_conflicts(trial, new)
     old, differences = trial.protocol, _protocol_differences(trial.protocol, new)
     if _is_under_way(trial):
-        if new.enrolment.interim_every != old.enrolment.interim_every:
+        if interim_sizes(new, MAX_PATIENTS) != interim_sizes(old, MAX_PATIENTS):
             trial.row.scheduled_through = max(trial.row.scheduled_through, trial.enrolled)
     elif new.starting_regimens != old.starting_regimens:
         kept = {arm.arm: arm for arm in trial.history.arms}

@@ -6,7 +6,7 @@ from app.service.access import Permission
 from app.service.analysis import analyses
 from app.service.errors import NotFoundError
 from app.service.states import Status
-from app.service.trial import conduct, randomisation, trials
+from app.service.trial import allocations, conduct, randomisation, trials
 from app.web.routing import Pages
 from app.web.tasks import waiting_tasks
 from app.web.visit import Visit
@@ -39,7 +39,7 @@ def overview(visit: Visit, trial_id: str) -> Response:
 
 @pages.get("/trials/{trial_id}/allocation", Permission.READ_ALLOCATION)
 def allocation(visit: Visit, trial_id: str) -> Response:
-    versions = randomisation.list_allocations(*visit.caller, trial_id)
+    versions = allocations.list_allocations(*visit.caller, trial_id)
     return visit.page("allocation.html", versions=versions, draws=randomisation.list_draws(*visit.caller, trial_id))
 
 

@@ -52,6 +52,8 @@ WHO_MAY = {
     "GET /trials/{trial_id}/queries": f"data_manager {UNBLINDED}",
     "GET /trials/{trial_id}/queries.csv": f"data_manager {UNBLINDED}",
     "GET /trials/{trial_id}/allocation": f"randomiser {UNBLINDED}",
+    "GET /trials/{trial_id}/allocation/next": f"randomiser {UNBLINDED}",
+    "GET /trials/{trial_id}/randomisations/{patient_id}": f"randomiser {UNBLINDED}",
     "GET /trials/{trial_id}/allocations": f"randomiser {UNBLINDED}",
     "POST /trials/{trial_id}/randomisations": "randomiser",
     "GET /trials/{trial_id}/randomisations": f"randomiser {UNBLINDED}",

@@ -11,6 +11,7 @@ from tests.support.mail import mail_server as mail_server
 from tests.support.stand_ins import UNSIGNED_REPORTS, told
 
 BLIND_READS = ("", "arms", "audit", "queries", "protocol", "analyses", "analyses/1", "allocation", "analyses/1/report")
+BLIND_READS += ("allocation/next", "randomisations/p4")
 
 
 @pytest.fixture
@@ -39,7 +40,7 @@ def conduct(unit, trial_id, unsafe, secret, overruling):
         seen.append(unit.sponsor.post("arms/r3/activation").json())
 
     unit.clock.now = START
-    unit.register_small(id=trial_id)
+    unit.register_small(id=trial_id, randomisation={"method": "balanced"})
     unit.script.unsafe, unit.script.promising = unsafe, {"r3"}
     unit.enrol(4)
     look()
@@ -55,6 +56,7 @@ def conduct(unit, trial_id, unsafe, secret, overruling):
     look()
     unit.run(1)
     seen.append(unit.enrol(1, ["r8"]))
+    assert ok(unit.randomiser.post("randomisations", {"patient_id": "p5"}))["flags"] == ["arm_not_open"] * bool(unsafe)
     late = {"patient_id": "late", "arm": "r8", "randomised_at": unit.clock.now.isoformat(), "allocation_version": 1}
     flags = ok(unit.randomiser.post("randomisations", late))["flags"]
     assert flags == (["stale_version", "arm_not_open"] if unsafe else [])

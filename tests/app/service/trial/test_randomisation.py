@@ -4,18 +4,25 @@ from contextlib import closing
 from dataclasses import replace
 from threading import Barrier
 
+import pytest
+
 from app.service.core import SystemRandomness
 from app.service.errors import ConflictError
 from app.service.trial import randomisation
 from rules.allocation import pick_arm
-from tests.support.harness import ok, refused
+from rules.protocol import Protocol
+from rules.simulation import builtin_scenario, simulate_trial
+from rules.simulation.scenario import Scenario
+from rules.simulation.streams import Purpose, Streams
+from tests.support.harness import ok, protocol_document, refused
 
 QUARTERS = dict.fromkeys(["control", "r2", "r6", "r8"], 0.25)
 
 
-def test_fifty_clients_that_retry_at_once_give_each_patient_one_arm_and_never_pass_the_maximum(make_unit):
+@pytest.mark.parametrize("method", ["simple", "balanced"])
+def test_fifty_clients_that_retry_at_once_give_each_patient_one_arm_and_never_pass_the_maximum(make_unit, method):
     unit = make_unit(randomness=SystemRandomness())
-    unit.register(enrolment={"maximum": 40, "interim_every": 10, "max_added_arms": 0})
+    unit.register(enrolment={"maximum": 40, "interim_every": 10, "max_added_arms": 0}, randomisation={"method": method})
     actor, start, answers = unit.randomiser.actor, Barrier(50), defaultdict(list)
 
     # Two services share nothing but the database, as two processes do.
@@ -41,6 +48,8 @@ def test_fifty_clients_that_retry_at_once_give_each_patient_one_arm_and_never_pa
         *(("interim", threshold) for threshold in (10, 20, 30)),
         ("final", None),
     ]
+    if method == "balanced":  # an arm that is a whole patient ahead of its share cannot be drawn
+        assert max(Counter(stored.values()).values()) <= 11
     assert ok(unit.sponsor.get("audit/verification"))["findings"] == []
 
 
@@ -121,3 +130,54 @@ def test_no_draw_is_made_while_every_arm_is_suspended(unit):
     unit.run(1)
     refused(unit.randomiser.post("randomisations", {"patient_id": "x"}), 409, "waiting")
     assert unit.probabilities() == {}
+
+
+BALANCED = {"method": "balanced", "stratify_by": ["site"]}
+
+
+def test_the_service_and_the_simulator_draw_alike_through_a_closure_and_an_addition(unit):
+    design = {
+        "adoption": "automatic",
+        "enrolment": {"maximum": 24, "interim_at": [12, 24], "minimum_per_arm": 3, "extra_per_added_arm": 6},
+        "randomisation": {"method": "balanced", "stratify_by": ["ventilated"]},
+    }
+    design["enrolment"] |= {"control_share": 0.3, "interim_every": None}
+    unit.script.unsafe, unit.script.promising = {"r8"}, {"r3"}
+    ventilated = {"ventilated": {"distribution": "binary", "probability": 0.5}}
+    scenario = Scenario.model_validate(
+        builtin_scenario("1").model_dump(exclude_unset=True) | {"covariates": ventilated}
+    )
+    protocol = Protocol.model_validate(protocol_document(**design))
+    simulated = simulate_trial(protocol, scenario, "prop-rar", 5, options=unit.service.options).data.patients
+    assert len(simulated) == 30 and "r3" in {patient.arm for patient in simulated}
+
+    unit.register(**design)
+    for index, patient in enumerate(simulated):
+        unit.clock.advance(hours=1)
+        unit.service.randomness.uniform = lambda index=index: Streams(5, 0).uniform(Purpose.RANDOMISATION, index)
+        drawn = unit.randomiser.post(
+            "randomisations", {"patient_id": patient.patient_id, "covariates": patient.covariates}
+        )
+        assert ok(drawn)["arm"] == patient.arm
+        if index + 1 in (12, 24):
+            assert unit.run((index + 1) // 12)["status"] == "adopted"
+
+
+def test_the_next_patient_s_probabilities_follow_every_draw_while_the_target_shares_and_version_stay(unit):
+    def next_at(site):
+        return ok(unit.randomiser.get("allocation/next", site=site))["probabilities"]
+
+    unit.register(randomisation=BALANCED)
+    outside = {"arm": "r2", "allocation_version": 1, "randomised_at": "2026-05-31T12:00:00Z"}
+    ok(unit.randomiser.post("randomisations", {"patient_id": "a", "site": "Lyon"} | outside))
+    assert next_at("lyon") == pytest.approx(dict.fromkeys(QUARTERS, 5 / 16) | {"r2": 1 / 16})
+    assert (promised := next_at("Nantes")) == pytest.approx(dict.fromkeys(QUARTERS, 9 / 32) | {"r2": 5 / 32})
+    ok(unit.randomiser.post("randomisations", {"patient_id": "b", "site": "Nantes"}))
+    assert ok(unit.dsmb.get("randomisations"))[-1]["probabilities"] == promised
+    assert ok(unit.randomiser.get("allocation")) == {"probabilities": QUARTERS, "version": 1, "enrolment": "open"}
+
+    refused(unit.randomiser.get("allocation/next"), 422)
+    for covariate in ("weight_kg", "weight_kg:nan", ["weight_kg:1", "weight_kg:2"]):
+        refused(unit.randomiser.get("allocation/next", site="Lyon", covariate=covariate), 422)
+    assert "stratified" in refused(unit.randomiser.post("randomisations", {"patient_id": "c"}), 422)["detail"]
+    assert ok(unit.randomiser.post("randomisations", {"patient_id": "c"} | outside))["flags"] == ["no_stratum"]

@@ -1,6 +1,7 @@
 """Response-adaptive randomisation (RAR): an arm's share is proportional to P(best) ** (n / 2N).
 
-n patients were enrolled at the last interim, and N is the maximum. With K open arms, control keeps 1 / (K + 1).
+n patients were enrolled at the last interim, and N is the maximum. With K open arms, control keeps 1 / (K + 1),
+unless the protocol sets its share.
 """
 
 from bisect import bisect_right
@@ -15,17 +16,19 @@ from rules.schedule import enrolment_has_ended, maximum_enrolment
 def allocate(
     protocol: Protocol, history: ArmHistory, enrolled_by_arm: Mapping[str, int], on_hold: Collection[str] = ()
 ) -> dict[str, float]:
-    """Return the next patient's randomisation probabilities, or nothing once enrolment has ended.
+    """Return the next patient's target shares, or nothing once enrolment has ended.
 
+    Simple randomisation draws from these, and balanced randomisation passes them through an `Urn`.
     Arms `on_hold` (suspended, or added but not yet active) take nobody, and the rest are allocated without them.
     Call it for each patient, since catch-up ends between interims.
     """
     arms = [arm for arm in history.open_arms if arm not in on_hold]
     if not arms or enrolment_has_ended(protocol, history, sum(enrolled_by_arm.values())):
         return {}
-    control_share = 1 / (len(arms) + 1)
+    control_share = protocol.enrolment.control_share or 1 / (len(arms) + 1)
     if protocol.enrolment.allocation == "fixed" or history.adaptation is None:
-        return dict.fromkeys((CONTROL, *arms), control_share)
+        each = (1 - control_share) / len(arms) if protocol.enrolment.control_share else control_share
+        return {CONTROL: control_share} | dict.fromkeys(arms, each)
 
     rankings = history.adaptation.rankings
     exponent = history.adaptation.enrolled / (2 * maximum_enrolment(protocol, history))
