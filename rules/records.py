@@ -22,7 +22,10 @@ class Patient:
 
 @dataclass(frozen=True, slots=True)
 class Dose:
-    """One dose that was given. `deviation` says that someone has confirmed it as a protocol deviation."""
+    """One dose that was given. `deviation` says that someone has confirmed it as a protocol deviation.
+
+    `hour_assumed` marks a time that was worked out from a frequency.
+    """
 
     patient_id: str
     dosed_at: datetime
@@ -30,11 +33,15 @@ class Dose:
     duration_h: float = 0.0
     deviation: bool = False
     record_id: str | None = None
+    hour_assumed: bool = False
 
 
 @dataclass(frozen=True, slots=True)
 class Sample:
-    """A value of None was reported as below the limit of quantification, `lloq`."""
+    """A value of None was reported as below the limit of quantification, `lloq`.
+
+    With `above_limit`, the result was above the assay's range, and `value` is the top of that range.
+    """
 
     patient_id: str
     sampled_at: datetime
@@ -42,6 +49,7 @@ class Sample:
     value: float | None
     lloq: float | None = None
     record_id: str | None = None
+    above_limit: bool = False
 
 
 @dataclass(frozen=True, slots=True)

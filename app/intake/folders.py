@@ -1,9 +1,11 @@
-"""Reads and writes a trial folder: protocol.yaml, the tables, and the history of the arms."""
+"""Reads and writes a trial folder: protocol.yaml, the tables, their mapping, and the history of the arms."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from datetime import datetime
 from decimal import Decimal
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +13,15 @@ from app.intake import limits
 from app.intake.checks.acute_period import acute_period_warnings
 from app.intake.checks.errors import check_trial
 from app.intake.files.safe_csv import write_csv
-from app.intake.files.sheets import DATA_SUFFIXES, read_bounded
+from app.intake.files.sheets import BUNDLE_SUFFIXES, DATA_SUFFIXES, Sheet, Unpacker, read_bounded
 from app.intake.files.writing import write_files
 from app.intake.limits import refusal
-from app.intake.protocols import protocol_yaml, read_protocol
+from app.intake.protocols import protocol_yaml, read_document, read_protocol
 from app.intake.tables.arms import ARM_COLUMNS, read_history
-from app.intake.tables.batches import Batch, SourceFile, read_files, table_named
+from app.intake.tables.batches import Batch, SourceFile, read_upload, table_named
+from app.intake.tables.extraction import Extraction
 from app.intake.tables.layouts import ESSENTIAL_TABLES, REQUIRED
+from app.intake.tables.mapping_language import NO_MAPPING, ImportMapping, lines_to_add, matches
 from app.intake.template import protocol_template
 from app.intake.text import shown, simplified
 from app.intake.values.numbers import could_be_thousands
@@ -27,7 +31,8 @@ from rules.protocol import Protocol
 from rules.records import RECORD_TYPES, Record, Table, TrialData
 
 _PROTOCOL_NAMES = ("protocol.yaml", "protocol.yml", "protocol.json")
-_BUNDLE_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".zip")
+_MAPPING_NAMES = ("mapping.yaml", "mapping.yml")
+_MOST_SPARE_FILES = 10
 
 
 @dataclass(frozen=True)
@@ -54,12 +59,16 @@ def inspect_folder(path: Path | str, now: datetime) -> tuple[TrialFolder, list[P
         cause = "holds more than one protocol" if protocols else "holds no protocol.yaml; prop init writes one"
         raise refusal(cause, str(path))
     protocol = read_protocol(read_bounded(protocols[0]), protocols[0].name)
+    mapping = NO_MAPPING
+    for file in (file for file in paths if file.name.lower() in _MAPPING_NAMES):
+        mapping = read_document(read_bounded(file), file.name, ImportMapping)
     problems: list[Problem] = []
     paths = [file for file in paths if file.suffix.lower() in DATA_SUFFIXES]
-    sources = _sources(paths, problems)
+    sources = _sources(paths, mapping, problems)
     if sum(file.stat().st_size for file in sources) > limits.MAX_UPLOAD_BYTES:
         raise limits.too_large(str(path), limits.MAX_UPLOAD_BYTES)
-    batch = read_files([SourceFile(file.name, read_bounded(file), t) for file, t in sources.items()], protocol, now)
+    found = Extraction(protocol, now, mapping, spare_sheets=partial(_sheets_in, [p for p in paths if p not in sources]))
+    batch = read_upload([SourceFile(file.name, read_bounded(file), table) for file, table in sources.items()], found)
     for table in sorted(set(ESSENTIAL_TABLES) - set(batch.rows) - {row.table for row in batch.rejected}):
         cause = f"is missing; a table with no rows yet still needs its header: {','.join(REQUIRED[table])}"
         problems.append(Problem(cause, f"{table}.csv"))
@@ -92,25 +101,40 @@ def files_in(folder: Path) -> list[Path]:
         raise refusal(f"is not a folder that can be read: {error.strerror}", str(folder)) from None
 
 
-def _sources(paths: Sequence[Path], problems: list[Problem]) -> dict[Path, Table | None]:
-    """Choose each table's file. Workbooks and zips of other names are read only if some table has no file."""
+def _sources(paths: Sequence[Path], mapping: ImportMapping, problems: list[Problem]) -> dict[Path, Table | None]:
+    """Choose each table's file, and those that the mapping names.
+
+    Workbooks and zips of other names are read only if some table has no file.
+    """
     sources: dict[Path, Table | None] = {}
     for file in paths:
         table = table_named(file.stem)
-        if table and table in sources.values():
+        if matches(file.name, mapping.patterns()) or matches(file.stem, mapping.patterns()):
+            sources[file] = None
+        elif table and table in sources.values():
             problems.append(Problem(f"is a second file for the {table} table; keep one", shown(file.name)))
         elif table:
             sources[file] = table
     lacks_a_table = not set(ESSENTIAL_TABLES) <= set(sources.values())
     for file in paths:
-        if table_named(file.stem) or simplified(file.stem) == "arms":
+        if file in sources or table_named(file.stem) or simplified(file.stem) == "arms":
             continue
-        if lacks_a_table and file.suffix.lower() in _BUNDLE_SUFFIXES:
+        if lacks_a_table and file.suffix.lower() in BUNDLE_SUFFIXES:
             sources[file] = None
-        elif any(simplified(table) in simplified(file.stem) for table in REQUIRED):
-            cause = "was not read, since only a file named exactly after a table is"
+        else:
+            table = next((table for table in REQUIRED if simplified(table) in simplified(file.stem)), None)
+            lines = lines_to_add(f"files.{table or 'TABLE'}.file", shown(file.name))
+            cause = f"was not read, since only a file named exactly after a table is; to read it, {lines}"
             problems.append(Problem(cause, shown(file.name), severity="warning"))
     return sources
+
+
+def _sheets_in(paths: Sequence[Path]) -> list[Sheet]:
+    unpacker, sheets = Unpacker(), []
+    for path in paths[:_MOST_SPARE_FILES]:
+        with suppress(InvalidInputError):
+            sheets += unpacker.sheets(shown(path.name), read_bounded(path))
+    return sheets
 
 
 def _arms_source(paths: Sequence[Path], sources: Mapping[Path, Table | None]) -> list[Path]:
@@ -122,12 +146,18 @@ def _is_arms_sheet(file: str | None) -> bool:
     return (file or "").lower().removesuffix(".csv").endswith(("sheet arms", "/arms"))
 
 
-def write_folder(path: Path | str, protocol: Protocol, data: TrialData, history: ArmHistory | None = None) -> None:
-    """Write what `load_folder` reads back unchanged, but for `history.adaptation`, which a folder does not hold."""
+def folder_files(protocol: Protocol, data: TrialData, history: ArmHistory | None = None) -> dict[str, str]:
+    """Return the text of each file of a trial folder, by name."""
     files = {"protocol.yaml": protocol_yaml(protocol)}
     files |= {f"{table}.csv": table_csv(table, records, protocol) for table, records in data.tables().items()}
     if history is not None:
         files["arms.csv"] = write_csv(ARM_COLUMNS, ([getattr(arm, c) for c in ARM_COLUMNS] for arm in history.arms))
+    return files
+
+
+def write_folder(path: Path | str, protocol: Protocol, data: TrialData, history: ArmHistory | None = None) -> None:
+    """Write what `load_folder` reads back unchanged, but for `history.adaptation`, which a folder does not hold."""
+    files = folder_files(protocol, data, history)
     write_files({Path(path, name): text for name, text in files.items()})
     for stale in {f"{name}.csv" for name in ("arms", *REQUIRED)} - set(files):
         Path(path, stale).unlink(missing_ok=True)

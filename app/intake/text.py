@@ -3,7 +3,7 @@
 import codecs
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from app.intake.limits import refusal
 
@@ -80,6 +80,11 @@ def any_missing(cells: Sequence[str]) -> bool:
 def simplified(name: str) -> str:
     """Drop the case, spacing and punctuation of a heading or a word: `Patient ID` becomes `patientid`."""
     return "".join(filter(str.isalnum, name.casefold()))
+
+
+def list_codes(codes: Iterable[str]) -> str:
+    """List the first 20 of a file's codes, for a message."""
+    return ", ".join(shown(code) or "(empty)" for code in sorted(codes)[:20])
 
 
 def shown(value: object) -> str:

@@ -33,9 +33,9 @@ def subjects(protocol: Protocol, courses: Sequence[Course]) -> list[Subject]:
 
 
 def observations(course: Course, assay: Assay) -> Observations:
-    """A number under the limit of quantification is censored just as `BLQ` is."""
+    """A number under the limit of quantification is censored just as `BLQ` is, and one above the range from above."""
     origin = course.origin
-    times_h, values, censored = [], [], []
+    times_h, values, censored, above = [], [], [], []
     for sample in course.samples:
         if sample.analyte != assay.name:
             continue
@@ -46,5 +46,7 @@ def observations(course: Course, assay: Assay) -> Observations:
             raise ValueError(f"patient {sample.patient_id} has a sample below a limit that is not given")
         times_h.append(hours_between(origin, sample.sampled_at))
         values.append(value)
-        censored.append(below)
-    return Observations(np.array(times_h), np.array(values, dtype=float), np.array(censored, dtype=bool))
+        censored.append(below or sample.above_limit)
+        above.append(sample.above_limit and not below)
+    measured = np.array(times_h), np.array(values, dtype=float), np.array(censored, dtype=bool)
+    return Observations(*measured, above=np.array(above)) if any(above) else Observations(*measured)

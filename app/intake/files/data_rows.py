@@ -1,19 +1,35 @@
-"""Separates a sheet's data rows from its titles, comments and blank rows, and reports rows that do not fit."""
+"""Separates a sheet's data rows from its titles, footnotes and blank rows, and reports rows that do not fit."""
 
 import csv
 import re
+import sys
+from array import array
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import compress, islice
 from operator import itemgetter
 
 from app.intake import limits
 from app.intake.files.safe_csv import unprotected
 from app.intake.files.sheets import SPACES, TYPED, Sheet, StoredNumber
-from app.intake.text import is_missing, trimmed
+from app.intake.text import trimmed
 from app.problems import Problem
 
 _BLOCK_ROWS = 1000
+_PROSE = re.compile(r"[*†‡]|\S+ *[=:] *[^\W\d]|[^\W\d]\S*\s+\S+\s+\S|\S+\s+[^\W\d]{2,}\s+[^\W\d]")
+
+
+@dataclass
+class UnreadCells:
+    """The filled cells of a column that is not read, and their rows. They are checked, and never stored."""
+
+    rows: "array[int]" = field(default_factory=lambda: array("L"))
+    cells: list[str] = field(default_factory=list)
+
+    def extend(self, rows: Sequence[int], cells: Sequence[str]) -> None:
+        self.rows.extend(compress(rows, cells))
+        self.cells += map(sys.intern, map(str.strip, filter(None, cells)))
 
 
 def top_rows(rows: Iterator[list[str]]) -> Iterator[list[str]]:
@@ -42,9 +58,9 @@ def _shape(cells: Sequence[str]) -> list[str]:
 class DataRows:
     """Reads the rows under a header. A row whose cells may have shifted to the wrong columns is an error.
 
-    `cells` holds the columns at `places`, and a row must have at least `needed` cells. Of each unused column only the
-    first value is kept. `row_flags` lists the row, heading and text of each unused cell that is one of its column's
-    `flag_words`.
+    `cells` holds the columns at `places`, and a row must have at least `needed` cells. With `keep_unread`,
+    `unread` holds the other columns by place. `titles` has the rows above the header, and `notes` the text of comments
+    and footnotes.
     """
 
     def __init__(
@@ -55,12 +71,12 @@ class DataRows:
         headings: list[str],
         places: Sequence[int],
         needed: int,
-        flag_words: Callable[[str], frozenset[str]],
+        keep_unread: bool,
     ) -> None:
         self.rows: list[int] = []
         self.cells: list[list[str]] = [[] for _ in places]
-        self.first_cells: dict[int, str] = {}
-        self.row_flags: list[tuple[int, str, str]] = []
+        self.unread = {place: UnreadCells() for place in range(len(headings)) if keep_unread and place not in places}
+        self.notes: list[str] = []
         self.titles: list[list[str]] = []
         self.problems: list[Problem] = []
         self.warnings: list[Problem] = []
@@ -70,9 +86,15 @@ class DataRows:
         self._lengths: Counter[int] = Counter()
         self._overlong: list[tuple[int, int]] = []
         self._places = places
-        self._unused = sorted(set(range(len(headings))) - set(places))
-        self._flag_words = {place: words for place in self._unused if (words := flag_words(headings[place]))}
+        self._footnotes: list[int] = []
+        self._last: list[str] = []
         self._read(sheet.readings[separator](), row)
+        for number in self._footnotes[: limits.MAX_LISTED_PROBLEMS]:
+            if self.rows and number < self.rows[-1]:
+                cause = "is a note among the data, which could change what the rows under it mean; remove it"
+                self.problems.append(Problem(cause, self._file, number))
+            else:
+                self.warnings.append(Problem("was passed over as a footnote", self._file, number, severity="warning"))
         usual = max(self._lengths, key=lambda length: (self._lengths[length], -length), default=0)
         for number, length in self._overlong:
             if length > usual:
@@ -96,6 +118,7 @@ class DataRows:
                 self._refuse_merged_rows(numbers, block)
             if self._is_regular(block):
                 self._lengths[len(self._headings)] += len(block)
+                self._last = block[-1]
             else:
                 kept = [
                     (number, cells)
@@ -103,9 +126,10 @@ class DataRows:
                     if self._is_data(number, cells)
                 ]
                 numbers, block = [number for number, _ in kept], [cells for _, cells in kept]
-            if not self.rows:
-                self._look_at_first(block)
-            self._find_row_flags(numbers, block)
+            for cells in block[: limits.MAX_TITLE_ROWS] if self.titles and not self.rows else ():
+                self._refuse_titles_like(cells)
+            for place, unread in self.unread.items():
+                unread.extend(numbers, list(map(itemgetter(place), block)))
             self.rows += numbers
             for column, place in zip(self.cells, self._places, strict=True):
                 column += map(itemgetter(place), block)
@@ -123,19 +147,14 @@ class DataRows:
                     cause = "has a stray quote (\") that makes one cell of the next row's data; remove it"
                     self.problems.append(Problem(cause, self._file, row))
 
-    def _find_row_flags(self, numbers: Sequence[int], block: list[list[str]]) -> None:
-        for place, words in self._flag_words.items():
-            cells = list(map(itemgetter(place), block))
-            if found := {cell for cell in set(cells) if cell.strip().lower() in words}:
-                pairs = zip(numbers, cells, strict=True)
-                self.row_flags += [(row, self._headings[place], cell.strip()) for row, cell in pairs if cell in found]
-
     def _is_regular(self, block: list[list[str]]) -> bool:
         """True if every row is plainly data, so that none needs looking at alone."""
         if set(map(len, block)) != {len(self._headings)}:
             return False
         leading = list(map(itemgetter(self._places[0]), block))
         marks = "".join(map(itemgetter(0), block))
+        if " " in marks and any(map(_PROSE.match, map(itemgetter(0), block))):
+            return False
         return all(tidy(leading)) and self._headings[self._places[0]] not in "".join(leading) and "#" not in marks
 
     def _is_data(self, row: int, cells: list[str]) -> bool:
@@ -145,19 +164,25 @@ class DataRows:
             return False
         if cells[0].startswith("# " if len(cells) > 1 else "#") and not "".join(cells[1:]).strip():
             self.warnings.append(Problem("was passed over as a comment", self._file, row, severity="warning"))
+            self.notes.append(cells[0])
             return False
+        if self._is_footnote(cells):
+            self._footnotes.append(row)
+            self.notes.append(" ".join(cells))
+            return False
+        self._last = cells
         if len(cells) != width and not self._fits(row, cells):
             return False
         self._lengths[len(cells)] += 1
         cells += [""] * (width - len(cells))
         return list(map(trimmed, cells[:width])) != self._headings
 
-    def _look_at_first(self, block: list[list[str]]) -> None:
-        for cells in block[: limits.MAX_TITLE_ROWS] if self.titles else ():
-            self._refuse_titles_like(cells)
-        for place in self._unused:
-            if filled := next((cell for cells in block if not is_missing(cell := cells[place].strip())), None):
-                self.first_cells[place] = filled
+    def _is_footnote(self, cells: list[str]) -> bool:
+        """A footnote follows data, and is a sentence in the first column, though its commas may have split it."""
+        if not (self._last and _PROSE.match(cells[0].strip())) or _shape(cells[:1]) == _shape(self._last[:1]):
+            return False
+        rest = [cell for cell in cells[1:] if cell.strip()]
+        return not rest or (len(cells) != len(self._headings) and not any(cell.strip()[0].isdigit() for cell in rest))
 
     def _refuse_titles_like(self, cells: list[str]) -> None:
         """Report a title row that looks like data, as happens when a sheet is sorted together with its header."""

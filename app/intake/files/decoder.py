@@ -1,5 +1,6 @@
-"""Runs as a child process, and converts a workbook or a SAS transport file on standard input to JSON on standard
-output.
+"""Runs as a child process, and converts a workbook, a SAS file, Dataset-JSON or an HTML table to JSON.
+
+It reads standard input and writes standard output.
 
 A cell comes out as text, or as a number if the file stores one. The answer is {"sheets": [...]} or {"error": cause}.
 """
@@ -14,7 +15,10 @@ from datetime import date, time
 from typing import Any
 
 from app.intake import limits
-from app.intake.files.cell_formats import FarCellError, WorkbookError, marked_cells, restore
+from app.intake.files.cell_formats import FarCellError, Marks, WorkbookError, marked_cells, restore
+from app.intake.files.html_tables import html_tables
+from app.intake.files.sas import sas_rows
+from app.intake.text import find_encoding
 
 _MEMORY_BYTES = 2048 * limits.MB
 
@@ -37,8 +41,10 @@ def _workbook(content: bytes) -> _Sheets:
             raise FarCellError(about.name, last_row + 1, last_column + 1)
         values = sheet.to_python(skip_empty_area=False)
         rows = [list(map(_cell, row)) for row in values]
-        restore(marks.get(about.name, {}), values, rows)
-        sheets.append({"name": about.name, "hidden": about.visible != SheetVisibleEnum.Visible, "rows": rows})
+        looks = marks.get(about.name, Marks())
+        restore(looks, values, rows)
+        found = {"name": about.name, "hidden": about.visible != SheetVisibleEnum.Visible, "rows": rows}
+        sheets.append(found | {"struck": looks.struck, "hidden_rows": looks.hidden_rows})
     return sheets
 
 
@@ -54,36 +60,38 @@ def _cell(value: Any) -> str | float:
     return "" if value is None else str(value)
 
 
-def _transport(content: bytes) -> _Sheets:
-    import pyreadstat
+def _sas(content: bytes) -> _Sheets:
+    name, rows = sas_rows(content)
+    return [{"name": name, "rows": [list(map(_cell, row)) for row in rows]}]
 
-    def read(encoding: str) -> Any:
-        return pyreadstat.read_xport(
-            io.BytesIO(content), encoding=encoding, output_format="dict", row_limit=limits.MAX_ROWS + 1
-        )
 
+def _dataset_json(content: bytes) -> _Sheets:
+    """Read CDISC Dataset-JSON 1.1."""
+    tree = json.loads(content)
+    if not {"columns", "rows"} <= tree.keys():
+        raise WorkbookError("is Dataset-JSON of a version before 1.1; send version 1.1, SAS transport files or CSV")
+    header = [str(column["name"]) for column in tree["columns"]]
+    if any(len(row) != len(header) for row in tree["rows"]):
+        raise WorkbookError("is Dataset-JSON with a row that has more or fewer values than there are columns")
+    return [{"name": str(tree.get("name", "")), "rows": [header, *(list(map(_cell, row)) for row in tree["rows"])]}]
+
+
+def _html(content: bytes) -> _Sheets:
+    tables = html_tables(content.decode(find_encoding(content, "")))
+    return [{"name": str(number), **table} for number, table in enumerate(tables, 1)]
+
+
+_READERS = {"workbook": _workbook, "SAS file": _sas, "Dataset-JSON file": _dataset_json, "web page": _html}
+
+
+def _answer(content: bytes, kind: str) -> dict[str, Any]:
     try:
-        columns, about = read("utf-8")
-    except (pyreadstat.ReadstatError, UnicodeDecodeError):
-        columns, about = read("windows-1252")
-    rows = [list(columns), *(list(map(_cell, row)) for row in zip(*columns.values(), strict=True))]
-    return [{"name": about.table_name or "", "hidden": False, "rows": rows}]
-
-
-def _answer(content: bytes) -> dict[str, Any]:
-    transport = content.startswith(b"HEADER RECORD")
-    if transport and content.count(b"HEADER RECORD*******MEMB") > 1:
-        return {"error": "holds several data sets; send one in each SAS transport file"}
-    if transport and len(content) % 80:
-        return {"error": "is a SAS transport file that has been cut short"}
-    try:
-        return {"sheets": _transport(content) if transport else _workbook(content)}
+        return {"sheets": _READERS[kind](content)}
     except WorkbookError as error:
         return {"error": str(error)}
     except MemoryError:
         return {"error": "is too large to open; save its sheets as CSV"}
     except Exception:
-        kind = "SAS transport file" if transport else "workbook"
         return {"error": f"is not a {kind} that can be read: it may be damaged, too large, or protected by a password"}
 
 
@@ -99,4 +107,4 @@ def _cap_memory() -> None:
 
 if __name__ == "__main__":
     _cap_memory()
-    sys.stdout.write(json.dumps(_answer(sys.stdin.buffer.read())))
+    sys.stdout.write(json.dumps(_answer(sys.stdin.buffer.read(), sys.argv[1])))

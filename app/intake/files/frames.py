@@ -2,13 +2,12 @@
 
 import re
 from bisect import bisect_left
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from difflib import get_close_matches
 from typing import Literal
 
 from app.intake import limits
-from app.intake.files.data_rows import DataRows, tidy, top_rows
+from app.intake.files.data_rows import DataRows, UnreadCells, tidy, top_rows
 from app.intake.files.safe_csv import unprotected
 from app.intake.files.sheets import SPACES, TYPED, Sheet
 from app.intake.limits import refusal
@@ -16,11 +15,9 @@ from app.intake.text import WINDOWS, shown, simplified, trimmed
 from app.problems import InvalidInputError, Problem
 
 _NOTE = re.compile(r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]\W*")
-_UNIT_CELL = re.compile(r"(?i)([kmµμunp]|mc)?(g|mol)(/\w+)?")
-_CONCENTRATION_UNIT = re.compile(r"(?i)(?<![a-z])(?:[mµμunp]|mc)?(?:g|mol) ?/ ?[md]?l\b")
-_DATE_CELL = re.compile(r"\d{4}-\d\d-\d\d")
 # No Western word has this many accented letters in a row.
 _OTHER_SCRIPT = re.compile(r"[^\x00-\x7f]{4}")
+MISSING_COLUMN = "is a required column, and is missing"
 _LONGEST_HEADING = 200
 _WIDEST_HEADER = 20_000
 
@@ -30,7 +27,8 @@ class Layout:
     """Describes the columns wanted from a sheet. `names` maps each accepted heading, simplified, to its column.
 
     `with_unit` are headings that count only with a unit in brackets. With `whole_rows`, no row may stop short.
-    `flag_words` gives, for an unused column's heading, the words that would change a row's meaning, such as "deleted".
+    `guess` names the column of a heading that is not in `names`, to find the header by. With `warn_of_unused`, the
+    frame keeps the other columns as `unread`.
     """
 
     names: Mapping[str, str]
@@ -38,7 +36,7 @@ class Layout:
     warn_of_unused: bool = True
     whole_rows: bool = False
     with_unit: Mapping[str, str] = field(default_factory=dict)
-    flag_words: Callable[[str], frozenset[str]] = lambda heading: frozenset()
+    guess: Callable[[str], str | None] = lambda heading: None
 
     def match(self, heading: str) -> tuple[str, str] | None:
         """Return the column that a heading names, and any note in brackets, such as a unit."""
@@ -50,6 +48,12 @@ class Layout:
         if noted and (column := self.names.get(stem := simplified(noted[1])) or self.with_unit.get(stem)):
             return column, noted[2].strip()
         return None
+
+
+def split_note(heading: str) -> tuple[str, str]:
+    """Split a heading such as `Dose (mg)` into its name and its note."""
+    noted = _NOTE.fullmatch(heading) if len(heading) <= _LONGEST_HEADING else None
+    return (noted[1], noted[2].strip()) if noted else (heading, "")
 
 
 @dataclass(frozen=True)
@@ -65,9 +69,9 @@ class Frame:
     """Holds a sheet's trimmed cells by column, and the problems found in them.
 
     An index counts the rows kept, and `rows` gives each one's number in a spreadsheet. `incomplete` says that some rows
-    could not be split into cells. Frames cut from one sheet share an `origin`. With `named_by_mapping`, a column's name
-    gives its unit, whatever its heading. `row_flags` has the row, heading and text of each flag, such as "deleted", in
-    an unused column. `title_units` are the units of concentration that the title rows name.
+    could not be split into cells. Frames cut from one sheet share an `origin`. A column in `named_by_mapping` is in
+    the unit that its name gives, whatever its heading. `unread` has the other columns by heading, and `remarks` is the
+    text of the titles and footnotes.
     """
 
     file: str
@@ -80,21 +84,29 @@ class Frame:
     failed: set[int] = field(default_factory=set)
     reported: set[tuple[int, str]] = field(default_factory=set)
     incomplete: bool = False
-    named_by_mapping: bool = False
+    named_by_mapping: set[str] = field(default_factory=set)
     origin: object = field(default_factory=object)
-    row_flags: list[tuple[int, str, str]] = field(default_factory=list)
-    title_units: list[str] = field(default_factory=list)
+    unread: dict[str, UnreadCells] = field(default_factory=dict)
+    remarks: str = ""
 
     def only(self, indices: Sequence[int]) -> "Frame":
         """Return a frame of these rows only, which keeps the problems found so far."""
-        moved = {old: new for new, old in enumerate(indices)}
+        faulty = {column for _, column in self.reported}
         return replace(
             self,
             rows=[self.rows[index] for index in indices],
             cells={column: [cells[index] for index in indices] for column, cells in self.cells.items()},
-            failed={moved[index] for index in self.failed if index in moved},
-            reported={(moved[index], column) for index, column in self.reported if index in moved},
+            failed={new for new, old in enumerate(indices) if old in self.failed},
+            reported={(new, c) for new, old in enumerate(indices) for c in faulty if (old, c) in self.reported},
         )
+
+    def without(self, indices: Collection[int], reason: str) -> "Frame":
+        """Return a frame that lacks these rows, and warn of how many were left out."""
+        if not indices:
+            return self
+        self.add(left_out(self.file, [self.rows[index] for index in indices], reason))
+        gone = set(indices)
+        return self.only([index for index in range(len(self.rows)) if index not in gone])
 
     def column(self, name: str) -> list[str]:
         return self.cells.get(name) or [""] * len(self.rows)
@@ -140,6 +152,12 @@ class Frame:
             self.add(Problem(cause, self.file, self.rows[index], heading, value, patient, severity))
 
 
+def left_out(file: str, rows: Sequence[int], reason: str) -> Problem:
+    """Return the warning that counts rows which give no record. It stands at the first of them."""
+    count = "1 row was" if len(rows) == 1 else f"{len(rows):,} rows were"
+    return Problem(f"{count} left out: {reason}", file, min(rows), severity="warning")
+
+
 def find_headers(sheet: Sheet, layouts: Sequence[Layout]) -> list[Header | None]:
     """Find each layout's header: the row that names most of its columns. The search ends at a complete header."""
     best: list[Header | None] = [None] * len(layouts)
@@ -149,7 +167,8 @@ def find_headers(sheet: Sheet, layouts: Sequence[Layout]) -> list[Header | None]
                 continue
             headings = [unprotected(trimmed(cell)) for cell in cells]
             for place, layout in enumerate(layouts):
-                columns = frozenset(match[0] for heading in headings if (match := layout.match(heading)))
+                named = (match[0] if (match := layout.match(h)) else layout.guess(h[:200]) for h in headings)
+                columns = frozenset(filter(None, named))
                 if len(columns) > (len(found.columns) if (found := best[place]) else 1):
                     best[place] = Header(separator, row, headings, columns)
             if any(h and h.columns >= set(layout.required) for h, layout in zip(best, layouts, strict=True)):
@@ -157,10 +176,12 @@ def find_headers(sheet: Sheet, layouts: Sequence[Layout]) -> list[Header | None]
     return best
 
 
-def no_header(sheet: Sheet, wanted: Iterable[str]) -> InvalidInputError:
+def no_header(sheet: Sheet, wanted: Iterable[str], remedy: str = "") -> InvalidInputError:
     reading = sheet.readings.get(TYPED) or sheet.readings["lines"]
     state = "has no header row" if any("".join(cells).strip() for cells in top_rows(reading())) else "is empty"
-    return refusal(f"{state}; expected a header with the columns {', '.join(wanted)}", sheet.file)
+    return refusal(
+        f"{state}; expected a header with the columns {', '.join(wanted)}{remedy * (state != 'is empty')}", sheet.file
+    )
 
 
 def read_frame(sheet: Sheet, layout: Layout, header: Header | None = None) -> Frame:
@@ -168,35 +189,42 @@ def read_frame(sheet: Sheet, layout: Layout, header: Header | None = None) -> Fr
     header = header or find_headers(sheet, [layout])[0]
     if header is None:
         raise no_header(sheet, layout.required)
-    frame = Frame(sheet.file, [], {}, separator=header.separator)
-    places = place_columns(frame, layout, header.headings, header.row)
-    separators = [header.separator] if header.separator not in SPACES else SPACES
+    found = place_columns(layout, header.headings, sheet.file, header.row)
+    if lacking := [column for column in layout.required if column not in found]:
+        raise InvalidInputError(Problem(MISSING_COLUMN, sheet.file, header.row, column) for column in lacking)
+    places = {column: place for column, (place, _) in found.items()}
     needed = len(header.headings) if layout.whole_rows else max(places[column] + 1 for column in layout.required)
+    frame = read_places(sheet, header, places, needed, keep_unread=layout.warn_of_unused)
+    frame.notes = {column: note for column, (_, note) in found.items() if note}
+    return frame
+
+
+def read_places(sheet: Sheet, header: Header, places: Mapping[str, int], needed: int, *, keep_unread: bool) -> Frame:
+    """Read the columns at `places`, under those names. A row must have at least `needed` cells."""
+    separators = [header.separator] if header.separator not in SPACES else SPACES
     used = list(places.values())
-    attempts = (
-        DataRows(sheet, way, header.row, header.headings, used, needed, layout.flag_words) for way in separators
-    )
+    attempts = (DataRows(sheet, way, header.row, header.headings, used, needed, keep_unread) for way in separators)
     data_rows = next(attempts)
     if data_rows.problems:
         data_rows = next((other for other in attempts if not other.problems), data_rows)
-    frame.rows, frame.incomplete = data_rows.rows, bool(data_rows.problems)
+    frame = Frame(sheet.file, data_rows.rows, {}, separator=header.separator, incomplete=bool(data_rows.problems))
     frame.cells = {column: tidy(cells) for column, cells in zip(places, data_rows.cells, strict=True)}
-    frame.row_flags = data_rows.row_flags
-    frame.title_units = _CONCENTRATION_UNIT.findall(" ".join(cell for title in data_rows.titles for cell in title))
+    frame.headings = {column: shown(header.headings[place]) for column, place in places.items()}
+    frame.remarks = " ".join([*(cell for title in data_rows.titles for cell in title), *data_rows.notes])
+    for place, unread in data_rows.unread.items():
+        heading = shown(header.headings[place])
+        if heading or unread.cells:
+            frame.unread[heading if heading and heading not in frame.unread else f"column {place + 1}"] = unread
     for problem in (*data_rows.problems, *data_rows.warnings):
         frame.add(problem)
-    if layout.warn_of_unused:
-        unused = {place: heading for place, heading in enumerate(header.headings) if place not in places.values()}
-        for place, heading in unused.items():
-            if heading or place in data_rows.first_cells:
-                report_unused(frame, layout, heading or f"column {place + 1}", data_rows.first_cells.get(place, ""))
+    _report_looks(frame, sheet, set(used))
     if sheet.encoding == WINDOWS:
         _check_code_page(frame)
     return frame
 
 
-def place_columns(frame: Frame, layout: Layout, headings: Sequence[str], row: int | None) -> dict[str, int]:
-    """Return each column's position. A column's own name wins over an alias, such as `id` or `time`."""
+def place_columns(layout: Layout, headings: Sequence[str], file: str, row: int | None) -> dict[str, tuple[int, str]]:
+    """Return each column's position and note. A column's own name wins over an alias."""
     rivals: dict[str, list[tuple[int, str]]] = {}
     for place, heading in enumerate(headings):
         if match := layout.match(heading):
@@ -204,60 +232,29 @@ def place_columns(frame: Frame, layout: Layout, headings: Sequence[str], row: in
     places, problems = {}, []
     for column, found in rivals.items():
         own = [rival for rival in found if _bare(headings[rival[0]], column) == simplified(column)]
-        (place, note), *others = own or found
-        places[column], frame.headings[column] = place, shown(headings[place])
-        if note:
-            frame.notes[column] = note
+        places[column], *others = own or found
         if others:
             names = " and ".join(f'"{shown(headings[place])}"' for place, _ in own or found)
-            problems.append(Problem(f"is given twice, as {names}; keep one", frame.file, row, column))
-    spare = [heading for place, heading in enumerate(headings) if place not in places.values()]
-    for column in layout.required:
-        if column not in places:
-            cause = f"is a required column, and is missing{_hint(column, spare)}"
-            problems.append(Problem(cause, frame.file, row, column))
+            problems.append(Problem(f"is given twice, as {names}; keep one", file, row, column))
     if problems:
         raise InvalidInputError(problems)
     return places
 
 
-def _hint(column: str, spare: Sequence[str]) -> str:
-    """Suggest how to supply a missing column, given the headings that were not used."""
-    names = [heading.lower()[:80] for heading in spare]
-    if column.endswith("_at") and all(
-        any(word in name and other not in name for name in names)
-        for word, other in (("date", "time"), ("time", "date"))
-    ):
-        return "; if its date and time are in two columns, join them in one"
-    if longer := next((name for name in names if name.startswith(column)), None):
-        return f'; if "{shown(longer)}" is meant, rename it, with any unit in brackets'
-    close = get_close_matches(column, names, n=1, cutoff=0.7)
-    return f'; if "{shown(close[0])}" is meant, rename it' if close else ""
-
-
 def _bare(heading: str, column: str) -> str:
-    noted = _NOTE.fullmatch(heading)
-    return simplified(noted[1] if noted and simplified(heading) != simplified(column) else heading)
+    return simplified(heading if simplified(heading) == simplified(column) else split_note(heading)[0])
 
 
-def report_unused(frame: Frame, layout: Layout, heading: str, first_cell: str) -> None:
-    """Report a column that is not read. No value is quoted, since the column may hold people's names."""
-    name = simplified(heading)
-    if "unit" in layout.names and "unit" not in frame.cells and _UNIT_CELL.fullmatch(first_cell) and len(name) > 1:
-        frame.column_error(shown(heading), "seems to hold units, and would not be read; name it unit")
-        return
-    close = get_close_matches(name[:80], [key for key, c in layout.names.items() if c not in frame.cells], 1, 0.8)
-    if close and layout.names[close[0]] in layout.required:
-        frame.column_error(shown(heading), f"is not a column; if it is meant as {layout.names[close[0]]}, rename it")
-        return
-    # Only JSON records may leave out a required column.
-    absent = [column for column in layout.required if column.endswith("_at") and column not in frame.cells]
-    if absent and _DATE_CELL.match(first_cell):
-        remedy = f"rename it if it is {' or '.join(absent)}, or else leave it out"
-        frame.column_error(shown(heading), f"holds a time, and would not be read; {remedy}")
-        return
-    hint = f"; if it is meant as {layout.names[close[0]]}, rename it" if close else ""
-    frame.column_warning(shown(heading), f"is not a column that the trial uses, so it is not stored{hint}")
+def _report_looks(frame: Frame, sheet: Sheet, places: set[int]) -> None:
+    """Refuse the rows that are struck through, and warn of those that are hidden."""
+    struck, hidden = {row for row, place in sheet.struck if place in places}, set(sheet.hidden_rows)
+    for index, row in enumerate(frame.rows if struck or hidden else ()):
+        if row in struck:
+            frame.failed.add(index)
+            frame.add(Problem("is struck through; delete the row, or else remove the line", frame.file, row))
+        elif row in hidden:
+            cause = "is hidden, and is read like any other row; delete it if it does not hold"
+            frame.add(Problem(cause, frame.file, row, severity="warning"))
 
 
 def _check_code_page(frame: Frame) -> None:

@@ -1,4 +1,4 @@
-"""Opens delimited text, workbooks, SAS transport files and zips of them as sheets of text cells."""
+"""Opens delimited text, workbooks, SAS files, Dataset-JSON and zips of them as sheets of text cells."""
 
 import csv
 import io
@@ -20,12 +20,20 @@ from app.intake.text import find_encoding, shown
 
 Reading = Callable[[], Iterator[list[str]]]
 
-DATA_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xpt", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".zip")
+BUNDLE_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".zip")
+DATA_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xpt", ".sas7bdat", *BUNDLE_SUFFIXES)
 SPACES = ("spaces", "single spaces", "aligned")
 TYPED = "typed cells"
 
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, NotImplementedError, RuntimeError)
 _OTHER_FORMATS = {b"%PDF": "a PDF", b"\x1f\x8b": "a gzip file", b"7z\xbc\xaf": "a 7z file", b"Rar!": "a RAR file"}
+_DECODED_KINDS = {
+    "workbook": re.compile(rb"\xd0\xcf\x11\xe0"),
+    "SAS file": re.compile(rb"HEADER RECORD\*{7}LIB|\0{12}\xc2\xea\x81\x60"),
+    "Dataset-JSON file": re.compile(rb'(?s)(\xef\xbb\xbf)?\s*\{.*"datasetJSON'),
+    "web page": re.compile(rb"(?is)(\xef\xbb\xbf)?\s*(?=<).*<(html|table)\b"),
+}
+_XML = re.compile(rb"(?s)(\xef\xbb\xbf)?\s*<(\?xml|ODM)")
 _PADDED_QUOTES = re.compile(r'("[^"]*")(?: +([,;\t|\r\n]|$))?')
 _BLOCK_CHARACTERS = 1 << 15
 _DECODING_SECONDS = 300
@@ -43,7 +51,10 @@ class StoredNumber(str):
 
 @dataclass(frozen=True)
 class Sheet:
-    """A grid of cells. Text has one reading for each separator, and the header shows which is right."""
+    """A grid of cells. Text has one reading for each separator, and the header shows which is right.
+
+    `struck` has the row and the place of each cell that is struck through. Rows count from 1, and places from 0.
+    """
 
     file: str
     name: str
@@ -51,6 +62,8 @@ class Sheet:
     readings: Mapping[str, Reading]
     encoding: str | None = None
     hidden: bool = False
+    struck: Sequence[tuple[int, int]] = ()
+    hidden_rows: Sequence[int] = ()
 
 
 class Unpacker:
@@ -63,8 +76,13 @@ class Unpacker:
     def sheets(self, file: str, content: bytes, *, in_zip: bool = False) -> list[Sheet]:
         if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             return self._zipped(file, content, in_zip)
-        if content.startswith((b"\xd0\xcf\x11\xe0", b"HEADER RECORD*******LIB")):
-            return _typed_sheets(file, content)
+        start = content[:4096]
+        if _XML.match(start) and b"<html" not in start:
+            kind = "CDISC ODM XML" if b"<ODM" in start else "XML"
+            raise refusal(f"is {kind}, which is not read; export the data as CSV, a workbook or SAS files", file)
+        for kind, signature in _DECODED_KINDS.items():
+            if signature.match(start):
+                return _typed_sheets(file, content, kind)
         for mark, kind in _OTHER_FORMATS.items():
             if content.startswith(mark):
                 raise refusal(f"is {kind}; send CSV or other delimited text, a workbook, or a zip of them", file)
@@ -85,7 +103,7 @@ class Unpacker:
         if self._bytes_left < 0:
             raise limits.too_large(file, limits.MAX_UNPACKED_BYTES, " when unpacked")
         if {"[Content_Types].xml", "mimetype"} & {member.filename for member in members}:
-            return _typed_sheets(file, content)
+            return _typed_sheets(file, content, "workbook")
         if in_zip:
             raise refusal("is a zip inside a zip; unpack it first", file)
         sheets = []
@@ -93,11 +111,17 @@ class Unpacker:
             path, label = PurePosixPath(member.filename), f"{file}/{shown(member.filename)}"
             if "__MACOSX" in path.parts or path.name.startswith((".", "~$")):
                 continue
-            if path.suffix.lower() in DATA_SUFFIXES:
-                sheets += self.sheets(label, _unpacked(archive, member, label), in_zip=True)
+            suffix = path.suffix.lower()
+            unpacked = _unpacked(archive, member, label) if suffix in (*DATA_SUFFIXES, ".json") else b""
+            if suffix in DATA_SUFFIXES or is_dataset_json(unpacked):
+                sheets += self.sheets(label, unpacked, in_zip=True)
             else:
                 self.passed_over.append(label)
         return sheets
+
+
+def is_dataset_json(content: bytes) -> bool:
+    return bool(_DECODED_KINDS["Dataset-JSON file"].match(content[:4096]))
 
 
 def _unpacked(archive: zipfile.ZipFile, member: zipfile.ZipInfo, file: str) -> bytes:
@@ -162,7 +186,7 @@ def _text_sheet(file: str, content: bytes) -> Sheet:
     def split_by(delimiter: str) -> Iterator[list[str]]:
         return _cells(chain.from_iterable(map(_unpadded, blocks())), delimiter, skip_spaces=True)
 
-    readings: dict[str, Reading] = {delimiter: partial(split_by, delimiter) for delimiter in ",;\t|"}
+    readings: dict[str, Reading] = {delimiter: partial(split_by, delimiter) for delimiter in ",;\t|^"}
     readings["spaces"] = lambda: _cells((line.replace("\t", " ").strip() + "\n" for line in lines()), " ", True)
     readings["single spaces"] = lambda: _cells(lines(), " ", skip_spaces=False)
     readings["aligned"] = lambda: (re.split(r" {2,}", line.strip()) for line in lines())
@@ -180,9 +204,9 @@ def _cells(lines: Iterable[str], delimiter: str, skip_spaces: bool) -> Iterator[
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=skip_spaces, strict=True)
 
 
-def _typed_sheets(file: str, content: bytes) -> list[Sheet]:
-    """Decode a workbook or SAS file in a child process, since the native readers abort on some damaged files."""
-    command = [sys.executable, "-m", "app.intake.files.decoder"]
+def _typed_sheets(file: str, content: bytes, kind: str) -> list[Sheet]:
+    """Decode a file in a child process with capped memory, since the native readers abort on some damaged files."""
+    command = [sys.executable, "-m", "app.intake.files.decoder", kind]
     home = Path(__file__).parents[3]
     try:
         done = subprocess.run(command, input=content, capture_output=True, cwd=home, timeout=_DECODING_SECONDS)
@@ -198,7 +222,9 @@ def _typed_sheets(file: str, content: bytes) -> list[Sheet]:
             f"{_stem(file)}/{sheet['name']}",
             len(sheet["rows"]),
             {TYPED: partial(_typed_rows, sheet["rows"])},
-            hidden=sheet["hidden"],
+            hidden=sheet.get("hidden", False),
+            struck=[(row + 1, place) for row, place in sheet.get("struck", ())],
+            hidden_rows=[row + 1 for row in sheet.get("hidden_rows", ())],
         )
         for sheet in answer["sheets"]
     ]

@@ -1,19 +1,18 @@
-"""Imports an SDTM or REDCap export into a trial folder."""
+"""Imports an SDTM or REDCap export, or plain files with their mapping, into a trial folder."""
 
 from datetime import datetime
 from pathlib import Path
 
 from app.intake import limits
-from app.intake.files.sheets import DATA_SUFFIXES, Sheet, Unpacker, check_row_limit, read_bounded
+from app.intake.files.sheets import DATA_SUFFIXES, is_dataset_json, read_bounded
 from app.intake.files.writing import write_files
 from app.intake.folders import TrialFolder, check_whole_trial, files_in, refuse_to_overwrite, table_csv
-from app.intake.formats.extracts import Extraction
-from app.intake.formats.mappings import ImportMapping
-from app.intake.formats.redcap import extract_redcap
-from app.intake.formats.sdtm import domain_of, extract_sdtm
+from app.intake.formats.mappings import read_mapped
+from app.intake.formats.sdtm_domains import domain_of
 from app.intake.protocols import read_document, read_protocol
-from app.intake.tables.batches import read_frames
-from app.intake.tables.layouts import REQUIRED
+from app.intake.tables.batches import SourceFile, not_read
+from app.intake.tables.extraction import Extraction
+from app.intake.tables.mapping_language import ImportMapping
 from app.intake.text import shown
 from app.problems import InvalidInputError, Problem
 
@@ -29,34 +28,33 @@ def import_trial(
         copy = folder / "protocol.yaml"
         in_place = copy.exists() and copy.samefile(protocol_file)
         refuse_to_overwrite(folder, with_protocol=not in_place)
-        found = Extraction(protocol, now)
-        sheets = _sheets(source, only_domains=mapping.sdtm is not None)
-        if mapping.sdtm:
-            extract_sdtm(sheets, mapping.sdtm, str(source), found)
-        if mapping.redcap:
-            extract_redcap(sheets, mapping.redcap, str(source), found)
+        found = Extraction(protocol, now, mapping)
+        files = _files(source, found, (mapping_file, protocol_file))
     except InvalidInputError as error:
         return None, list(error.problems)
-    batch = read_frames(found.frames, protocol, now)
-    for table in REQUIRED if any(problem.severity == "error" for problem in found.problems) else ():
-        if table != "patients" or table not in batch.rows:
-            batch = batch.without(table)
-    trial, errors = check_whole_trial(batch, [*found.problems, *batch.problems], protocol, None, now)
+    batch = read_mapped(files, found, str(source))
+    trial, errors = check_whole_trial(batch, batch.problems, protocol, None, now)
     if not errors:
         tables = {folder / f"{t}.csv": table_csv(t, records, protocol) for t, records in trial.data.tables().items()}
         write_files({**tables, **({} if in_place else {copy: protocol_text})})
-    return trial, errors
+    return trial if batch.rows else None, errors
 
 
-def _sheets(source: Path, *, only_domains: bool) -> list[Sheet]:
+def _files(source: Path, found: Extraction, own: tuple[Path, ...]) -> list[SourceFile]:
     paths = [source]
     if source.is_dir():
-        paths = [path for path in files_in(source) if path.suffix.lower() in DATA_SUFFIXES]
-        paths = [path for path in paths if domain_of(path.stem) or not only_domains]
+        others = [path for path in files_in(source) if not any(map(path.samefile, own))]
+        paths = [path for path in others if _may_hold_data(path, found.mapping)]
+        found.problems += [
+            not_read(shown(p.name), "is not a file that the trial uses") for p in others if p not in paths
+        ]
     if len(paths) > 1 and sum(path.stat().st_size for path in paths) > limits.MAX_UPLOAD_BYTES:
         raise limits.too_large(str(source), limits.MAX_UPLOAD_BYTES)
-    unpacker = Unpacker()
-    sheets = [sheet for path in paths for sheet in unpacker.sheets(shown(path.name), read_bounded(path))]
-    sheets = [sheet for sheet in sheets if domain_of(sheet.name) or not only_domains]
-    check_row_limit(sheets)
-    return sheets
+    return [SourceFile(path.name, read_bounded(path)) for path in paths]
+
+
+def _may_hold_data(path: Path, mapping: ImportMapping) -> bool:
+    if mapping.sdtm and not mapping.redcap and not domain_of(path.stem):
+        return False
+    suffix = path.suffix.lower()
+    return suffix in DATA_SUFFIXES or (suffix == ".json" and is_dataset_json(read_bounded(path)))

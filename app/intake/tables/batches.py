@@ -1,37 +1,37 @@
 """Reads uploaded files or JSON records into a batch. Bad input goes to the batch's problems, and never raises."""
 
 import math
+import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
+from difflib import get_close_matches
+from functools import partial
 from typing import Any
 
 from app.intake import limits
 from app.intake.bulk import collector_paused
-from app.intake.files.frames import (
-    Frame,
-    Header,
-    Layout,
-    find_headers,
-    no_header,
-    place_columns,
-    read_frame,
-    report_unused,
-)
+from app.intake.files.data_rows import UnreadCells
+from app.intake.files.frames import Frame, Layout, find_headers, no_header, place_columns
 from app.intake.files.sheets import Sheet, StoredNumber, Unpacker, check_row_limit
 from app.intake.limits import refusal
+from app.intake.tables.extraction import Extraction
+from app.intake.tables.forms import SheetReader, header_of, is_named, named_headings, place_of
 from app.intake.tables.keys import deduplicate, record_key
 from app.intake.tables.layouts import ESSENTIAL_TABLES, REQUIRED, TABLE_NAMES, layout
+from app.intake.tables.mapping_language import NO_MAPPING, Form, ImportMapping, lines_to_add, matches
 from app.intake.tables.readers import read_records
 from app.intake.tables.rows import Batch, RejectedRow, SourceRow
+from app.intake.tables.stays import with_stays_settled
 from app.intake.text import shown, simplified, trimmed
 from app.problems import InvalidInputError, Problem
 from rules.protocol import Protocol
 from rules.records import Table
 
-__all__ = ["Batch", "SourceFile", "SourceRow", "read_files", "read_frames", "read_json_records"]
+__all__ = ["Batch", "SourceFile", "SourceRow", "read_files", "read_frames", "read_json_records", "read_upload"]
 
+_Forms = list[tuple[Table, Form]]
 _TEXT_COLUMNS = ("patient_id", "record_id", "arm")
 _MOST_JSON_FIELDS = 1000
 
@@ -47,55 +47,88 @@ class SourceFile:
     table: Table | None = None
 
 
-@collector_paused()
 def read_files(files: Iterable[SourceFile], protocol: Protocol, now: datetime) -> Batch:
+    """Read plain files that need no mapping."""
+    return read_upload(files, Extraction(protocol, now))
+
+
+@collector_paused()
+def read_upload(
+    files: Iterable[SourceFile], found: Extraction, read_export: Callable[[Extraction], bool] = lambda found: False
+) -> Batch:
+    """Read files by the mapping of `found`. `read_export` may claim their sheets first, as another system's export."""
     files = list(files)
     if sum(len(file.content) for file in files) > limits.MAX_UPLOAD_BYTES:
         return _unread(limits.too_large(shown(files[0].name) if len(files) == 1 else None, limits.MAX_UPLOAD_BYTES))
-    layouts = {table: layout(table, protocol) for table in REQUIRED}
-    unpacker = Unpacker()
-    problems: list[Problem] = []
-    rejected: list[RejectedRow] = []
-    found: list[tuple[Table, Sheet, Header | None]] = []
+    unpacker, opened, rejected = Unpacker(), [], list[RejectedRow]()
+
+    def reject(error: InvalidInputError, file: str, tables: Iterable[Table]) -> None:
+        found.problems += error.problems
+        rejected.extend(RejectedRow(table, file) for table in tables)
+
     for file in files:
-        name = shown(file.name)
         try:
-            found += _tables_in(unpacker.sheets(name, file.content), name, file.table, layouts, problems)
+            opened.append((file, unpacker.sheets(shown(file.name), file.content)))
         except InvalidInputError as error:
-            problems += error.problems
-            rejected += [RejectedRow(table, name) for table in ([file.table] if file.table else REQUIRED)]
-    problems += [Problem("is not a data file, and was not read", f, severity="warning") for f in unpacker.passed_over]
+            reject(error, shown(file.name), [file.table] if file.table else REQUIRED)
+    found.problems += [not_read(file, "is not a data file") for file in unpacker.passed_over]
+    found.sheets = [sheet for _, sheets in opened for sheet in sheets]
+    chosen: list[tuple[Sheet, _Forms]] = []
     try:
-        check_row_limit([sheet for _, sheet, _ in found])
+        if not rejected and read_export(found):
+            batch = read_frames(found)
+            faulty = any(problem.severity == "error" for problem in found.problems)
+            unsure = [table for table in REQUIRED if faulty and (table != "patients" or table not in batch.rows)]
+            return replace(batch, rejected=[*batch.rejected, *(RejectedRow(table, "") for table in unsure)])
+        for file, sheets in opened:
+            try:
+                chosen += _forms_in(sheets, shown(file.name), file.table, found)
+            except InvalidInputError as error:
+                reject(error, shown(file.name), [file.table] if file.table else REQUIRED)
+        check_row_limit([*(sheet for sheet, _ in chosen), *filter(partial(_is_joined, found), found.sheets)])
     except InvalidInputError as error:
-        return _unread(error)
-    frames = []
-    for table, sheet, header in found:
+        return _unread(InvalidInputError([*found.problems, *error.problems]))
+    for sheet, forms in chosen:
         try:
-            frames.append((table, read_frame(sheet, layouts[table], header)))
+            found.frames += SheetReader(sheet, forms, "files", found).read()
         except InvalidInputError as error:
-            problems += error.problems
-            rejected.append(RejectedRow(table, sheet.file))
-    batch = read_frames(frames, protocol, now)
-    return replace(batch, problems=[*problems, *batch.problems], rejected=[*rejected, *batch.rejected])
+            reject(error, sheet.file, (table for table, _ in forms))
+    outcomes = with_stays_settled([frame for table, frame in found.frames if table == "outcomes"], found)
+    found.frames = [pair for pair in found.frames if pair[0] != "outcomes"]
+    found.frames += [("outcomes", frame) for frame in outcomes]
+    batch = read_frames(found)
+    return replace(batch, rejected=[*rejected, *batch.rejected])
 
 
 @collector_paused()
-def read_json_records(table: Table, rows: Any, protocol: Protocol, now: datetime) -> Batch:
+def read_json_records(
+    table: Table, rows: Any, protocol: Protocol, now: datetime, mapping: ImportMapping = NO_MAPPING
+) -> Batch:
     """Read a parsed JSON list of objects. Problems name the table as their file, and count rows from 1."""
+    found = Extraction(protocol, now, mapping)
     try:
-        return read_frames([(table, _json_frame(table, rows, layout(table, protocol)))], protocol, now)
+        found.frames.append((table, _json_frame(table, rows, layout(table, protocol), found)))
     except InvalidInputError as error:
         return _unread(error)
+    return read_frames(found)
 
 
-def read_frames(frames: Iterable[tuple[Table, Frame]], protocol: Protocol, now: datetime) -> Batch:
+def read_frames(found: Extraction) -> Batch:
     """Build a batch from frames that have the tables' own column names. Every source of data passes through here."""
     sent: dict[Table, list[SourceRow]] = defaultdict(list)
-    problems: list[Problem] = []
+    problems = list(found.problems)
     rejected: list[RejectedRow] = []
-    for table, frame in frames:
-        records, numbers = read_records(table, frame, protocol, now)
+    enrolled = (frame.column("patient_id") for table, frame in found.frames if table == "patients")
+    outsiders = found.not_randomised.difference(*enrolled, [""])
+    for table, frame in found.frames:
+        # Anyone who was dosed must be accounted for, so their doses stay in and are reported as an unknown patient's.
+        if outsiders and table != "doses":
+            theirs = [index for index, patient_id in enumerate(frame.column("patient_id")) if patient_id in outsiders]
+            frame = frame.without(theirs, "patients who were not randomised")
+        if table == "readmissions" and frame.rows and not found.protocol.efficacy.sustained_h:
+            cause = "has readmissions, which change no result unless the protocol sets efficacy.sustained_h"
+            problems.append(Problem(cause, frame.file, severity="warning"))
+        records, numbers = read_records(table, frame, found.protocol, found.now)
         sent[table] += [
             SourceRow(record, record_key(record), frame.file, number, frame)
             for record, number in zip(records, numbers, strict=True)
@@ -108,7 +141,12 @@ def read_frames(frames: Iterable[tuple[Table, Frame]], protocol: Protocol, now: 
     for table in filter(sent.__contains__, REQUIRED):
         rows[table], repeats = deduplicate(table, sent[table])
         problems += limits.listed(repeats)
-    return Batch(rows, problems, rejected)
+    # The parts of a wide sheet would each report a fault in a cell that they share.
+    return Batch(rows, list(dict.fromkeys(problems)), rejected, frozenset(outsiders))
+
+
+def not_read(file: str, state: str) -> Problem:
+    return Problem(f"{state}, and was not read", file, severity="warning")
 
 
 def _unread(error: InvalidInputError) -> Batch:
@@ -120,51 +158,71 @@ def table_named(name: str) -> Table | None:
     return next(filter(None, (TABLE_NAMES.get(simplified(part)) for part in reversed(name.split("/")))), None)
 
 
-def _tables_in(
-    sheets: Sequence[Sheet], file: str, wanted: Table | None, layouts: Mapping[Table, Layout], problems: list[Problem]
-) -> list[tuple[Table, Sheet, Header | None]]:
-    """Work out which sheet holds which table, and warn of each sheet that is skipped."""
-    if wanted and len(sheets) == 1:
-        return [(wanted, sheets[0], None)]
+def _is_joined(found: Extraction, sheet: Sheet) -> bool:
+    return is_named(sheet, [form.join.file for _, form in found.mapping.files.forms() if form.join])
+
+
+def _forms_in(
+    sheets: Sequence[Sheet], file: str, wanted: Table | None, found: Extraction
+) -> list[tuple[Sheet, _Forms]]:
+    """Work out which forms read which sheet, and warn of each sheet that is skipped."""
+    forms = found.mapping.files.forms()
     named = [table_named(sheet.name if len(sheets) == 1 else sheet.name.rpartition("/")[2]) for sheet in sheets]
-    found: list[tuple[Table, Sheet, Header | None]] = []
+    chosen: list[tuple[Sheet, _Forms]] = []
     for sheet, table in zip(sheets, named, strict=True):
-        header = None
-        if table is None and not sheet.hidden:
-            table, header = _table_by_header(sheet, layouts)
+        if own := [(kind, form) for kind, form in forms if is_named(sheet, form.file) and sheet.most_rows]:
+            chosen.append((sheet, own))
+            continue
+        if wanted and len(sheets) == 1:
+            table = wanted
+        elif table is None and _is_joined(found, sheet):
+            continue
+        elif table is None and not sheet.hidden:
+            table = _table_by_header(sheet, found)
             if table and table in named:
                 cause = f"has the columns of {table}, but so has the sheet of that name; join them, or remove one"
-                problems.append(Problem(cause, sheet.file))
+                found.problems.append(Problem(cause, sheet.file))
                 continue
         if table and wanted in (None, table):
-            if first := next((other for kind, other, _ in found if kind == table), None):
-                problems.append(Problem(f"is read together with {first.file}", sheet.file, severity="warning"))
-            found.append((table, sheet, header))
+            if first := next((other for other, its in chosen if its[0][0] == table), None):
+                found.problems.append(Problem(f"is read together with {first.file}", sheet.file, severity="warning"))
+            chosen.append(
+                (sheet, [(t, form) for t, form in forms if t == table and not form.file] or [(table, Form())])
+            )
         elif sheet.most_rows and len(sheets) > 1:
-            cause = f"is not {f'the {wanted} table' if wanted else 'one of the tables'}, and was not read"
-            problems.append(Problem(cause, sheet.file, severity="warning"))
-    if not found and len(sheets) == 1:
-        raise no_header(sheets[0], [f"of one table ({', '.join(REQUIRED)}), or a file named after one"])
-    if not found:
-        raise refusal(f"holds no sheet or file named {wanted or ', '.join(REQUIRED)}, or with such a header", file)
-    return found
+            found.problems.append(
+                not_read(sheet.file, f"is not {f'the {wanted} table' if wanted else 'one of the tables'}")
+            )
+    if chosen or any(_is_joined(found, sheet) for sheet in sheets):
+        return chosen
+    if len(sheets) == 1:
+        remedy = f"; or {lines_to_add('files.TABLE.file', file)}"
+        raise no_header(sheets[0], [f"of one table ({', '.join(REQUIRED)}), or a file named after one"], remedy)
+    raise refusal(f"holds no sheet or file named {wanted or ', '.join(REQUIRED)}, or with such a header", file)
 
 
-def _table_by_header(sheet: Sheet, layouts: Mapping[Table, Layout]) -> tuple[Table | None, Header | None]:
+def _table_by_header(sheet: Sheet, found: Extraction) -> Table | None:
     """Find the table that best matches the header, so that a misspelt column is reported and the sheet not skipped."""
-    best: tuple[Table | None, Header | None] = None, None
-    best_share = 0.5
-    for table, header in zip(layouts, find_headers(sheet, list(layouts.values())), strict=True):
+    for table, form in found.mapping.files.forms():
+        names = [] if form.file or not form.fields else [name for name in named_headings(form) if "*" not in name]
+        header = header_of(sheet, names) if names else None
+        if header and all(place_of(name, header.headings) is not None for name in names):
+            return table
+    best, best_share = None, 0.5
+    layouts = [layout(table, found.protocol) for table in REQUIRED]
+    for table, usual, header in zip(REQUIRED, layouts, find_headers(sheet, layouts), strict=True):
+        # A heading such as `Date` fits every table, so it takes a column's own name to tell them apart.
+        own = {match[0] for heading in (header.headings if header else ()) if (match := usual.match(heading))}
         # Two of an optional table's three columns are also those of outcomes.
         needed = REQUIRED[table][: 1 if table in ESSENTIAL_TABLES else 2]
         if header and header.columns.issuperset(needed):
-            share = len(header.columns.intersection(REQUIRED[table])) / len(REQUIRED[table])
-            if share > best_share:
-                best, best_share = (table, header), share
+            named = header.columns if header.columns >= set(REQUIRED[table]) else own
+            if (share := len(named.intersection(REQUIRED[table])) / len(REQUIRED[table])) > best_share:
+                best, best_share = table, share
     return best
 
 
-def _json_frame(table: Table, rows: Any, wanted: Layout) -> Frame:
+def _json_frame(table: Table, rows: Any, wanted: Layout, found: Extraction) -> Frame:
     if not isinstance(rows, list | tuple):
         raise refusal("must be a list of records", table)
     if len(rows) > limits.MAX_ROWS:
@@ -177,24 +235,33 @@ def _json_frame(table: Table, rows: Any, wanted: Layout) -> Frame:
     names = list(dict.fromkeys(name for row in objects.values() for name in row))
     if len(names) > _MOST_JSON_FIELDS:
         raise refusal(f"has more than the limit of {_MOST_JSON_FIELDS:,} different fields", table)
+    ignored = [name for name in names if matches(str(name), found.mapping.ignore)]
     # A record may leave out a field that has no value.
-    places = place_columns(frame, replace(wanted, required=()), list(map(str, names)), None)
+    places = place_columns(wanted, list(map(str, names)), table, None)
     faults: list[tuple[int, str, str]] = []
-    for column, place in places.items():
+    for column, (place, note) in places.items():
+        frame.headings[column] = shown(names[place])
+        frame.notes |= {column: note} if note else {}
         frame.cells[column] = [
             _json_cell(row.get(names[place]), column, index, faults) for index, row in enumerate(objects.values())
         ]
-    for place, name in enumerate(names):
-        if place not in places.values():
-            first = next((value for row in objects.values() if isinstance(value := row.get(name), str)), "")
-            report_unused(frame, wanted, str(name), first)
-            flag_words = wanted.flag_words(str(name))
-            for number, row in objects.items():
-                if (word := _json_cell(row.get(name), "", 0, [])).lower() in flag_words:
-                    frame.row_flags.append((number, str(name), word))
+    read = {place for place, _ in places.values()}
+    absent = [column for column in wanted.required if column not in places]
+    for name in (name for place, name in enumerate(names) if place not in read and name not in ignored):
+        unread = UnreadCells()
+        unread.extend(frame.rows, [_json_cell(row.get(name), "", 0, []) for row in objects.values()])
+        times = [column for column in absent if column.endswith("_at")]
+        if close := get_close_matches(str(name)[:80].lower(), absent, 1, 0.8):
+            frame.column_error(shown(name), f"is not a column; if it is meant as {close[0]}, rename it")
+        elif times and unread.cells and re.match(r"\d{4}-\d\d-\d\d", unread.cells[0]):
+            remedy = f"rename it if it is {' or '.join(times)}, or else leave it out"
+            frame.column_error(shown(name), f"holds a time, and would not be read; {remedy}")
+        else:
+            frame.unread[shown(name)] = unread
     for index, column, cause in faults:
         frame.error(index, column, cause)
-    return frame
+    found.name_unread(frame, list(frame.unread), wanted)
+    return found.screened(table, frame, None)
 
 
 def _flat(row: Mapping[str, Any]) -> Mapping[str, Any]:

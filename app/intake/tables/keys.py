@@ -10,7 +10,7 @@ from app.intake import limits
 from app.intake.tables.near_duplicates import find_near_duplicates
 from app.intake.tables.rows import Batch, RecordsByKey, SourceRow
 from app.problems import Problem
-from rules.records import AdverseEvent, Dose, Outcome, Patient, Readmission, Record, Sample, Table
+from rules.records import AdverseEvent, Dose, Outcome, Patient, Readmission, Record, Sample, Table, time_columns
 
 _NOUNS: Mapping[Table, str] = {
     "patients": "patient",
@@ -45,16 +45,16 @@ def natural_key(record: Record) -> str:
 
 
 def record_key(record: Record, replicate: int = 1) -> str:
-    """Return a new record's key: its record_id, or else its natural key, with the replicate's number for a sample."""
+    """Return a new record's key: its record_id, or else its natural key, numbered for a replicate or a regrading."""
     natural = natural_key(record)
     if record.record_id:
         return f"\t{record.record_id}"
-    return f"{natural}\t{replicate}" if isinstance(record, Sample) else natural
+    return f"{natural}\t{replicate}" if isinstance(record, Sample) or replicate > 1 else natural
 
 
 def _by_value(record: Record) -> tuple[bool, float, float]:
     if not isinstance(record, Sample):
-        return False, 0.0, 0.0
+        return False, getattr(record, "grade", 0.0), 0.0
     return record.value is not None, record.value or 0.0, record.lloq or 0.0
 
 
@@ -71,7 +71,8 @@ def _same_fact(one: Record, other: Record) -> bool:
 def deduplicate(table: Table, rows: Sequence[SourceRow]) -> tuple[list[SourceRow], list[Problem]]:
     """Keep one row per record, and report the repeats.
 
-    The rows arrive with `record_key`'s keys. Replicate samples are kept, and are numbered here.
+    The rows arrive with `record_key`'s keys. Replicate samples, and an event's different grades, are kept, and are
+    numbered here.
     """
     if len({row.key for row in rows}) == len(rows):
         return list(rows), []
@@ -84,12 +85,13 @@ def deduplicate(table: Table, rows: Sequence[SourceRow]) -> tuple[list[SourceRow
     dropped: set[int] = set()
     for first, *others in groups.values():
         replicates = table == "samples" and not first.record.record_id
+        regraded = table == "adverse_events" and not first.record.record_id
         kept = [first]
         origins = {_by_value(first.record): first}
         for row in others:
-            origin = origins.setdefault(_by_value(row.record), row) if replicates else first
+            origin = origins.setdefault(_by_value(row.record), row) if replicates or regraded else first
             # A sample found again in another file was sent twice; within one file it was measured twice.
-            if replicates and row.shares_sheet_with(origin):
+            if origin is row or (replicates and row.shares_sheet_with(origin)):
                 kept.append(row)
                 continue
             dropped.add(id(row))
@@ -119,7 +121,8 @@ def double_counts(table: Table, rows: Sequence[SourceRow]) -> Iterator[Problem]:
         fact = (natural_key(row.record), row.record.value if isinstance(row.record, Sample) else None)
         first = seen.setdefault(fact, row)
         ids = [r.record.record_id for r in (first, row)]
-        if first is row or (table == "samples" and bool(ids[0]) == bool(ids[1])):
+        is_regraded = table == "adverse_events" and not any(ids) and _by_value(first.record) != _by_value(row.record)
+        if first is row or is_regraded or (table == "samples" and bool(ids[0]) == bool(ids[1])):
             continue
         known_as = f"record_id {ids[0]}" if ids[0] else "no record_id"
         cause = f"is the same {_NOUNS[table]} as in {first.place}, which has {known_as}"
@@ -141,6 +144,37 @@ def match_stored(batch: Batch, stored: RecordsByKey) -> Batch:
     for table, sent in batch.rows.items():
         rows[table] = _Matcher(table, sent, stored[table], problems).rows if sent and stored.get(table) else sent
     return replace(batch, rows=rows, problems=problems)
+
+
+def with_stored_values(batch: Batch, stored: RecordsByKey) -> Batch:
+    """Give each row of a matched batch the stored values of the columns that its file lacks."""
+    rows = {
+        table: [replace(row, record=_kept(row, stored[table].get(row.key))) for row in sent]
+        for table, sent in batch.rows.items()
+    }
+    return replace(batch, rows=rows)
+
+
+def _kept(row: SourceRow, old: Record | None) -> Record:
+    new, columns = row.record, row.frame.cells if row.frame else None
+    if old is None or columns is None:
+        return new
+    kept = {field.name: getattr(old, field.name) for field in fields(new) if field.name not in columns}
+    kept.pop("above_limit", None)
+    if isinstance(new, Patient):
+        kept["covariates"] = {name: x for name, x in kept["covariates"].items() if name not in columns} | {
+            **new.covariates
+        }
+    if isinstance(new, Sample) and new.value is None and new.lloq:
+        kept.pop("lloq", None)
+    if "hour_assumed" in kept:
+        has_old_time = any(time and name not in columns for name, time in _times(old).items())
+        kept["hour_assumed"] = getattr(new, "hour_assumed", False) or (kept["hour_assumed"] and has_old_time)
+    return replace(new, **kept)
+
+
+def _times(record: Record) -> dict[str, object]:
+    return {name: getattr(record, name) for name in time_columns(record)}
 
 
 class _Matcher:

@@ -2,14 +2,12 @@
 
 import re
 from collections.abc import Mapping
-from functools import partial
 
-from app.intake.files.frames import Layout
-from app.intake.tables.row_flags import flag_words
+from app.intake.files.frames import Layout, split_note
 from app.intake.text import simplified
 from app.intake.values.words import vocabulary
 from rules.protocol import Protocol
-from rules.records import OPTIONAL_TABLES, Table
+from rules.records import OPTIONAL_TABLES, Analyte, Table
 
 REQUIRED: Mapping[Table, tuple[str, ...]] = {
     "patients": ("patient_id", "arm", "randomised_at"),
@@ -21,16 +19,19 @@ REQUIRED: Mapping[Table, tuple[str, ...]] = {
 }
 OPTIONAL: Mapping[Table, tuple[str, ...]] = {
     "patients": ("site",),
-    "doses": ("duration_h", "unit", "deviation"),
-    "samples": ("unit", "lloq", "blq"),
+    "doses": ("duration_h", "unit", "deviation", "hour_assumed"),
+    "samples": ("unit", "lloq", "blq", "uloq", "above_limit"),
     "adverse_events": ("hour_assumed",),
-    "outcomes": ("hour_assumed",),
+    "outcomes": ("hour_assumed", "admitted_at"),
     "readmissions": ("hour_assumed",),
 }
 ESSENTIAL_TABLES = tuple(table for table in REQUIRED if table not in OPTIONAL_TABLES)
 TIME_COLUMNS: Mapping[Table, tuple[str, ...]] = {
     table: tuple(column for column in columns if column.endswith("_at")) for table, columns in REQUIRED.items()
 }
+
+# Only a mapping can name these, since a heading alone does not say what they mean.
+_MAPPED_ONLY: Mapping[Table, tuple[str, ...]] = {"doses": ("given",), "outcomes": ("died", "transferred")}
 
 _OTHER_NAMES = {
     "patient_id": "patient, subject, subject_id, participant_id, usubjid",
@@ -44,6 +45,34 @@ _OTHER_NAMES = {
     "blq": "bloq, bql, below_lloq, censored, cens",
     "time_zone": "tz",
 }
+# These stand in only for a required column that no other heading names. The first one present is used.
+FALLBACKS = {
+    "patient_id": "subjid, subject number, subject no, patient number, patient no, participant, participant number",
+    "arm": "armcd, treatment arm, allocation, allocated arm, randomised arm, treatment group",
+    "dosed_at": "exstdtc",
+    "sampled_at": "pcdtc",
+    "onset_at": "aestdtc, onset",
+    "term": "aedecod, preferred term, meddra pt, aeterm, adverse event, ae term, event, verbatim term",
+    "grade": "aetoxgr, ctcae grade, ae grade, toxicity grade, aesev, severity",
+    "serious": "aeser, sae",
+    "related": "aerel, causality, relationship, relationship to study drug, related to study drug",
+}
+# The words that say which time a heading such as `Date of first ICU discharge` is, and those that say nothing.
+_TIME_WORDS = {
+    "randomised_at": r"rand(omi[sz]\w+)?",
+    "dosed_at": r"dos(e|ed|ing)|admin\w*|given|infusion|start",
+    "sampled_at": r"sampl\w+|drawn?|collect\w+",
+    "onset_at": r"onset|start|ae|event",
+    "discharged_at": r"discharged?",
+    "died_at": r"died|death",
+    "withdrawn_at": r"withdr\w+",
+    "last_seen_at": r"last|seen|contact",
+    "readmitted_at": r"readmi\w+",
+    "admitted_at": r"admi(ssion|tted)",
+}
+_DATE_WORDS, _CLOCK_WORDS = {"date", "datetime", "dat"}, {"time", "tim"}
+_NEUTRAL_WORDS = {"of", "and", "the", "at", "icu", "actual", *_DATE_WORDS, *_CLOCK_WORDS}
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|[^\W_]")
 _UNIT_SUFFIX = re.compile(r"(.+)_(kg|g|cm|m|h)")
 
 TABLE_NAMES: Mapping[str, Table] = {
@@ -58,7 +87,40 @@ def layout(table: Table, protocol: Protocol) -> Layout:
     # `Weight (lb)` is weight_kg in another unit.
     stems = {simplified(match[1]): name for name in covariates if (match := _UNIT_SUFFIX.fullmatch(name))}
     names = {simplified(name): name for name in covariates} | names
-    return Layout(names, REQUIRED[table], with_unit=stems, flag_words=partial(flag_words, table))
+    fallbacks = vocabulary({column: FALLBACKS[column] for column in REQUIRED[table] if column in FALLBACKS})
+    analytes = analyte_names(protocol) if table == "samples" else {}
+
+    def guess(heading: str) -> str | None:
+        if meaning := time_heading(table, heading):
+            return meaning[0]
+        name = simplified(split_note(heading)[0])
+        return "value" if name in analytes else fallbacks.get(name)
+
+    return Layout(names, REQUIRED[table], with_unit=stems, guess=guess)
+
+
+def mapped_columns(table: Table, protocol: Protocol) -> tuple[str, ...]:
+    """Return every column of a table that a mapping may name."""
+    return (*dict.fromkeys(layout(table, protocol).names.values()), *_MAPPED_ONLY.get(table, ()))
+
+
+def time_heading(table: Table, heading: str) -> tuple[str, bool] | None:
+    """Return the column that a heading such as `Sample date` belongs to, and whether it holds the date."""
+    name, note = split_note(heading[:200])
+    words = {word.lower() for word in _WORD.findall(name)}
+    # `Time (h)` counts hours from a dose.
+    if words.isdisjoint(_DATE_WORDS | _CLOCK_WORDS) or note.lower() in ("h", "hr", "hours", "min"):
+        return None
+    columns, telling = [c for c in (*REQUIRED[table], *OPTIONAL[table]) if c in _TIME_WORDS], words - _NEUTRAL_WORDS
+    fitting = [column for column in columns if all(re.fullmatch(_TIME_WORDS[column], word) for word in telling)]
+    return (fitting[0], not words.isdisjoint(_DATE_WORDS)) if len(fitting) == 1 else None
+
+
+def analyte_names(protocol: Protocol) -> dict[str, Analyte]:
+    """Return each analyte by the names, simplified, that a file may give it: its own, and the biomarker's."""
+    pkpd = protocol.pkpd
+    marker = {simplified(pkpd.biomarker.name): pkpd.biomarker_output} if pkpd.biomarker_output else {}
+    return {name: analyte for name, analyte in (marker | {simplified(n): n for n in pkpd.assays}).items() if name}
 
 
 def unit_in_name(column: str) -> str | None:

@@ -58,11 +58,15 @@ class RejectedRow:
 
 @dataclass(frozen=True)
 class Batch:
-    """Holds one upload's rows and problems. `rows` has an entry for each table that was sent, even an empty one."""
+    """Holds one upload's rows and problems. `rows` has an entry for each table that was sent, even an empty one.
+
+    `not_randomised` are the patients who were left out as screening failures.
+    """
 
     rows: Mapping[Table, Sequence[SourceRow]] = field(default_factory=dict)
     problems: Sequence[Problem] = ()
     rejected: Sequence[RejectedRow] = ()
+    not_randomised: frozenset[str] = frozenset()
 
     @property
     def patient_ids(self) -> set[str]:

@@ -55,6 +55,10 @@ _CLOCK = re.compile(
 _OFFSET = re.compile(r"(?:utc|gmt)? ?([+-])(\d\d?)(?::?([0-5]\d))?")
 _SPAN = re.compile(r" (\d\d?):(\d\d)[-–](\d\d?):([0-5]\d)$")
 _DAY_COUNT = re.compile(r"\d{5}([.,]\d+)?|\d{10}(\d{3})?")
+_UNKNOWN_CLOCK = re.compile(r"(?:t| )(?:-+|unk?|uu|nk|xx)(?::(?:-+|unk?|uu|nk|xx))*$")
+_SPREADSHEET_EPOCH = datetime.fromisoformat("1899-12-30")
+_SPREADSHEET_DAYS = "spreadsheet days"
+_DRIFT = timedelta(milliseconds=10)
 _FORMAT_NOTE = re.compile(r"(?i)[ymdhs:/. t-]+|iso ?(8601)?|local( time)?|24 ?h")
 _EITHER_ORDER = "could have the day or the month first"
 _ORDER_REMEDY = "write the year first (2026-03-14), or set data.date_order in the protocol"
@@ -96,6 +100,8 @@ def read_times(frame: Frame, column: str, protocol: Protocol, *, may_assume_hour
     zones = _zones(frame, column, protocol)
     if not any(cells := frame.column(column)):
         return Times([None] * len(cells), set())
+    if frame.notes.get(column) == _SPREADSHEET_DAYS:
+        frame.cells[column] = cells = list(map(_from_day_count, cells))
     if moments := _all_in_utc(cells):
         times = Times([*moments], set())
     else:
@@ -103,6 +109,28 @@ def read_times(frame: Frame, column: str, protocol: Protocol, *, may_assume_hour
     if not times.hour_assumed and _all_at_midnight(times.values, zones):
         frame.column_warning(column, "is midnight on every row; if these are dates alone, give their real times")
     return times
+
+
+def is_time_note(note: str) -> bool:
+    """Say whether a note beside a heading gives a time's format or its zone."""
+    return bool(_FORMAT_NOTE.fullmatch(note) or named_zone(note))
+
+
+def _from_day_count(cell: str) -> str:
+    """Convert a spreadsheet's serial number to a time, to the second. A whole number is a date alone."""
+    if not re.fullmatch(r"\d{5}([.,]\d+)?", cell):
+        return cell
+    moment = _SPREADSHEET_EPOCH + timedelta(seconds=round(float(cell.replace(",", ".")) * 86400))
+    return (moment.date() if cell.isdigit() else moment).isoformat()
+
+
+def _without_drift(moment: datetime, frame: Frame) -> datetime:
+    """Round off the few milliseconds that time arithmetic leaves: to the minute, or in a workbook to the second."""
+    if moment.microsecond and not moment.tzinfo and moment.year < 9999:
+        whole = (moment + _DRIFT).replace(microsecond=0)
+        if abs(whole - moment) <= _DRIFT and (frame.separator == TYPED or not whole.second):
+            return whole
+    return moment
 
 
 def _all_at_midnight(moments: Sequence[datetime | None], zones: Sequence[tzinfo]) -> bool:
@@ -118,7 +146,7 @@ def _one_by_one(frame: Frame, column: str, protocol: Protocol, zones: Sequence[t
     for index, cell in enumerate(cells):
         try:
             if _ISO.fullmatch(cell) and (moment := _from_iso(cell)):
-                times.values[index] = _in_utc(moment, zones[index])
+                times.values[index] = _in_utc(_without_drift(moment, frame), zones[index])
             elif not is_missing(cell):
                 written[index] = _parts(cell)
         except _TimeError as error:
@@ -141,7 +169,8 @@ def _one_by_one(frame: Frame, column: str, protocol: Protocol, zones: Sequence[t
             if clock is None:
                 clock = timedelta(hours=_assumed_hour(protocol, may_assume_hour))
                 times.hour_assumed.add(index)
-            times.values[index] = _in_utc(datetime.combine(day, time()) + clock, zones[index], parts.zone)
+            moment = _without_drift(datetime.combine(day, time()) + clock, frame)
+            times.values[index] = _in_utc(moment, zones[index], parts.zone)
         except _TimeError as error:
             frame.error(index, column, str(error))
     _refuse_spans(frame, column, times.values, zones)
@@ -222,13 +251,13 @@ def _zones(frame: Frame, column: str, protocol: Protocol) -> Sequence[tzinfo]:
     """Return each row's time zone: from a time_zone column, else from the heading's note, else from the protocol."""
     usual: tzinfo = ZoneInfo(protocol.time_zone)
     note = frame.notes.get(column, "")
-    if note and not _FORMAT_NOTE.fullmatch(note):
-        if not (named := _named_zone(note)):
+    if note and note != _SPREADSHEET_DAYS and not _FORMAT_NOTE.fullmatch(note):
+        if not (named := named_zone(note)):
             frame.column_error(column, "has a note that is no time zone, such as UTC or Europe/Paris; remove it")
         usual = named or usual
     zones = [usual] * len(frame.rows)
     for index, cell in enumerate(frame.cells.get("time_zone", ())):
-        if named := _named_zone(cell):
+        if named := named_zone(cell):
             zones[index] = named
         elif not is_missing(cell) and index not in frame.failed:
             frame.error(index, "time_zone", "is not a time zone, such as UTC, +01:00 or Europe/Paris")
@@ -236,7 +265,7 @@ def _zones(frame: Frame, column: str, protocol: Protocol) -> Sequence[tzinfo]:
 
 
 @lru_cache(maxsize=256)
-def _named_zone(name: str) -> tzinfo | None:
+def named_zone(name: str) -> tzinfo | None:
     """Look up a time zone or an offset. Abbreviations are not accepted, since CST and IST each name several zones."""
     if name.lower() in ("z", "utc", "gmt"):
         return UTC
@@ -255,10 +284,13 @@ def _named_zone(name: str) -> tzinfo | None:
 def _parts(cell: str) -> _TimeParts:
     text = " ".join(cell[:100].lower().replace("−", "-").replace("–", "-").split())
     text = "".join(c for c in unicodedata.normalize("NFD", text) if not unicodedata.combining(c))
+    text = _UNKNOWN_CLOCK.sub("", text)
     match = next(filter(None, (form.fullmatch(text) for form in _DATES)), None) if text.isascii() else None
     if not match:
         if _DAY_COUNT.fullmatch(text):
-            raise _TimeError("is a bare count of days or seconds; format the column as a date and time")
+            lines = f"files: {{TABLE: {{units: {{COLUMN: {_SPREADSHEET_DAYS}}}}}}}"
+            remedy = f"format the column as a date and time, or for a spreadsheet's, add to the mapping: {lines}"
+            raise _TimeError(f"is a bare count of days or seconds; {remedy}")
         partial = re.fullmatch(r"\d{4}(-\d\d)?", text)
         raise _TimeError("is only part of a date; give the day and time too" if partial else _EXPECTED)
     parts = match.groupdict()
@@ -348,7 +380,7 @@ def _in_utc(moment: datetime, usual: tzinfo, label: str = "") -> datetime:
     _check_year(moment.year)
     if moment.tzinfo:
         return moment.astimezone(UTC)
-    zone = _named_zone(label) if label else None
+    zone = named_zone(label) if label else None
     early = moment.replace(tzinfo=zone or usual)
     late = early.replace(fold=1)
     if label and not zone:

@@ -20,7 +20,7 @@ _DEFINITIONS = (
     "molar = mole / liter",
     "meter = [length] = m = metre",
     "international_unit = [activity] = iu",
-    "copy = [copies] = copies",
+    "copy = [copies] = copies = cp = cps = cop",
     "hour = [time] = h = hr",
     "minute = hour / 60 = min",
     "second = minute / 60 = sec",
@@ -29,6 +29,10 @@ _DEFINITIONS = (
 _PER = re.compile(r"([a-z]+)[ .·*]+([a-z]+)\^?(?:-1|⁻¹)")
 _MOLAR = re.compile(r"([munpf]?)M")
 _SHAPE = re.compile(r"[a-z]{1,20}(/[a-z]{1,20})?")
+_LOG = re.compile(r"(?i)\s*(?:log|lg)\s*(?P<base>10|₁₀)?\s*(?:of )?\(?(?P<unit>[^()]*)\)?\s*")
+_LOOKS_LIKE = re.compile(
+    r"([kmunp]|mc)?(g|mol|iu)(/[a-z]+)?|(copies|cps?)/[a-z]+|lbs?|[cm]?m|h|hrs?|hours?|min(ute)?s?|days?"
+)
 
 
 class UnitError(ValueError):
@@ -42,6 +46,23 @@ def normalised(unit: str) -> str:
         return f"{molar[1]}mol/l"
     text = text.lower().replace(" per ", "/").replace("percent", "%")
     return (f"{per[1]}/{per[2]}" if (per := _PER.fullmatch(text)) else text).replace(" ", "")
+
+
+def is_unit(text: str) -> bool:
+    """Say whether a cell or a note in a heading is a unit of the kind that a trial's numbers have."""
+    return len(text) < 40 and (without_log10(text) is not None or bool(_LOOKS_LIKE.fullmatch(normalised(text))))
+
+
+@lru_cache(maxsize=256)
+def without_log10(unit: str) -> str | None:
+    """Return `copies/mL` for `log10 copies/mL`, an empty string for `log10`, and None for a unit that is no log.
+
+    A bare `log` could be natural, except of a viral load, where it always has base 10.
+    """
+    log = _LOG.fullmatch(unit[:60])
+    if log and (log["base"] or normalised(log["unit"]).startswith(("cop", "cp", "iu"))):
+        return log["unit"].strip()
+    return None
 
 
 @lru_cache(maxsize=256)
@@ -68,6 +89,15 @@ def factor(unit: str, target: str, molar_mass_g_mol: float | None = None, mass_k
         if plain.dimensionless:
             return _without_noise(plain.to("").magnitude)
     raise UnitError(cause)
+
+
+def is_like(unit: str, other: str) -> bool:
+    """Say whether two units measure the same kind of thing, given a molar mass."""
+    try:
+        factor(unit, other, 1.0)
+    except UnitError:
+        return False
+    return True
 
 
 def _without_noise(ratio: float) -> float:

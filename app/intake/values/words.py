@@ -1,7 +1,7 @@
 """Parses cells that hold a name, or one of a short list of words such as yes and no."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 from app.intake.files.frames import Frame
@@ -25,9 +25,12 @@ YES_NO = vocabulary(
     }
 )
 
+# HL7's null flavours, which REDCap offers as its codes for missing data.
+UNKNOWN = frozenset(("unk", "unknown", "nk", "ni", "nask", "asku", "nav", "navu", "msk"))
+
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffd]")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|REF!|VALUE!|NAME\?|DIV/0!|NUM!|NULL!|SPILL!|UNCALCULATED!|#+)")
-_WORDED = re.compile(r"(?:[0-9][ -]+)?[^\W\d_]")
+_WORDED = re.compile(r"(?:[0-9][ :=(.-]+)?[^\W\d_]")
 _WHOLE = re.compile(r"([0-9]+)(?:[.,]0{1,2})?(?:0*[eE]\+?0+)?")
 
 
@@ -83,14 +86,27 @@ def _fault(name: str, longest: int) -> str | None:
     return None
 
 
-def read_words(frame: Frame, column: str, words: Mapping[str, Meaning], expected: str) -> list[Meaning | None]:
+def read_flags(frame: Frame, column: str) -> list[bool]:
+    if column not in frame.cells:
+        return [False] * len(frame.rows)
+    return list(map(bool, read_words(frame, column, YES_NO, "yes or no")))
+
+
+def read_words(
+    frame: Frame,
+    column: str,
+    words: Mapping[str, Meaning],
+    expected: str,
+    remedy: Callable[[set[str]], str] = lambda unknown: "",
+) -> list[Meaning | None]:
     """Look up each cell in `words`. The result has None for a missing cell, or one reported as an error."""
     cells = frame.column(column)
     meanings = {cell: words.get(_word(cell)) for cell in set(cells)}
     unknown = {cell for cell, meaning in meanings.items() if meaning is None and not is_missing(cell)}
+    cause = f"is not {expected}{remedy(unknown)}" if unknown else ""
     for index, cell in enumerate(cells if unknown else ()):
         if cell in unknown:
-            frame.error(index, column, f"is not {expected}")
+            frame.error(index, column, cause)
     return list(map(meanings.__getitem__, cells))
 
 
@@ -98,5 +114,5 @@ def _word(cell: str) -> str:
     """Simplify a cell for look-up. Cells such as `-1`, `0.1` and `yes?` match nothing, as their punctuation matters."""
     if whole := _WHOLE.fullmatch(cell):
         return whole[1].lstrip("0") or "0"
-    plain = _WORDED.match(cell) and all(c.isalnum() or c in " -_" for c in cell) and not is_missing(cell)
+    plain = _WORDED.match(cell) and all(c.isalnum() or c in " -_:=()." for c in cell) and not is_missing(cell)
     return simplified(cell) if plain else ""

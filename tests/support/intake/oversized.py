@@ -44,5 +44,5 @@ OVERSIZED = {
     "20,000,000 empty lines": (lambda: HEADER + b"\n" * 20_000_000, "limit of 1,000,000 rows"),
     "a line of 20,000,000 cells": (lambda: HEADER + b"," * 20_000_000, "limit of 1,000,000 characters"),
     "workbook with cells in opposite corners": (_far_corners, "limit of 10,000,000 cells"),
-    "OpenDocument sheet of repeated cells": (_repeated_cells, "too large"),
+    "OpenDocument sheet of repeated cells": (_repeated_cells, "limit of 10,000,000 cells"),
 }

@@ -1,4 +1,4 @@
-"""Reads the number formats and errors of a workbook's cells. python-calamine does not report them."""
+"""Reads how a workbook's cells look: number formats, errors, merges, strike-through and hidden rows."""
 
 import io
 import zipfile
@@ -6,7 +6,7 @@ import zipfile
 from app.intake.files.cell_formats import ods, xls, xlsx
 from app.intake.files.cell_formats.marks import FarCellError, Marks, WorkbookError, restore
 
-__all__ = ["FarCellError", "WorkbookError", "marked_cells", "restore"]
+__all__ = ["FarCellError", "Marks", "WorkbookError", "marked_cells", "restore"]
 
 
 def marked_cells(content: bytes) -> dict[str, Marks]:

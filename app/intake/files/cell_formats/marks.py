@@ -4,13 +4,14 @@ It is an error such as `#REF!`, zero padding such as `000`, a pattern such as `<
 """
 
 import re
+from dataclasses import dataclass, field
 from datetime import date, datetime
 from typing import Any
 
 from app.intake import limits
 from app.intake.text import shown
 
-Marks = dict[tuple[int, int], str]
+Place = tuple[int, int]
 
 CLOCK = "shows a time of day"
 DAY = "shows a date alone"
@@ -20,6 +21,16 @@ UNCALCULATED = "#UNCALCULATED!"
 _NOT_SHOWN = re.compile(r'"[^"]*"|\[[^\]]*\]|\\.')
 _SIGN = re.compile(r"\s*([<>≤≥]=?)")
 _UNIT = re.compile(r"(?i)[0-9#]\s*((?:[kmµμunp]|mc)?(?:g|mol)(?:/[md]?l)?|min|lb)\s*$")
+
+
+@dataclass
+class Marks:
+    """How one sheet looks. `merged` has the top cell and the last row of each merge. Rows and columns count from 0."""
+
+    cells: dict[Place, str] = field(default_factory=dict)
+    struck: list[Place] = field(default_factory=list)
+    hidden_rows: list[int] = field(default_factory=list)
+    merged: dict[Place, int] = field(default_factory=dict)
 
 
 class WorkbookError(ValueError):
@@ -50,8 +61,8 @@ def pattern_mark(text: str) -> str:
 
 
 def restore(marks: Marks, values: list[list[Any]], rows: list[list[str | float]]) -> None:
-    """Write each marked cell of `rows` as its sheet shows it. Rows and columns count from 0."""
-    for (row, column), mark in marks.items():
+    """Write each marked cell of `rows` as its sheet shows it, and a merged cell on every row that it covers."""
+    for (row, column), mark in marks.cells.items():
         rows += [[] for _ in range(row + 1 - len(rows))]
         rows[row] += [""] * (column + 1 - len(rows[row]))
         value = values[row][column] if row < len(values) and column < len(values[row]) else None
@@ -67,3 +78,8 @@ def restore(marks: Marks, values: list[list[Any]], rows: list[list[str | float]]
             rows[row][column] = mark.format(f"{value:.15g}")
         elif mark.startswith("0") and isinstance(value, int | float) and value == int(value) >= 0:
             rows[row][column] = str(int(value)).zfill(len(mark))
+    for (top, column), last in marks.merged.items():
+        if top < len(rows) and column < len(rows[top]):
+            for cells in rows[top + 1 : last + 1]:
+                if cells[column : column + 1] == [""]:
+                    cells[column] = rows[top][column]

@@ -9,37 +9,60 @@ from xml.etree.ElementTree import Element, iterparse
 from app.intake import limits
 from app.intake.files.cell_formats.marks import CLOCK, DAY, PERCENT, UNCALCULATED, FarCellError, Marks, pattern_mark
 
-_OFFICE, _TABLE, _TEXT = (
-    f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}" for name in ("office", "table", "text")
+_OFFICE, _STYLE, _TABLE, _TEXT = (
+    f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}" for name in ("office", "style", "table", "text")
 )
 _CALC = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}"
+_WIDEST_SHEET = 16_384
 _MIDNIGHT = re.compile(r"[^T]*(T00:00(:00(\.0*)?)?)?")
 
 
 def marked_cells(archive: zipfile.ZipFile) -> dict[str, Marks]:
     found: dict[str, Marks] = {}
+    struck: set[str | None] = set()
     name, top = "", 0
+    column_styles: list[str | None] = []
     for event, element in iterparse(archive.open("content.xml"), ("start", "end")):
         if event == "start" and element.tag == f"{_TABLE}table":
-            name, top = element.get(f"{_TABLE}name", ""), 0
-            found[name] = {}
-        elif event == "end" and element.tag == f"{_TABLE}table-row":
-            rows = range(top, top + int(element.get(f"{_TABLE}number-rows-repeated", 1)))
-            for columns, mark in _row_marks(element):
+            name, top, column_styles = element.get(f"{_TABLE}name", ""), 0, []
+            found[name] = Marks()
+        elif event == "start":
+            continue
+        elif element.tag == f"{_STYLE}style":
+            if any(part.get(f"{_STYLE}text-line-through-style", "none") != "none" for part in element):
+                struck.add(element.get(f"{_STYLE}name"))
+        elif element.tag == f"{_TABLE}table-column":
+            repeats = min(_repeats(element, "columns"), _WIDEST_SHEET - len(column_styles))
+            column_styles += [element.get(f"{_TABLE}default-cell-style-name")] * repeats
+        elif element.tag == f"{_TABLE}table-row":
+            rows = range(top, top + _repeats(element, "rows"))
+            for columns, cell in _filled_cells(element):
                 if rows.stop * columns.stop > limits.MAX_WORKBOOK_CELLS:
                     raise FarCellError(name, rows.stop, columns.stop)
-                found[name] |= dict.fromkeys(product(rows, columns), mark)
+                if mark := _mark(cell):
+                    found[name].cells |= dict.fromkeys(product(rows, columns), mark)
+                usual = column_styles[columns.start] if columns.start < len(column_styles) else None
+                if cell.get(f"{_TABLE}style-name", usual) in struck:
+                    found[name].struck += product(rows, columns)
+                if spanned := cell.get(f"{_TABLE}number-rows-spanned"):
+                    found[name].merged[top, columns.start] = top + int(spanned) - 1
+            if element.get(f"{_TABLE}visibility", "visible") != "visible" and any(_filled_cells(element)):
+                found[name].hidden_rows += rows
             top = rows.stop
             element.clear()
     return found
 
 
-def _row_marks(row: Element) -> Iterator[tuple[range, str]]:
+def _repeats(element: Element, direction: str) -> int:
+    return int(element.get(f"{_TABLE}number-{direction}-repeated", 1))
+
+
+def _filled_cells(row: Element) -> Iterator[tuple[range, Element]]:
     columns = range(0)
     for cell in row:
-        columns = range(columns.stop, columns.stop + int(cell.get(f"{_TABLE}number-columns-repeated", 1)))
-        if mark := _mark(cell):
-            yield columns, mark
+        columns = range(columns.stop, columns.stop + _repeats(cell, "columns"))
+        if len(cell) or cell.get(f"{_OFFICE}value-type") or cell.get(f"{_TABLE}formula"):
+            yield columns, cell
 
 
 def _mark(cell: Element) -> str:

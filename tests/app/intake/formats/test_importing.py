@@ -63,7 +63,7 @@ def test_a_choice_that_the_mapping_leaves_open_is_never_guessed(run, old, new, c
 
 def test_a_run_of_doses_in_one_row_is_not_read_as_one_dose(run):
     domains = sdtm_domains(DATA)
-    domains["ex"].append(["101-004", "ANTIVIRAL", 300, "mg", "QD", "2026-01-11T07:00", "2026-01-13T07:00"])
+    domains["ex"].append(["101-004", "ANTIVIRAL", 300, "mg", "PRN", "2026-01-11T07:00", "2026-01-13T07:00"])
     _, (error,) = run(domains, SDTM_MAPPING)
     assert f'row {len(domains["ex"])}, EXENDTC: "2026-01-13T07:00" ends a run of doses' in error
 
@@ -184,11 +184,10 @@ def test_the_public_sdtm_study_is_read_and_what_it_lacks_is_named(run, shared, t
         "no HO domain",
         "DSSTDTC",
         "EXSTDTC",
-        "ends a run of doses",
         "only part of a date",
         "AEREL",
     )
-    assert [sum(lack in error for error in found) for lack in lacks] == [1, 1, 254, 365, 360, 26, 4]
+    assert [sum(lack in error for error in found) for lack in lacks] == [1, 1, 254, 365, 6, 4]
     assert all(any(lack in error for lack in lacks) for error in found)
 
 

@@ -55,9 +55,7 @@ def test_the_protocol_settles_the_decimal_mark_when_the_column_does_not():
     assert values("1,234", "150", protocol=amended(data={"decimal_mark": "."})) == [1234, 150]
 
 
-@pytest.mark.parametrize(
-    "cell", ["1_000", "inf", "1e999", "0x10", "1,2,3", "12 34", ">100", "ND", "-1", "", "٣", "<", "<0"]
-)
+@pytest.mark.parametrize("cell", ["1_000", "inf", "1e999", "0x10", "1,2,3", "12 34", ">", "ND", "-1", "٣", "<", "<0"])
 def test_what_is_not_a_concentration_is_refused(cell):
     found, refused = samples(cell)
     assert (found, len(refused)) == ([], 1)
@@ -311,12 +309,9 @@ def test_a_grade_is_read_as_forms_spell_it(cell):
     assert upload(adverse_events=f"\n1,{AT},Rash,{cell},no,no").data.adverse_events[0].grade == 3
 
 
-@pytest.mark.parametrize(
-    ("header", "hint"),
-    [("Date,Time,analyte,value", "join them in one"), ("sampled_at,analyte,value ng/mL", "with any unit in brackets")],
-)
-def test_a_missing_column_says_what_to_do(header, hint):
-    assert errors(upload(samples=f"patient_id,{header}").problems)[0].endswith(hint)
+def test_a_missing_column_shows_the_lines_that_name_it():
+    (error,) = errors(upload(samples="patient_id,sampled_at,analyte,value ng/mL").problems)
+    assert error.endswith("add to the mapping: files: {samples: {fields: {value: value ng/mL}}}")
 
 
 def test_a_json_death_under_another_name_is_not_dropped():

@@ -1,0 +1,140 @@
+"""Works out what a sheet's headings mean with no mapping: a date and a time in two columns, and wide sheets."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from app.intake.files.frames import Layout, place_columns, split_note
+from app.intake.tables.layouts import FALLBACKS, TIME_COLUMNS, analyte_names, time_heading
+from app.intake.text import simplified
+from app.intake.values import units
+from app.intake.values.times import is_time_note
+from rules.protocol import Protocol
+from rules.records import Table
+
+_NUMBERED = re.compile(r"(.*?[^\W\d_])[ _.#-]*\(?(\d{1,3})\)?")
+_CONCENTRATION = re.compile(r"(?i)(?<![a-z])((?:[mµunp]|mc)(?:g|mol))[ _/]*(?:per[ _]?)?([md]?l)$")
+# These describe a whole row of a wide sheet, unless each set of columns has its own.
+_SHARED = ("patient_id", "analyte", "unit", "lloq", "time_zone")
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a column's cells stand. A time may have its time of day at `clock`. `named` means by the mapping."""
+
+    place: int
+    note: str = ""
+    clock: int | None = None
+    named: bool = False
+
+    @property
+    def places(self) -> tuple[int, ...]:
+        return (self.place,) if self.clock is None else (self.place, self.clock)
+
+
+def time_note(*headings: str) -> str:
+    """Return the note of a date's and a time's headings. A time zone matters more than a format."""
+    notes = [note for _, note in map(split_note, headings) if note and is_time_note(note)]
+    return next((note for note in notes if not re.match("(?i)[ymdh]{2}|24|local|iso", note)), notes[0] if notes else "")
+
+
+def unit_note(column: str, heading: str) -> str:
+    """Return the unit in a heading that a mapping names: in brackets, or for a result, as in `conc_ng_ml`."""
+    if units.is_unit(note := split_note(heading)[1]):
+        return note
+    if column == "value" and re.search("(?i)log_?10", heading):
+        return "log10"
+    spelt = _CONCENTRATION.search(heading) if column == "value" else None
+    return f"{spelt[1]}/{spelt[2]}" if spelt else ""
+
+
+def find_columns(table: Table, layout: Layout, headings: Sequence[str], file: str, row: int) -> dict[str, Source]:
+    """Find the columns that the headings name, and pair each date with the time of day that belongs to it."""
+    found = {column: Source(*at) for column, at in place_columns(layout, headings, file, row).items()}
+    taken = {source.place for source in found.values()}
+    spare = {simplified(split_note(heading)[0]): place for place, heading in enumerate(headings) if place not in taken}
+    for column in (name for name in layout.required if name in FALLBACKS and name not in found):
+        if names := [name for name in map(simplified, FALLBACKS[column].split(",")) if name in spare]:
+            found[column] = Source(spare[names[0]])
+    dates: dict[str, list[int]] = defaultdict(list)
+    clocks: dict[str, list[int]] = defaultdict(list)
+    for place, heading in enumerate(headings):
+        if place not in taken and (meaning := time_heading(table, heading)):
+            (dates if meaning[1] else clocks)[meaning[0]].append(place)
+    for column in dict.fromkeys((*dates, *clocks)):
+        if column not in found and len(options := dates[column] or clocks.pop(column)) == 1:
+            found[column] = Source(options[0], split_note(headings[options[0]])[1])
+        if column in found and len(clocks[column]) == 1:
+            date, (clock,) = found[column], clocks[column]
+            found[column] = Source(date.place, time_note(headings[date.place], headings[clock]) or date.note, clock)
+    return found
+
+
+def long_views(
+    table: Table, layout: Layout, headings: Sequence[str], protocol: Protocol
+) -> Iterator[tuple[list[str], dict[str, str]]]:
+    """Yield the sheet's headings once for each record that a row holds, with the constants that those imply.
+
+    In each view one set of columns has its plain names, and the other sets are blank. A long sheet has one view.
+    """
+    columns = [_column_of(layout, heading) for heading in headings]
+    sets: dict[str, dict[int, str]] = {}
+    by_analyte = table == "samples" and "value" not in columns and "analyte" not in columns
+    if by_analyte:
+        sets = _sets_by_analyte(layout, headings, analyte_names(protocol))
+    elif table in ("doses", "samples", "adverse_events"):
+        sets = _numbered_sets(table, layout, headings, columns)
+    in_sets = {place for own in sets.values() for place in own}
+    rest = ["" if place in in_sets else heading for place, heading in enumerate(headings)]
+    if not sets or (not by_analyte and TIME_COLUMNS[table][0] in map(columns.__getitem__, _filled(rest))):
+        yield rest, {}
+        rest = [heading if column in _SHARED else "" for heading, column in zip(rest, columns, strict=True)]
+    # One identifier cannot name several records, nor one unit or limit describe several analytes.
+    barred = ("record_id", *(("unit", "lloq", "blq") if by_analyte else ())) if len(sets) > 1 else ()
+    for name, own in sets.items():
+        hidden = {*barred, *(_column_of(layout, heading) for heading in own.values())}
+        view = [own.get(place, "" if columns[place] in hidden else heading) for place, heading in enumerate(rest)]
+        yield view, {"analyte": name} if by_analyte else {}
+
+
+def _filled(headings: Sequence[str]) -> list[int]:
+    return [place for place, heading in enumerate(headings) if heading]
+
+
+def _column_of(layout: Layout, heading: str) -> str | None:
+    if match := layout.match(heading):
+        return match[0]
+    return column if (column := layout.guess(heading)) and column.endswith("_at") else None
+
+
+def _with_note(name: str, note: str) -> str:
+    return f"{name} ({note})" if note else name
+
+
+def _numbered_sets(
+    table: Table, layout: Layout, headings: Sequence[str], columns: Sequence[str | None]
+) -> dict[str, dict[int, str]]:
+    """Group headings such as `sampled_at_2` and `value_2` by their number. A set needs a time, and more."""
+    sets: dict[str, dict[int, str]] = defaultdict(dict)
+    for place, heading in enumerate(headings):
+        for name, note in () if columns[place] else ((heading[:200], ""), split_note(heading[:200])):
+            if (numbered := _NUMBERED.fullmatch(name)) and _column_of(layout, numbered[1]) not in (None, "patient_id"):
+                sets[numbered[2]][place] = _with_note(numbered[1], note)
+                break
+    named = {number: {_column_of(layout, heading) for heading in own.values()} for number, own in sets.items()}
+    return {n: own for n, own in sets.items() if TIME_COLUMNS[table][0] in named[n] and len(named[n]) > 1}
+
+
+def _sets_by_analyte(layout: Layout, headings: Sequence[str], analytes: Mapping[str, str]) -> dict[str, dict[int, str]]:
+    """Group headings such as `pk (mg/L)` and `pk_lloq` by the analyte that they start with."""
+    sets: dict[str, dict[int, str]] = defaultdict(dict)
+    for place, heading in enumerate(headings):
+        name, note = split_note(heading)
+        words = re.findall(r"[^\W_]+", name[:200])
+        for length in range(len(words), 0, -1):
+            rest = " ".join(words[length:]) or "value"
+            if (analyte := analytes.get(simplified("".join(words[:length])))) and _column_of(layout, rest):
+                sets[analyte][place] = _with_note(rest, note)
+                break
+    return {name: own for name, own in sets.items() if "value" in (_column_of(layout, h) for h in own.values())}
