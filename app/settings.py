@@ -22,6 +22,7 @@ class Settings(BaseSettings):
     environment: Literal["development", "production"] = "development"
     data_dir: Path = Path("prop-data")
     database_url: str | None = Field(None, repr=False)
+    database_timeout_s: float = Field(30, ge=0.1, le=3600)
     public_url: str | None = None
 
     signing_key_file: Path | None = None

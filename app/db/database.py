@@ -5,18 +5,38 @@ import threading
 import time
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from itertools import chain
 from pathlib import Path
 from typing import Any
+from weakref import WeakValueDictionary
 
 from sqlalchemy import Connection, Engine, Table, create_engine, event, exc, make_url, text
 from sqlmodel import Session
 
-_WAIT_S = 120
-_POSTGRES_DISK_FULL = "53100"
+from app.db.sqlite_guard import has_wal_reset_bug, sole_writer
+
+_POSTGRES_DISK_FULL, _POSTGRES_LOCK_TIMEOUT, _POSTGRES_IDLE_TIMEOUT = "53100", "55P03", "25P03"
 _ROWS_PER_INSERT = 1000
 _LOCK_SPACE = 0x50524F50  # "PROP", to keep clear of other programs' advisory locks
+# Migrating and restoring may take any time, so a transaction of this scope waits, and may pause, without limit.
+SCHEMA = "#schema"
+_UNLIMITED_S = 86_400
+# Either end gives up a connection whose other end has been silent for a minute.
+_KEEPALIVES = {"keepalives_idle": 30, "keepalives_interval": 10, "keepalives_count": 3}
+_TCP_USER_TIMEOUT_MS = 60_000
+_MAY_PAUSE = "SET LOCAL idle_in_transaction_session_timeout = 0"
+_TAKE_LOCK = text(
+    "SELECT set_config('lock_timeout', :wait_ms, true), "
+    "pg_advisory_xact_lock(CAST(:space AS integer), CAST(:key AS integer))"
+)
+# PostgreSQL's own timeout ends a client that freezes between statements, but not one that freezes within one.
+_END_FROZEN_HOLDER = text(
+    "SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid) "
+    "WHERE locktype = 'advisory' AND granted AND objsubid = 2 AND classid = :space AND objid = :key "
+    "AND datname = current_database() AND usename = current_user AND wait_event_type = 'Client' "
+    "AND state_change < now() - make_interval(secs => :frozen_s)"
+)
 
 
 class DatabaseUnavailableError(Exception):
@@ -28,28 +48,40 @@ class StorageFullError(DatabaseUnavailableError):
 
 
 class Database:
-    def __init__(self, address: str) -> None:
+    """A writer waits `timeout_s` for its turn. On PostgreSQL, one that is silent for twice as long loses its turn."""
+
+    def __init__(self, address: str, timeout_s: float = 30) -> None:
+        self._timeout_s, self._frozen_s = timeout_s, 2 * timeout_s
         url = make_url(address)
         self.is_sqlite = url.get_backend_name() == "sqlite" and url.database not in (None, "", ":memory:")
         if not self.is_sqlite and url.get_backend_name() not in ("postgres", "postgresql"):
             raise exc.ArgumentError("only a SQLite file and PostgreSQL are supported")
         self.file = Path(url.database or "") if self.is_sqlite else None
         # Parameters are hidden because they would carry results into tracebacks.
-        common: dict[str, Any] = {"hide_parameters": True, "pool_size": 8, "max_overflow": 12, "pool_timeout": _WAIT_S}
+        common: dict[str, Any] = {
+            "hide_parameters": True,
+            "pool_size": 8,
+            "max_overflow": 12,
+            "pool_timeout": timeout_s,
+        }
         if self.is_sqlite:
-            self.engine: Engine = create_engine(url, connect_args={"timeout": _WAIT_S}, **common)
+            self.engine: Engine = create_engine(url, connect_args={"timeout": timeout_s}, **common)
             event.listen(self.engine, "connect", _configure_sqlite)
         else:
+            own = _KEEPALIVES | {"tcp_user_timeout": _TCP_USER_TIMEOUT_MS}
+            unless_given = {name: value for name, value in own.items() if name not in url.query}
             self.engine = create_engine(
                 url.set(drivername="postgresql+psycopg"),
                 # At a stricter level, which may be the server's default, a writer's snapshot would precede its lock.
                 isolation_level="READ COMMITTED",
                 pool_pre_ping=True,
-                connect_args={"connect_timeout": 5, "client_encoding": "utf8"},
+                connect_args={"connect_timeout": 5, "client_encoding": "utf8", **unless_given},
                 **common,
             )
+            event.listen(self.engine, "connect", self._configure_postgresql)
         # Threads queue here, where waiting is fair and holds no connection.
-        self._turns = [threading.Lock() for _ in range(1 if self.is_sqlite else 8)]
+        self._turns: WeakValueDictionary[str, threading.Lock] = WeakValueDictionary()
+        self._finding_a_turn = threading.Lock()
 
     @property
     def is_missing(self) -> bool:
@@ -77,20 +109,20 @@ class Database:
             if self.is_sqlite:
                 connection.exec_driver_sql("BEGIN")
             else:
-                connection.exec_driver_sql("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY")
+                # A backup may pause for as long as its disk needs, since it keeps no writer waiting.
+                connection.exec_driver_sql(f"SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY; {_MAY_PAUSE}")
             with Session(connection) as session:
                 yield session
 
     @contextmanager
     def writing(self, scope: str) -> Iterator[Session]:
         """Open a transaction that no other with the same `scope` overlaps. It commits unless the block raises."""
-        key = zlib.crc32(scope.encode()) >> 1
-        with self._turns[key % len(self._turns)], self.connect() as connection:
+        deadline_s = time.monotonic() + (_UNLIMITED_S if scope == SCHEMA else self._timeout_s)
+        with self._turn(scope, deadline_s), self.connect() as connection:
             if self.is_sqlite:
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
             else:
-                lock = text("SELECT pg_advisory_xact_lock(CAST(:space AS integer), CAST(:key AS integer))")
-                connection.execute(lock, {"space": _LOCK_SPACE, "key": key})
+                self._take_advisory_lock(connection, scope, deadline_s)
             with Session(connection, expire_on_commit=False) as session:
                 yield session
                 session.flush()
@@ -98,6 +130,45 @@ class Database:
 
     def close(self) -> None:
         self.engine.dispose()
+
+    @contextmanager
+    def _turn(self, scope: str, deadline_s: float) -> Iterator[None]:
+        """Wait behind this process's other writers and, where SQLite needs that guard, behind other processes'."""
+        with self._finding_a_turn:
+            turn = self._turns.setdefault("" if self.is_sqlite else scope, threading.Lock())
+        with ExitStack() as held:
+            try:
+                if not turn.acquire(timeout=max(deadline_s - time.monotonic(), 0)):
+                    raise TimeoutError
+                held.callback(turn.release)
+                if self.file and has_wal_reset_bug():
+                    held.enter_context(sole_writer(self.file, deadline_s))
+            except TimeoutError as error:
+                raise DatabaseUnavailableError("Another writer has held the database for too long.") from error
+            yield
+
+    def _take_advisory_lock(self, connection: Connection, scope: str, deadline_s: float) -> None:
+        lock = {"space": _LOCK_SPACE, "key": zlib.crc32(scope.encode()) >> 1}
+        wait_ms = max(round(1000 * (deadline_s - time.monotonic())), 100)
+        if scope == SCHEMA:
+            connection.exec_driver_sql(_MAY_PAUSE)
+        try:
+            connection.execute(_TAKE_LOCK, lock | {"wait_ms": str(wait_ms)})
+        except exc.OperationalError as error:
+            if getattr(error.orig, "sqlstate", None) == _POSTGRES_LOCK_TIMEOUT and scope != SCHEMA:
+                connection.rollback()
+                connection.execute(_END_FROZEN_HOLDER, lock | {"frozen_s": self._frozen_s})
+            raise
+
+    def _configure_postgresql(self, connection: Any, _record: object) -> None:
+        """Set the session's limits, since by default PostgreSQL waits for ever."""
+        limits = {f"tcp_{name}": value for name, value in _KEEPALIVES.items()} | {
+            "tcp_user_timeout": _TCP_USER_TIMEOUT_MS,
+            "lock_timeout": round(1000 * self._timeout_s),
+            "idle_in_transaction_session_timeout": round(1000 * self._frozen_s),
+        }
+        connection.execute("; ".join(f"SET {name} = {value}" for name, value in limits.items()))
+        connection.commit()
 
 
 def insert_many(session: Session, table: Table, columns: Sequence[str], rows: Sequence[tuple[Any, ...]]) -> None:
@@ -111,13 +182,13 @@ def insert_many(session: Session, table: Table, columns: Sequence[str], rows: Se
             statement = f"INSERT INTO {table.name} ({names}) VALUES {','.join([marks] * len(part))}"
             connection.exec_driver_sql(statement, tuple(chain.from_iterable(part)))
         return
-    driver_error = connection.dialect.loaded_dbapi.OperationalError
+    driver = connection.dialect.loaded_dbapi
     try:
         cursor: Any = connection.connection.cursor()
         with cursor, cursor.copy(f"COPY {table.name} ({names}) FROM STDIN") as copy:
             for row in rows:
                 copy.write_row(row)
-    except driver_error as error:
+    except (driver.OperationalError, driver.errors.IdleInTransactionSessionTimeout) as error:
         raise exc.OperationalError(None, None, error) from error
 
 
@@ -147,3 +218,7 @@ def _plain_errors() -> Iterator[None]:
         if sqlite_full or getattr(cause, "sqlstate", None) == _POSTGRES_DISK_FULL:
             raise StorageFullError("The database's disk is full.") from error
         raise DatabaseUnavailableError("The database is not answering.") from error
+    except exc.InternalError as error:
+        if getattr(error.orig, "sqlstate", None) != _POSTGRES_IDLE_TIMEOUT:
+            raise
+        raise DatabaseUnavailableError("The database ended a transaction that had paused for too long.") from error

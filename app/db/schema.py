@@ -9,7 +9,7 @@ from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from sqlalchemy import Connection, MetaData, Table, create_engine, inspect, text
 
-from app.db.database import Database
+from app.db.database import SCHEMA, Database
 from app.problems import InvalidInputError, Problem
 
 _VERSION_TABLE = "alembic_version"
@@ -66,7 +66,7 @@ def own_revision(connection: Connection) -> str | None:
 def migrate(database: Database) -> None:
     """Create or upgrade the tables. Several processes may do this at once."""
     if claimed_revision(database) != latest_revision():
-        with database.writing("#schema") as session:
+        with database.writing(SCHEMA) as session:
             own_revision(session.connection())
             command.upgrade(migration_config(session.connection()), "head")
 

@@ -14,7 +14,7 @@ from sqlalchemy import Connection, Table, func, literal, select
 from sqlalchemy.exc import DataError, IntegrityError
 from sqlmodel import Session
 
-from app.db.database import Database
+from app.db.database import SCHEMA, Database
 from app.db.schema import columns_at, drop_schema, is_known, migration_config, own_revision, tables_at
 from app.operations import archive
 from app.operations.archive import Manifest
@@ -50,7 +50,7 @@ def restore(settings: Settings, path: Path, *, accept_broken_audit: bool = False
                 _claim_file(database, undo)
             with (
                 tempfile.TemporaryDirectory(dir=settings.data_dir, prefix=".restoring-") as staging,
-                database.writing("#schema") as session,
+                database.writing(SCHEMA) as session,
             ):
                 staged = settings.model_copy(update={"data_dir": Path(staging), "signing_key_file": None})
                 _prepare_empty(session.connection(), manifest)

@@ -78,7 +78,7 @@ class Toolkit:
 def open_database(settings: Settings) -> Database:
     """Create the database engine that the settings name. It connects when it is first used."""
     try:
-        return Database(settings.database)
+        return Database(settings.database, settings.database_timeout_s)
     except (ArgumentError, ValueError):
         cause = "must be an address such as postgresql://user:password@host/database"
         raise InvalidInputError([Problem(cause, "PROP_DATABASE_URL")]) from None

@@ -1,4 +1,5 @@
-"""The service under faults, on both databases: 100 kills, a crashing PostgreSQL, a full disk, and a fit that hangs.
+"""The service under faults, on both databases: 100 kills, a crashing PostgreSQL, a full disk, a fit that hangs, and a
+frozen client.
 
 An interrupted run resumes, from its episodes in build/validation/faults/. Name a database to run only it.
 """
@@ -9,6 +10,7 @@ import tempfile
 import traceback
 from collections import Counter
 from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 
 import httpx
@@ -23,6 +25,8 @@ FOLDER = KEPT / "faults"
 OUTCOMES = ("acknowledged", "cut off or refused", "stored unacknowledged", "run again")
 # An episode has a fault in each of its four activities, but for those in _STRIKES.
 PLAN = ["kill", "kill", "crash_postgresql", "fill_disk"] * 3 + ["hang"] + ["kill"] * 19 + ["kill_in_mid_stream"] * 10
+PLAN += ["freeze"] * 3  # last, since the service is then restarted with a short wait for the database
+_FROZEN_TIMEOUT_S = 3
 _STRIKES = {"hang": 1, "kill in mid stream": 2}
 
 
@@ -48,6 +52,10 @@ def study(database: str) -> dict[str, dict]:
             episode = Episode(rig, http, name)
             if fault == "hang":
                 episode.hang(timeout_s=10)
+            elif fault == "freeze":
+                rig.be_impatient(_FROZEN_TIMEOUT_S)
+                episode.run(partial(faults.freeze, episode))
+                finished.append(episode)
             else:
                 episode.run(getattr(faults, fault))
                 finished.append(episode)
@@ -91,6 +99,8 @@ if __name__ == "__main__":
         table,
     )
     misses += [
-        f"{row[0]}: {row[1]} interrupted nothing" for row in table if row[1] in ("kill", "fill disk") and not row[4]
+        f"{row[0]}: {row[1]} interrupted nothing"
+        for row in table
+        if row[1] in ("kill", "fill disk", "freeze") and not row[4]
     ]
     conclude(misses)

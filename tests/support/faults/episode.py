@@ -98,6 +98,10 @@ class Episode:
         self.rig.worker.start()
         return timeout_s
 
+    def can_write_to(self, trial: str) -> bool:
+        """Whether one of this episode's trials takes a write now. Reading closed results is one: it is audited."""
+        return self._send("dsmb", "GET", f"{trial}/arms") is not None
+
     def _during(self, fault: Fault, activity: str, clients: int, step: Callable[[], bool]) -> None:
         """Each client repeats the step for as long as it returns True, and the fault lasts."""
         over, started_s = threading.Event(), time.monotonic()

@@ -127,6 +127,14 @@ class Rig:
             self.api.kill()
             raise
 
+    def be_impatient(self, timeout_s: float) -> None:
+        """Restart with a short wait for the database, so that a frozen client costs seconds."""
+        for command in (self.api, self.worker):
+            command.kill()
+            command.environment = command.environment | {"PROP_DATABASE_TIMEOUT_S": str(timeout_s)}
+            command.start()
+        self.settings = self.settings.model_copy(update={"database_timeout_s": timeout_s})
+
     def close(self) -> None:
         self.api.kill()
         self.worker.kill()

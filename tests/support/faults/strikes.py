@@ -8,7 +8,8 @@ from contextlib import closing
 import httpx
 
 from tests.support.faults.episode import Episode, Wait
-from tests.support.faults.rig import PATIENCE_S, Postgres, Rig
+from tests.support.faults.frozen import COMMITTED, frozen_client
+from tests.support.faults.rig import PATIENCE_S, Postgres, Rig, wait_for
 
 _ENDLESS = {"uploads": 0.4, "randomisation": 0.4}
 _FULL_FOR_S = 5
@@ -57,6 +58,22 @@ class Faults:
             wait(_FULL_FOR_S)
         if self.postgres:
             self.postgres.start()  # it stops itself when it cannot write its log
+
+    def freeze(self, episode: Episode, activity: str, wait: Wait) -> None:
+        """Freeze a client that holds the trial's write lock. Writes must be refused in time, and then work again."""
+        settings, trial = self.rig.settings, "analysis" if activity == "signing" else activity
+        other = "randomisation" if trial == "uploads" else "uploads"
+        in_copy = bool(settings.database_url) and self.random.random() < 0.5
+        self._wait_for_a_moment(activity, wait)
+        scope, timeout_s = f"{episode.name}-{trial}", settings.database_timeout_s
+        with frozen_client(settings.database, timeout_s, scope, in_copy=in_copy) as client:
+            started_s = time.monotonic()
+            assert not episode.can_write_to(trial), "A write passed the frozen client's lock."
+            assert time.monotonic() - started_s < 3 * timeout_s, "A write waited for far longer than its limit."
+            if settings.database_url:
+                assert episode.can_write_to(other), "Another trial was held up."
+                wait_for(lambda: episode.can_write_to(trial), "PostgreSQL to end the frozen client")
+        assert (client.exitcode == COMMITTED) == (not settings.database_url), f"It ended with {client.exitcode}."
 
     def _wait_for_a_moment(self, activity: str, wait: Wait) -> None:
         """Wait for a random time, scaled to the machine's load, or until the activity ends."""
