@@ -88,6 +88,8 @@ def validate(
             out.print(f"{'passed' if case.passed else 'FAILED'}  {counts:>10}  {case.title}")
             for failure in case.failures():
                 out.print(f"    {failure}")
+        for warning in result.warnings:
+            out.print(f"Warning: {warning}")
         out.print(f"This installation {'passed' if result.passed else 'FAILED'}.")
     for file in files:
         err.print(f"Wrote {file}")

@@ -82,7 +82,7 @@ def replay(
     run: Annotated[int | None, typer.Option(help="An earlier run of it, by id.")] = None,
     json: JsonFlag = False,
 ) -> None:
-    """Recompute a past analysis from its snapshot. Exits 1 unless the result is the same."""
+    """Recompute a past analysis from its snapshot. Exits 1 unless its numbers and decisions are the same."""
     from app.service.access import Actor
     from app.service.analysis.replay import replay
 
@@ -96,7 +96,10 @@ def replay(
         if not found.matches:
             out.print(f"The decisions are {'the same' if found.same_decisions else 'DIFFERENT'}.")
         lines = [] if found.snapshot_intact else ["The snapshot no longer has the digest that the run recorded."]
-        lines += [f"{name} was {then} and is now {now}." for name, (then, now) in found.software_changes.items()]
+        lines += [
+            f"{name} was {then or 'not recorded'}, and is now {now}."
+            for name, (then, now) in found.software_changes.items()
+        ]
         for line in (*lines, *found.differences):
             out.print(f"  {line}")
     raise typer.Exit(not found.matches)
@@ -105,7 +108,7 @@ def replay(
 @contextmanager
 def _started() -> Iterator["Service"]:
     from app.operations.logs import log_to_standard_error
-    from app.operations.startup import require_means_to_report
+    from app.operations.startup import installation_warnings, require_means_to_report
     from app.settings import read_settings
 
     settings = read_settings()
@@ -114,4 +117,6 @@ def _started() -> Iterator["Service"]:
     with opened() as service:
         if service.signing_key.self_signed:
             _log.warning("Reports are sealed with a self-signed key. Set PROP_SIGNING_KEY_FILE to use your own.")
+        for warning in installation_warnings(settings):
+            _log.warning("%s", warning)
         yield service

@@ -55,6 +55,9 @@ def _document(found: "Verification", stated: "StatedHashes") -> dict[str, Any]:
 
 def _lines(found: "Verification", stated: "StatedHashes") -> list[str]:
     lines = [line for signature in found.signatures for line in (*_describe(signature), "")]
+    for stamp in found.archive_timestamps:
+        state = "BROKEN" if not stamp.unbroken else "trusted" if stamp.trusted else "not a trusted server"
+        lines.append(f"Archived:     {stamp.at:%Y-%m-%d %H:%M} UTC, by {stamp.certificate_name} ({state})")
     if stated.input_digest:
         lines.append(f"Input digest: {stated.input_digest}")
     if stated.audit_head:

@@ -1,5 +1,8 @@
 """The checks that run before the service or a worker starts."""
 
+from datetime import UTC, datetime
+
+from app.db.sqlite_guard import wal_reset_warning
 from app.keys import signing_key
 from app.problems import InvalidInputError, Problem
 from app.settings import Settings
@@ -22,3 +25,10 @@ def require_means_to_report(settings: Settings) -> None:
         not settings.signing_key_file or common_name(signing_key(settings).certificate).startswith(_DEMO_NAME)
     ):
         raise InvalidInputError([_DEMO_KEY])
+
+
+def installation_warnings(settings: Settings) -> list[str]:
+    """List what the operator should see to, though none of it stops the service from starting."""
+    on_sqlite = settings.database.startswith("sqlite")
+    found = [signing_key(settings).date_warning(datetime.now(UTC)), wal_reset_warning() if on_sqlite else None]
+    return [warning for warning in found if warning]

@@ -11,7 +11,7 @@ from sqlmodel import col, func, select
 
 from app.db.database import DatabaseUnavailableError
 from app.db.schema import claimed_revision, latest_revision
-from app.db.tables import AnalysisRow, EmailRow, RunRow, SimulationRow, WorkerRow
+from app.db.tables import AnalysisRow, EmailRow, RunRow, SafetyCheckRow, SimulationRow, WorkerRow
 from app.service.core import Service
 from app.service.states import UNFINISHED, Status
 from app.worker.loop import HEARTBEAT_S
@@ -37,6 +37,8 @@ def gauges(service: Service) -> Iterator[GaugeMetricFamily]:
     """Read the gauges from the database at each scrape, so that they cover the workers on every machine."""
     free_bytes = shutil.disk_usage(service.settings.data_dir).free
     yield GaugeMetricFamily("prop_data_dir_free_bytes", "Free space on the data folder's disk.", free_bytes)
+    left_s = (service.signing_key.certificate.not_valid_after_utc - service.now()).total_seconds()
+    yield GaugeMetricFamily("prop_signing_certificate_seconds_left", "The time until the certificate expires.", left_s)
     try:
         stored = _from_database(service)
     except DatabaseUnavailableError:
@@ -54,11 +56,13 @@ def _from_database(service: Service) -> list[tuple[str, str, float]]:
 
         runs = session.exec(select(RunRow.queued_at).where(col(RunRow.status).in_(UNFINISHED))).all()
         oldest_s = (now - min(runs, default=now)).total_seconds()
+        failed_check = col(SafetyCheckRow.failure).is_not(None)
         return [
             ("prop_workers", "Workers heard from in the last minute.", count(WorkerRow.seen_at > now - _SILENT_AFTER)),
             ("prop_unfinished_runs", "Runs that are queued or running.", len(runs)),
             ("prop_oldest_unfinished_run_seconds", "The time since the oldest of them was queued.", oldest_s),
             ("prop_failed_analyses", "Analyses whose status is failed.", count(AnalysisRow.status == Status.FAILED)),
+            ("prop_failed_safety_checks", "Safety checks that wait for another try.", count(failed_check)),
             ("prop_unfinished_simulations", "Simulations to finish.", count(col(SimulationRow.status).in_(UNFINISHED))),
             ("prop_undelivered_emails", "Emails that wait for another try.", count(EmailRow.attempts > 0)),
         ]

@@ -57,6 +57,7 @@ class Qualification(BaseModel):
     versions: dict[str, str]
     packages: dict[str, str]
     cases: list[Case]
+    warnings: list[str] = []
 
     @computed_field  # type: ignore[prop-decorator]
     @property

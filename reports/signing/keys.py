@@ -2,7 +2,7 @@
 
 import secrets
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
@@ -12,10 +12,12 @@ from cryptography.hazmat.primitives.serialization import pkcs12
 from cryptography.x509.oid import NameOID
 
 from reports.errors import SigningError
+from reports.formats import moment
 
 # Trust in a self-signed certificate comes from holding a copy, so dates add nothing. RFC 5280 gives this for "no end".
 _VALID_FROM = datetime(2000, 1, 1, tzinfo=UTC)
 _VALID_UNTIL = datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC)
+_NOTICE = timedelta(days=60)
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,20 @@ class SigningKey:
         return pkcs12.serialize_key_and_certificates(
             None, self.private_key, self.certificate, self.chain, serialization.NoEncryption()
         )
+
+    def has_expired(self, at: datetime) -> bool:
+        return at > self.certificate.not_valid_after_utc
+
+    def date_warning(self, at: datetime) -> str | None:
+        """Warn of a certificate that is out of date, or will be within sixty days."""
+        start, end = self.certificate.not_valid_before_utc, self.certificate.not_valid_after_utc
+        if self.has_expired(at):
+            return f"The signing certificate expired on {moment(end)}. Nothing is signed until it is replaced."
+        if end - at <= _NOTICE:
+            return f"The signing certificate expires on {moment(end)}. Replace it by then, or nothing can be signed."
+        if at < start:
+            return f"The signing certificate is not valid until {moment(start)}. Readers will doubt earlier signatures."
+        return None
 
     @property
     def self_signed(self) -> bool:

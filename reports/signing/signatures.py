@@ -10,13 +10,13 @@ from pyhanko.pdf_utils.incremental_writer import IncrementalPdfFileWriter
 from pyhanko.pdf_utils.layout import AxisAlignment, BoxConstraints, SimpleBoxLayoutRule
 from pyhanko.pdf_utils.reader import PdfFileReader
 from pyhanko.sign import fields, signers
-from pyhanko.sign.timestamps import HTTPTimeStamper, TimestampRequestError
 from pyhanko.stamp import StaticStampStyle
 
 from reports.errors import SigningError
 from reports.rendering import SIGNATURE_BOXES_KEY, first_that_fits, html_to_pdf, render_html
 from reports.signing.bridge import in_own_thread
 from reports.signing.keys import SigningKey, common_name
+from reports.signing.timestamps import TimestampServer
 from reports.signing.verification import SEAL, verify
 
 Role = Literal["statistician", "dsmb_chair"]
@@ -24,7 +24,6 @@ Role = Literal["statistician", "dsmb_chair"]
 _ORDER = (SEAL, "statistician", "dsmb_chair")
 _SEAL_MEANING = "Issued by the trial's analysis service, and sealed against change."
 _STAMP_SIZES_PT = (8.5, 7, 6, 5, 4)
-_TIMESTAMP_TIMEOUT_S = 15
 
 
 def seal(pdf: bytes, key: SigningKey, at: datetime, timestamp_url: str | None = None) -> bytes:
@@ -66,6 +65,8 @@ def _sign(
 ) -> bytes:
     if at.tzinfo is None:
         raise ValueError("the signing time needs a time zone")
+    if key.has_expired(at):
+        raise SigningError(key.date_warning(at))
     place, style = fields.SigFieldSpec(field), None
     if box := _signature_boxes(pdf).get(field):
         page, left, bottom, right, top = box
@@ -74,7 +75,7 @@ def _sign(
     signer = _SignerAt(
         signers.PdfSignatureMetadata(field, name=name, reason=meaning, subfilter=fields.SigSeedSubFilter.PADES),
         signers.SimpleSigner.load_pkcs12_data(key.to_pkcs12(), other_certs=()),
-        timestamper=_TimestampServer(timestamp_url, timeout=_TIMESTAMP_TIMEOUT_S) if timestamp_url else None,
+        timestamper=TimestampServer(timestamp_url) if timestamp_url else None,
         stamp_style=style,
         new_field_spec=place,
     )
@@ -119,15 +120,3 @@ class _SignerAt(signers.PdfSigner):
         session = super().init_signing_session(*args, **kwargs)
         session.system_time = self.at
         return session
-
-
-class _TimestampServer(HTTPTimeStamper):
-    async def async_timestamp(self, message_digest: bytes, md_algorithm: str) -> Any:
-        try:
-            token = await super().async_timestamp(message_digest, md_algorithm)
-            stamped = token["content"]["encap_content_info"]["content"].parsed["message_imprint"]["hashed_message"]
-            if stamped.native != message_digest:
-                raise TimestampRequestError("Its answer is for another document")
-        except (OSError, ValueError, TypeError, KeyError) as error:
-            raise SigningError(f"The timestamp server gave no timestamp, so nothing was signed. {error}") from error
-        return token

@@ -6,18 +6,23 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from itertools import pairwise
 from typing import Literal
 
 from asn1crypto import cms
 from cryptography import x509
 from pyhanko.pdf_utils.reader import PdfFileReader
 from pyhanko.sign.diff_analysis import ModificationLevel
-from pyhanko.sign.validation import EmbeddedPdfSignature, KeyUsageConstraints, validate_pdf_signature
+from pyhanko.sign.validation import (
+    EmbeddedPdfSignature,
+    KeyUsageConstraints,
+    validate_pdf_signature,
+    validate_pdf_timestamp,
+)
 from pyhanko.sign.validation.generic_cms import extract_tst_data_iter
 from pyhanko.sign.validation.status import SignatureCoverageLevel
 from pyhanko_certvalidator import ValidationContext
 
+from reports.signing.archival import DIFF_POLICY, ends_with_validation_data, is_archival_update
 from reports.signing.bridge import from_asn1, in_own_thread, to_asn1
 from reports.signing.keys import common_name, fingerprint, is_self_signed
 from rules.wording import listed
@@ -53,6 +58,16 @@ class SignatureCheck:
 
 
 @dataclass(frozen=True)
+class ArchiveTimestamp:
+    """A timestamp on the whole file, which an archive added. It changes nothing that is shown, so it needs no trust."""
+
+    at: datetime
+    certificate_name: str
+    unbroken: bool
+    trusted: bool
+
+
+@dataclass(frozen=True)
 class Verification:
     """`problems` says what is altered or untrusted, a sentence each. `appended_bytes` follow the last signature."""
 
@@ -60,10 +75,11 @@ class Verification:
     signatures: tuple[SignatureCheck, ...] = ()
     problems: tuple[str, ...] = ()
     appended_bytes: int = 0
+    archive_timestamps: tuple[ArchiveTimestamp, ...] = ()
 
     @property
     def intact(self) -> bool:
-        """It is signed, and nothing but further signatures has been added or changed since the first."""
+        """It is signed, and nothing has been added since but signatures, timestamps and validation data."""
         return self.status in ("trusted", "untrusted")
 
     @property
@@ -95,11 +111,21 @@ def verify(pdf: bytes, trusted: Iterable[x509.Certificate]) -> Verification:
     if not ends and b"%PDF-" not in pdf[:1024]:
         return Verification("not_pdf")
     try:
-        embedded = PdfFileReader(io.BytesIO(pdf[: max(ends, default=len(pdf))])).embedded_regular_signatures
+        reader = PdfFileReader(io.BytesIO(pdf[: max(ends, default=len(pdf))]))
+        embedded, stamps = reader.embedded_regular_signatures, reader.embedded_timestamp_signatures
         if not embedded and not ends:
             return Verification("unsigned")
         checked = in_own_thread(lambda: [_check(signature, certificates) for signature in embedded])
-        appended = len(pdf) - checked[-1][0].signed_bytes
+        archived = in_own_thread(lambda: tuple(_check_archive_timestamp(stamp, certificates) for stamp in stamps))
+        last = max([embedded[-1], *stamps], key=lambda each: each.signed_revision)
+        signed_bytes, by_people = int(last.byte_range[2] + last.byte_range[3]), {s.signed_revision for s in embedded}
+        by_archives = {stamp.signed_revision for stamp in stamps}
+        unsigned_update = not all(
+            revision in by_people or is_archival_update(reader, revision, timestamped=revision in by_archives)
+            for revision in range(min(by_people), last.signed_revision + 1)
+        )
+        is_explained = ends_with_validation_data(pdf, signed_bytes, last.signed_revision)
+        appended = 0 if is_explained else len(pdf) - signed_bytes
     except Exception:  # one wrong byte can surface as any error at all, from the PDF, ASN.1 or X.509 parser
         return Verification("altered", problems=("It is damaged, so its signatures cannot be read.",))
 
@@ -109,16 +135,16 @@ def verify(pdf: bytes, trusted: Iterable[x509.Certificate]) -> Verification:
         for signature in signatures
         if not signature.unbroken
     ]
-    unsigned_update = any(later.signed_revision != earlier.signed_revision + 1 for earlier, later in pairwise(embedded))
+    changes += ["An archive timestamp does not match the content."] * any(not stamp.unbroken for stamp in archived)
     hidden_signature = any(end < min(s.signed_bytes for s in signatures) for end in ends)
     if not changes and (unsigned_update or hidden_signature or any(edited for _, edited in checked)):
         changes.append("It was edited after it was first signed.")
     if appended > 0:
         changes.append(f"{appended:,} bytes were appended after the last signature.")
     if changes:
-        return Verification("altered", signatures, tuple(changes), max(appended, 0))
+        return Verification("altered", signatures, tuple(changes), max(appended, 0), archived)
     strangers = _strangers(signatures)
-    return Verification("untrusted" if strangers else "trusted", signatures, strangers)
+    return Verification("untrusted" if strangers else "trusted", signatures, strangers, 0, archived)
 
 
 def _strangers(signatures: Sequence[SignatureCheck]) -> tuple[str, ...]:
@@ -144,6 +170,7 @@ def _check(embedded: EmbeddedPdfSignature, trusted: Sequence[x509.Certificate]) 
         embedded,
         ValidationContext(trust_roots=authorities, moment=signed_at, allow_fetching=False),
         ValidationContext(trust_roots=authorities, moment=_timestamp_time(embedded), allow_fetching=False),
+        diff_policy=DIFF_POLICY,
         key_usage_settings=_SIGNING_USAGE,
     )
     stamp = status.timestamp_validity
@@ -175,6 +202,17 @@ def _check(embedded: EmbeddedPdfSignature, trusted: Sequence[x509.Certificate]) 
     )
     level = status.modification_level
     return check, level is None or level > ModificationLevel.FORM_FILLING
+
+
+def _check_archive_timestamp(embedded: EmbeddedPdfSignature, trusted: Sequence[x509.Certificate]) -> ArchiveTimestamp:
+    at = embedded.signed_data["encap_content_info"]["content"].parsed["gen_time"].native
+    authorities = [root for root in map(to_asn1, trusted) if root.ca]
+    context = ValidationContext(trust_roots=authorities, moment=at, allow_fetching=False)
+    status, certificate = validate_pdf_timestamp(embedded, context, skip_diff=True), from_asn1(embedded.signer_cert)
+    is_whole = status.coverage in (SignatureCoverageLevel.ENTIRE_REVISION, SignatureCoverageLevel.ENTIRE_FILE)
+    unbroken = status.intact and status.valid and is_whole and _padding_is_blank(embedded.pkcs7_content)
+    is_trusted = unbroken and (status.trusted or certificate in trusted)
+    return ArchiveTimestamp(at, common_name(certificate), unbroken, is_trusted)
 
 
 def _timestamp_time(embedded: EmbeddedPdfSignature) -> datetime | None:

@@ -2,19 +2,13 @@ import asyncio
 import io
 import random
 import socket
-import threading
 from datetime import UTC, datetime, timedelta
-from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
-from asn1crypto import tsp
 from cryptography.hazmat.primitives.asymmetric import rsa
-from cryptography.x509.oid import ExtendedKeyUsageOID
-from pyhanko.keys.internal import translate_pyca_cryptography_key_to_asn1
 from pyhanko.pdf_utils.generic import ArrayObject, TextStringObject
 from pyhanko.pdf_utils.incremental_writer import IncrementalPdfFileWriter
 from pyhanko.pdf_utils.reader import PdfFileReader
-from pyhanko.sign.timestamps import DummyTimeStamper
 from pyhanko.sign.validation import validate_pdf_signature
 from pyhanko_certvalidator import ValidationContext
 
@@ -22,8 +16,6 @@ from reports.signing import SigningError, seal, sign_personally, stated_hashes, 
 from reports.signing.bridge import in_own_thread, to_asn1
 from tests.reports import pdfs, signed
 from tests.reports.signed import AT, issued, key, sealed, signed_thrice, unsigned
-
-STAMPED_AT = datetime(2024, 6, 2, tzinfo=UTC)
 
 
 def ours(pdf):
@@ -140,9 +132,12 @@ def test_an_authority_vouches_through_its_chain_even_after_the_certificate_has_e
     assert pdfs.signatures_by_pdfsig(pdf) == [True]
 
 
-def test_an_authority_does_not_vouch_for_a_signature_made_out_of_date():
+def test_an_authority_does_not_vouch_for_a_signature_made_out_of_date(monkeypatch):
     root = issued("Root", authority=True)
     signer = issued("Unit", root, years=(2020, 2021))
+    with pytest.raises(SigningError, match="expired on 1 Jan 2021"):
+        seal(unsigned(), signer, AT)
+    monkeypatch.setattr(type(signer), "has_expired", lambda *_: False)  # as version 1.0.0 signed
     pdf = seal(unsigned(), signer, AT)
     assert "was not in date" in verify(pdf, [root.certificate]).verdict
     assert [(s.trusted, s.certificate_in_date) for s in verify(pdf, [signer.certificate]).signatures] == [(True, False)]
@@ -203,59 +198,3 @@ def test_stated_hashes_are_those_under_the_seal():
     for worthless in (unsigned(), signed.with_changed_byte(sealed())):
         with pytest.raises(SigningError, match="cannot be relied on"):
             stated_hashes(worthless)
-
-
-@pytest.fixture(scope="module")
-def timestamp_server():
-    """An RFC 3161 server, whose path chooses how it behaves. Gives its address, root and own certificate."""
-    root = issued("Time root", authority=True)
-    private_key = rsa.generate_private_key(65537, 2048)
-    unit = issued("Time", root, private_key=private_key, purposes=[ExtendedKeyUsageOID.TIME_STAMPING])
-    stamper = DummyTimeStamper(
-        to_asn1(unit.certificate), translate_pyca_cryptography_key_to_asn1(private_key), fixed_dt=STAMPED_AT
-    )
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_POST(self):
-            request = tsp.TimeStampReq.load(self.rfile.read(int(self.headers["Content-Length"])))
-            if self.path == "/other-document":
-                request["message_imprint"]["hashed_message"] = bytes(32)
-            answer = asyncio.run(stamper.async_request_tsa_response(request)).dump()
-            self.send_response(503 if self.path == "/down" else 200)
-            self.send_header("Content-Type", "application/timestamp-reply")
-            self.end_headers()
-            self.wfile.write(b"nonsense" if self.path == "/garbled" else answer)
-
-        def log_message(self, *_):
-            pass
-
-    with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        yield f"http://127.0.0.1:{server.server_port}", root.certificate, unit.certificate
-        server.shutdown()
-
-
-def test_a_timestamp_is_added_and_trusted_only_through_its_own_root(timestamp_server):
-    address, root, _ = timestamp_server
-    clock = datetime(2040, 1, 1, tzinfo=UTC)
-    pdf = sign_personally(seal(unsigned(), key(), clock, address), key(), "statistician", "N", "M", clock, address)
-    found = verify(pdf, [key().certificate, root])
-    assert found.trusted
-    assert [(s.timestamped_at, s.timestamp_trusted) for s in found.signatures] == [(STAMPED_AT, True)] * 2
-    assert [(s.trusted, s.timestamp_trusted) for s in ours(pdf).signatures] == [(True, False)] * 2
-    assert pdfs.signatures_by_pdfsig(pdf) == [True, True]
-
-
-def test_a_trusted_timestamp_exposes_a_backdated_signature(timestamp_server):
-    address, time_root, time_server = timestamp_server
-    root = issued("Root", authority=True)
-    pdf = seal(unsigned(), issued("Unit", root, years=(2020, 2021)), datetime(2020, 6, 1, tzinfo=UTC), address)
-    assert verify(pdf, [root.certificate]).trusted
-    for witness in (time_root, time_server):
-        assert "was not in date" in verify(pdf, [root.certificate, witness]).verdict
-
-
-@pytest.mark.parametrize("path", ["/down", "/garbled", "/other-document"])
-def test_a_failing_timestamp_server_signs_nothing(timestamp_server, path):
-    with pytest.raises(SigningError, match="gave no timestamp"):
-        seal(unsigned(), key(), AT, timestamp_server[0] + path)

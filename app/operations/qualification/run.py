@@ -11,6 +11,7 @@ from pathlib import Path
 
 from app.keys import signing_key
 from app.operations.qualification import integrity, likelihoods, solver, trials
+from app.operations.startup import installation_warnings
 from app.problems import InvalidInputError, Problem
 from app.settings import Settings
 from app.versions import software_versions
@@ -38,14 +39,14 @@ def qualify(
         versions=software_versions(),
         packages=dict(sorted((each.name.lower(), each.version) for each in distributions() if each.name)),
         cases=cases,
+        warnings=installation_warnings(settings),
     )
     document = result.model_dump_json(indent=2).encode()
     pdf = qualification_report(result, hashlib.sha256(document).hexdigest(), key.self_signed)
     stem = folder / f"qualification-{result.generated_at:%Y-%m-%dT%H%M%SZ}"
-    files = {
-        stem.with_suffix(".pdf"): seal(pdf, key, result.generated_at, settings.timestamp_url),
-        stem.with_suffix(".json"): document,
-    }
+    if not key.has_expired(result.generated_at):  # or else the report is written with no seal, and says why
+        pdf = seal(pdf, key, result.generated_at, settings.timestamp_url)
+    files = {stem.with_suffix(".pdf"): pdf, stem.with_suffix(".json"): document}
     with _writing_to(folder):
         for path, content in files.items():
             path.write_bytes(content)
