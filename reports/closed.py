@@ -5,6 +5,7 @@ from typing import Any
 
 from reports import summary, tallies
 from reports.context import ReportContext
+from reports.efficacy import efficacy_values
 from reports.figures import bars, enrolment, outcomes
 from reports.fit import fit_values
 from reports.rendering import first_that_fits, html_to_pdf, render_html
@@ -41,6 +42,7 @@ def closed_values(
     if section == "page_one":
         return values
     values |= _tables(protocol, data_at_cut, patients, analysis)
+    values |= efficacy_values(protocol, analysis, data_at_cut.data.patients)
     labels = values["labels"]
     if section in (None, "patients"):
         values |= _enrolment_plots(protocol, data_at_cut, analysis, context, labels)

@@ -141,6 +141,6 @@ FILTERS = {
     write.__name__: write
     for write in (
         *(percent, probability, threshold, estimate, points, difference, number, tenths, exact, count),
-        *(day, moment, decision, regimen, wording.listed),
+        *(day, moment, decision, regimen, wording.listed, wording.model_title),
     )
 }

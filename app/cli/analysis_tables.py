@@ -1,11 +1,13 @@
 """The tables that `prop analyse` and `prop monitor` print on a terminal."""
 
+from collections.abc import Iterator
+
 from rich.table import Table
 
 from app.cli.output import out
 from models.distributions import Summary
 from rules.analysis.monitoring import SafetyCheck
-from rules.analysis.result import Analysis
+from rules.analysis.result import Analysis, ArmResult, AssignedAnalysis, AssignedEstimates
 from rules.protocol import CONTROL, Protocol
 from rules.wording import listed, percent
 
@@ -21,6 +23,8 @@ def print_analysis(analysis: Analysis, protocol: Protocol) -> None:
         out.print("HELD: under this protocol, a person must answer the alerts that hold before anything is adopted.")
     out.print(_observed(analysis))
     out.print(_estimates(analysis))
+    if assigned := analysis.assigned or (analysis.trust and analysis.trust.assigned):
+        out.print(_two_analyses(analysis, assigned, protocol))
     if len(analysis.toxicity_interval_ends_h) > 2 and any(
         arm.toxicity_by_interval for arm in analysis.experimental_arms.values()
     ):
@@ -38,7 +42,6 @@ def print_analysis(analysis: Analysis, protocol: Protocol) -> None:
 
 def print_recommendations(analysis: Analysis, protocol: Protocol) -> None:
     table = Table("Arm", "n", "P(overdose)", "P(superior)", "Decision", "Allocation")
-    efficacy = protocol.efficacy
 
     def share(arm: str) -> str:
         return f"{analysis.allocation[arm]:.1%}" if arm in analysis.allocation else "-"
@@ -49,7 +52,7 @@ def print_recommendations(analysis: Analysis, protocol: Protocol) -> None:
             name,
             str(arm.n),
             percent(max(arm.p_acute_overdose, arm.p_cumulative_overdose), protocol.toxicity.stop_probability),
-            percent(arm.p_superior, efficacy.graduate_probability, efficacy.futility_probability),
+            "\n".join(_chances(arm, protocol)),
             arm.decision + (" (borderline)" if arm.borderline else ""),
             share(name),
         )
@@ -61,6 +64,27 @@ def print_recommendations(analysis: Analysis, protocol: Protocol) -> None:
     out.print(analysis.add_arm_reason)
     if not analysis.allocation:
         out.print("Enrolment has ended.")
+
+
+def _chances(arm: ArmResult, protocol: Protocol) -> Iterator[str]:
+    efficacy = protocol.efficacy
+    yield percent(arm.p_superior, efficacy.graduate_probability, efficacy.futility_probability)
+    if arm.p_superior_assigned is not None:
+        yield f"{percent(arm.p_superior_assigned, efficacy.support_threshold, efficacy.futility_probability)} assigned"
+
+
+def _two_analyses(analysis: Analysis, assigned: AssignedAnalysis, protocol: Protocol) -> Table:
+    role = "the rules read both" if analysis.assigned else "the second is only a check"
+    caption = f"By each patient's own exposure, and by the regimen that they were randomised to; {role}."
+    headings = "Individual", "P(superior)", "Assigned", "P(superior)"
+    table = Table("Arm", *headings, title="Gain in discharge over control, in points", caption=caption)
+    limits = protocol.efficacy.graduate_probability, protocol.efficacy.support_threshold
+    for name, arm in analysis.experimental_arms.items():
+        both: tuple[ArmResult | AssignedEstimates, ...] = arm, assigned.regimens[name]
+        table.add_row(
+            name, *(cell for e in both for cell in (_interval(e.gain, " to "), percent(e.p_superior, *limits)))
+        )
+    return table
 
 
 def print_safety_check(check: SafetyCheck) -> None:
@@ -92,12 +116,15 @@ def _toxicity_by_interval(analysis: Analysis) -> Table:
 
 def _estimates(analysis: Analysis) -> Table:
     table = Table("Regimen", "Acute toxicity", "Cumulative toxicity", "Efficacy", title="Mean (95% interval), in %")
-    table.add_row(CONTROL, "", "", _interval(analysis.arms[CONTROL].efficacy))
+    control = analysis.arms[CONTROL]
+    if control.mortality:
+        table.add_column("ICU mortality")
+    table.add_row(CONTROL, "", "", *map(_interval, filter(None, (control.efficacy, control.mortality))))
     for name, regimen in (analysis.experimental_arms | analysis.candidates).items():
-        summaries = (regimen.acute_toxicity, regimen.cumulative_toxicity, regimen.efficacy)
-        table.add_row(name if name in analysis.arms else f"{name} (untried)", *map(_interval, summaries))
+        summaries = (regimen.acute_toxicity, regimen.cumulative_toxicity, regimen.efficacy, regimen.mortality)
+        table.add_row(name if name in analysis.arms else f"{name} (untried)", *map(_interval, filter(None, summaries)))
     return table
 
 
-def _interval(summary: Summary | None) -> str:
-    return f"{100 * summary.mean:.1f} ({100 * summary.lower:.1f}–{100 * summary.upper:.1f})" if summary else ""
+def _interval(summary: Summary | None, to: str = "–") -> str:
+    return f"{100 * summary.mean:.1f} ({100 * summary.lower:.1f}{to}{100 * summary.upper:.1f})" if summary else ""

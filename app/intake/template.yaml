@@ -62,6 +62,9 @@ efficacy:  # discharge from the ICU
     shape: {mean: 1.3, sd: 2}
     beta_pd: {mean: 0.8, sd: 1}  # effect of the biomarker's change
     beta_exposure: {mean: 0.6, sd: 1}  # effect of exposure
+    # beta_death: {mean: 0, sd: 1}  # with competing risks: effect of the regimen on death
+  # support_probability: 0.80  # with competing risks: what the assigned analysis must also reach
+  # prior_patients: 2  # with competing risks: the weight of the prior guess at each baseline hazard
 
 data:  # what a file cannot say for itself
   covariates: [weight_kg]  # numeric columns of patients.csv to keep

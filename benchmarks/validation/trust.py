@@ -1,42 +1,56 @@
-"""How often a graduation is flagged as unsupported, and whether the predictive probabilities are calibrated."""
+"""How well the warnings tell false graduations from true ones, and whether the forecast is calibrated."""
 
 from functools import partial
 
 import numpy as np
 from scipy import stats
 
-from benchmarks.simulations import SEED, TRIALS, per_trial
+from benchmarks.simulations import SEED, per_trial
 from benchmarks.tables import conclude, print_table
 from models.effort import Effort
 from rules.analysis.evidence import Options
 from rules.analysis.run import analyse
+from rules.analysis.trust.assigned import assigned_check
+from rules.analysis.trust.curves import discharge_curves, misfits
 from rules.analysis.trust.randomised import SUPPORT_THRESHOLD, randomised_comparison
 from rules.analysis.trust.review import Groups
+from rules.analysis.two_stage import fit_models
 from rules.arms import Decision
 from rules.cut import at_cut
 from rules.follow_up import courses
 from rules.protocol import Protocol
+from rules.schedule import Kind
 from rules.simulation import Scenario, builtin_scenario, default_protocol, simulate_trial
 from rules.simulation.scenario import TrueEfficacy, TrueToxicity
 
-SCENARIOS = ("1", "null", "confounded")
-THRESHOLDS = (0.5, 0.6, 0.7, 0.8, 0.9)
+# Trials by scenario. The drug works in the first, and is inert in the rest.
+SCENARIOS = {"1": 100, "null": 200, "confounded": 150, "icu-stopped": 120, "icu-recovery": 80}
 PRIOR_TRIALS = 500
 BINS = 5
 # Five bins are judged at once, so each gets a 99% band.
 STANDARD_ERRORS = stats.norm.isf(0.025 / BINS)
 
 
-def support_at_graduations(scenario_name: str, index: int) -> list[float]:
-    """The pooled randomised comparison, once for each arm at the analysis where it graduates."""
-    scenario = builtin_scenario(scenario_name)
-    trial = simulate_trial(default_protocol(scenario), scenario, "prop-rar", SEED, index)
-    found = []
+def warnings_in_trial(scenario_name: str, index: int) -> dict:
+    """Simulate a trial under the paper's protocol, and check each analysis at which an arm graduates.
+
+    Each graduation gets the pooled randomised comparison, the assigned analysis, and whether a curve missed.
+    """
+    trial = simulate_trial(
+        default_protocol(builtin_scenario("1")), builtin_scenario(scenario_name), "prop-rar", SEED, index
+    )
+    protocol, found = trial.protocol, {"randomised": [], "assigned": [], "misfit": []}
     for analysis, history in zip(trial.analyses, trial.histories, strict=True):
-        if graduates := sum(analysis.decisions[arm] is Decision.GRADUATE for arm in history.open_arms):
-            groups = Groups(courses(trial.protocol, at_cut(trial.data, analysis.cut)), history)
+        if graduates := [arm for arm in history.open_arms if analysis.decisions[arm] is Decision.GRADUATE]:
+            groups = Groups(courses(protocol, at_cut(trial.data, analysis.cut)), history)
+            fitted = fit_models(protocol, groups.courses, Kind.INTERIM, analysis.seed, Options.bare())
+            assigned = assigned_check(protocol, fitted.pkpd.population, groups.courses, fitted.individual, Effort.QUICK)
             pooled = randomised_comparison(groups, *analysis.decisions)
-            found += [pooled.p_better if pooled else 0.0] * graduates
+            missed = misfits(groups, discharge_curves(protocol, groups, fitted.efficacy, list(analysis.decisions)))
+            for arm in graduates:
+                found["randomised"].append(pooled.p_better if pooled else 0.0)
+                found["assigned"].append(assigned.regimens[arm].p_superior)
+                found["misfit"].append(bool(missed))
     return found
 
 
@@ -78,13 +92,31 @@ def mean_and_error(by_trial: list[list[float]]) -> tuple[float, float]:
 
 
 def warning_table() -> None:
+    """The area under the ROC curve is the chance that a false graduation scores lower than a true one."""
+    thresholds = {
+        "randomised": SUPPORT_THRESHOLD,
+        "assigned": default_protocol(builtin_scenario("1")).efficacy.graduate_probability,
+    }
+    studies = {
+        name: per_trial("trust", f"warnings-{name}", partial(warnings_in_trial, name), count)
+        for name, count in SCENARIOS.items()
+    }
+
+    def scores(name: str, check: str) -> list[float]:
+        return [p for trial in studies[name] for p in trial[check]]
+
+    def share(by_trial: list[list[float]]) -> str:
+        return "{:.0f} ± {:.0f}".format(*100 * np.array(mean_and_error(by_trial)))
+
     rows = []
-    for name in SCENARIOS:
-        trials = per_trial("trust", f"support-{name}", partial(support_at_graduations, name), TRIALS)
-        shares = [mean_and_error([[p < threshold for p in trial] for trial in trials]) for threshold in THRESHOLDS]
-        rows.append([name, sum(map(len, trials)), *(f"{100 * mean:.0f} ± {100 * se:.0f}" for mean, se in shares)])
-    header = [f"**{t:.2f}**" if t == SUPPORT_THRESHOLD else f"{t:.2f}" for t in THRESHOLDS]
-    print_table("Graduations that carry the warning, in %, by threshold", ["Scenario", "Graduations", *header], rows)
+    for name, trials in studies.items():
+        row = [name, len(trials), len(scores(name, "assigned"))]
+        for check, threshold in thresholds.items():
+            area = np.mean(np.sign(np.subtract.outer(scores("1", check), scores(name, check))) + 1) / 2
+            row += [share([[p < threshold for p in trial[check]] for trial in trials]), f"{area:.2f}"]
+        rows.append([*row, share([trial["misfit"] for trial in trials])])
+    header = ["Scenario", "Trials", "Graduations", "Randomised", "Area", "Assigned", "Area", "Curve missed"]
+    print_table("Graduations that each check flags, in %, with the area under its ROC curve", header, rows)
 
 
 def forecast_table() -> list[str]:

@@ -79,9 +79,11 @@ def _compiled(build: Callable[[], pm.Model]) -> tuple[Any, list[str]]:
     return function, [data.name for data in arguments]
 
 
-def sample_chains(density: Density, rng: np.random.Generator, dimensions: int) -> NutsDraws:
+def sample_chains(
+    density: Density, rng: np.random.Generator, dimensions: int, target_acceptance: float = 0.9
+) -> NutsDraws:
     """Run the chains. If any trajectory diverges, as it can with few data, run them again with shorter steps."""
-    chains = run_chains(density, rng, dimensions, target_acceptance=0.9)
+    chains = run_chains(density, rng, dimensions, target_acceptance)
     return run_chains(density, rng, dimensions, target_acceptance=0.99) if chains.divergences else chains
 
 

@@ -39,10 +39,12 @@ class Sampler:
     rng: np.random.Generator
     sampled: dict[str, Sampled] = field(default_factory=dict)
 
-    def sample(self, name: str, build: Callable[[], pm.Model], inputs: PymcInputs, dimensions: int) -> Sampled:
+    def sample(
+        self, name: str, build: Callable[[], pm.Model], inputs: PymcInputs, dimensions: int, target_acceptance: float
+    ) -> Sampled:
         if name not in self.sampled:
             density, (rng,) = density_of(build, inputs), self.rng.spawn(1)
-            chains = sample_chains(density, rng, dimensions)
+            chains = sample_chains(density, rng, dimensions, target_acceptance)
             self.sampled[name] = Sampled(chains, *bridge_sample(chains, density, rng))
         return self.sampled[name]
 
@@ -55,14 +57,15 @@ def sample_twin(model: object, name: str, sampler: Sampler) -> ModelPosterior:
 
 @sample_twin.register
 def _weibull(model: WeibullModel, name: str, sampler: Sampler) -> ModelPosterior:
-    sampled = sampler.sample(name, efficacy_model, efficacy_inputs(model), dimensions=3)
+    sampled = sampler.sample(name, efficacy_model, efficacy_inputs(model), dimensions=3, target_acceptance=0.9)
     return WeibullPosterior(model, sampled.joint, sampled.log_evidence, Effort.FULL)
 
 
 @sample_twin.register
 def _competing_risks(model: CompetingRisksModel, name: str, sampler: Sampler) -> ModelPosterior:
     def posterior(cause: CauseModel, name: str) -> CausePosterior:
-        sampled = sampler.sample(name, cause_model, cause_inputs(cause), len(cause.priors))
+        # These posteriors are log-concave, so they bear longer steps than the Weibull model's.
+        sampled = sampler.sample(name, cause_model, cause_inputs(cause), len(cause.priors), target_acceptance=0.8)
         return CausePosterior.of(cause, sampled.joint, sampled.log_evidence)
 
     discharge, death = posterior(model.discharge, name), posterior(model.death, DEATH_MODEL)

@@ -28,7 +28,7 @@ _FURTHER = {
     "any_addition": "An arm was added, %",
     "correct_addition": "The right arm was added, %",
     "pd_model_preferred": "The biomarker model was preferred, %",
-    "graduations_warned": "Graduations that carried the warning, %",
+    "graduations_warned": "Graduations that the randomised comparison did not support, %",
     "safety_checks": "Safety checks between interims",
     "held_analyses": "Analyses with an alert that holds, %",
     "unconverged_fits": "PK/PD fits that did not converge, %",

@@ -105,10 +105,16 @@ def _row_of_curves(curves: Sequence[tuple[str, DischargeCurves]], columns: int) 
         (model,) = plot.plot(time_h, [m.mean for m in modelled], color=ACCENT, linestyle="--")
         (seen,) = plot.step(curve.observed_time_h, curve.observed_discharge, where="post", color=INK)
         (died,) = plot.step(curve.observed_time_h, curve.observed_death, where="post", color=ALERT, linestyle=":")
+        if deaths := curve.modelled_death:
+            band = [m.lower for m in deaths], [m.upper for m in deaths]
+            plot.fill_between(time_h, *band, color=ALERT, alpha=0.13, linewidth=0)
+            (fatal,) = plot.plot(time_h, [m.mean for m in deaths], color=ALERT, linestyle="-.", linewidth=0.7)
         if not curve.observed_time_h:
             plot.text(0.04, 0.9, "No outcomes", transform=plot.transAxes, color=MUTED)
         plot.set(title=title, xlim=(0, 1.02 * time_h[-1]), ylim=(-0.03, 1.02), xlabel="Hours from randomisation")
         percent_axis(plot.yaxis)
     entries = [(seen, "Discharged"), (died, "Died in the ICU"), (model, "Model"), (Patch(color=BAND), "95% interval")]
-    legend(figure, entries, columns=4)
+    if deaths:
+        entries[2:3] = [(model, "Model: discharged"), (fatal, "Model: died")]
+    legend(figure, entries, columns=len(entries))
     return figure

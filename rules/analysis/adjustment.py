@@ -1,5 +1,6 @@
 """Covariate adjustment turns `efficacy.adjust_for` into the baseline terms x of the competing-risks model."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -14,6 +15,8 @@ from rules.schedule import interim_sizes
 _SLOPE_PRIOR = Normal(0.0, 0.5)
 # A line does not protect an added arm from a sudden change, so each interim may bring a step of almost any size.
 _STEP_PRIOR = Normal(0.0, 2.0)
+# With more interims than this, only evenly spaced ones get a step, so that the posterior can still be integrated.
+_MOST_STEPS = 30
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,8 @@ class Adjustment:
         if CALENDAR_TIME not in protocol.efficacy.adjust_for:
             return cls(scales, {}, ())
         places = {patient.patient_id: place for place, patient in enumerate(enrolled, start=1)}
-        return cls(scales, places, tuple(interim_sizes(protocol, len(enrolled))))
+        thresholds = interim_sizes(protocol, len(enrolled))
+        return cls(scales, places, tuple(thresholds[:: max(math.ceil(len(thresholds) / _MOST_STEPS), 1)]))
 
     def priors(self, coefficient: str) -> dict[str, Normal]:
         """Return the prior of each term's coefficient, under a name such as `gamma_calendar_time`."""

@@ -39,6 +39,7 @@ def warnings(
         *(of_fit if unconverged else ()),
         *analysis.warnings,
         *(_randomised(analysis.trust) if analysis.trust else ()),
+        *(_efficacy_checks(protocol, analysis, analysis.trust) if analysis.trust else ()),
         *_decisions(protocol, analysis),
         *_conduct(protocol, analysis, courses, history),
         *_thin_data(protocol, analysis, courses),
@@ -80,11 +81,24 @@ def _randomised(trust: Trust) -> Iterator[str]:
                 f"Discharges point to harm on {name}: by randomised comparison alone, the chance of fewer discharges "
                 f"than on control is {percent(1 - comparison.p_better, HARM_PROBABILITY)}."
             )
-    if trust.unsupported_graduations:
+
+
+def _efficacy_checks(protocol: Protocol, analysis: Analysis, trust: Trust) -> Iterator[str]:
+    if trust.failing_assigned and (assigned := analysis.assigned or trust.assigned):
+        threshold = protocol.efficacy.support_threshold or protocol.efficacy.graduate_probability
+        chances = [percent(assigned.regimens[arm].p_superior, threshold) for arm in trust.failing_assigned]
         yield (
-            f"The randomised comparison does not support the graduation of {listed(trust.unsupported_graduations)}. "
-            "It rests on the priors and on how discharge varies with exposure within arms, which was not randomised."
+            f"The assigned analysis does not confirm the graduation of {listed(trust.failing_assigned)}. Going only by "
+            f"the regimen that patients were randomised to, the chance of benefit is {listed(chances)}, short of "
+            f"{limit_percent(threshold)}. In a small trial this also happens to many drugs that work."
         )
+    if trust.misfits:
+        gaps = [
+            f"{percent(miss.observed)} of {f'patients on {miss.arm}' if miss.arm else 'all patients'} had left alive "
+            f"by {miss.time_h:g} h, against {percent(miss.modelled)} in the model"
+            for miss in trust.misfits
+        ]
+        yield f"The fitted discharge curves miss the observed ones, so the gains may be wrong: {'; '.join(gaps)}."
 
 
 def _decisions(protocol: Protocol, analysis: Analysis) -> Iterator[str]:
@@ -140,6 +154,13 @@ def _thin_data(protocol: Protocol, analysis: Analysis, courses: Sequence[Course]
         yield "No control patient has an outcome, so the comparison with control comes from the model alone."
     if empty := [name for name, arm in analysis.experimental_arms.items() if not arm.dosed]:
         yield f"Nobody has been dosed on {listed(empty)}, so the estimates there come from the model alone."
+    for name in protocol.efficacy.adjusted_covariates:
+        lacking = sum(name not in course.patient.covariates for course in courses)
+        if lacking > len(courses) / 10:
+            yield (
+                f"Efficacy is adjusted for {name}, but {lacking} of the {count_of(len(courses), 'patient')} have no "
+                "value. They count as average, so the adjustment is weaker than planned."
+            )
     dosed = [course for course in courses if course.doses]
     exposure = protocol.pkpd.exposure_output
     unmeasured = sum(not any(sample.analyte == exposure for sample in course.samples) for course in dosed)

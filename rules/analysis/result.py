@@ -151,6 +151,15 @@ class DischargeCurves(Result):
     modelled_death: list[Summary] = []
 
 
+class CurveMisfit(Result):
+    """Where a modelled discharge curve most clearly misses the observed one. `arm` is None for all patients."""
+
+    arm: str | None
+    time_h: float
+    observed: float
+    modelled: float
+
+
 class RandomisedComparison(Result):
     """Discharge by the end of follow-up against control, with no exposure in the model."""
 
@@ -183,7 +192,8 @@ class Trust(Result):
     """How far to trust the recommendations. None of this changes them.
 
     `unsupported_graduations` are the graduating arms whose randomised comparison falls short of `support_threshold`,
-    as `support_rule` says in words.
+    as `support_rule` says in words. `failing_assigned` are those that the assigned analysis would not graduate.
+    `assigned` is that analysis under the Weibull model, where it is only a check.
     """
 
     discharge_curves: dict[str, DischargeCurves]
@@ -194,6 +204,9 @@ class Trust(Result):
     unsupported_graduations: list[str]
     sensitivity: list[Sensitivity]
     forecast: Forecast | None
+    assigned: AssignedAnalysis | None = None
+    failing_assigned: list[str] = []
+    misfits: list[CurveMisfit] = []
 
 
 class Analysis(Result):

@@ -89,6 +89,14 @@ def toxic_arms():
     return analysed(protocol, data, options=replace(WITH_TRUST, forecast=True), context=context)
 
 
+@cache
+def competing_risks():
+    efficacy = {"model": "competing_risks", "adjust_for": ["calendar_time", "weight_kg"]}
+    data = simulated(toxic_arms_data()[0], 60, scenario="1")
+    protocol = amended(toxic_arms_data()[0], efficacy=efficacy)
+    return analysed(protocol, at_cut(data, final_cut(protocol, data)), options=NO_FIT_PLOTS)
+
+
 def simulated(protocol, patients, scenario="3"):
     """Patients taking the starting arms in turn, of whom every seventh has a serious event and every eleventh dies."""
     arms = ("control", *protocol.starting_regimens)

@@ -102,6 +102,17 @@ def test_the_checks_on_trust_are_the_jsons():
     assert trust["support_rule"] in words
 
 
+def test_the_two_analyses_and_mortality_are_the_jsons():
+    result, words = document(cases.competing_risks()), pdfs.text(cases.competing_risks().pdf)
+    for name in ("r2", "r6", "r8"):
+        both = result["arms"][name], result["assigned"]["regimens"][name]
+        cells = row(words.split("The two analyses, side by side")[1], name)
+        assert_shows(cells, *(value for each in both for value in (*ends(each["gain"]), each["p_superior"])))
+        assert_shows(row(words.split("Modelled deaths in the ICU")[1], name), *ends(both[0]["mortality"]))
+    assert "Weibull" not in words
+    assert "κ, after patient 40" in words
+
+
 def test_the_fit_and_the_deaths_are_the_jsons():
     result, words = document(cases.toxic_arms()), pdfs.text(cases.toxic_arms().pdf)
     for name, value in result["pkpd"]["parameters"].items():

@@ -78,7 +78,9 @@ def _decisions(result: dict[str, Any]) -> object:
 
 
 def _differences(then: Any, now: Any, key: str) -> Iterator[str]:
-    """List where two results differ. A key that only a later release writes is ignored."""
+    """List where two results differ. A key or a named row that only a later release writes is ignored."""
+    if key.endswith(".sensitivity") and isinstance(now, list):
+        now = [row for row in now if row["name"] in {earlier["name"] for earlier in then}]
     if isinstance(then, dict) and isinstance(now, dict):
         for name in then:
             yield from _differences(then[name], now.get(name), f"{key}.{name}")

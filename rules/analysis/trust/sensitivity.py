@@ -10,7 +10,7 @@ from models.efficacy import EfficacyPosterior, EfficacyProblem, efficacy_by_quad
 from models.effort import Effort
 from rules.analysis.decisions import ArmEvidence, arm_evidence, decide
 from rules.analysis.model_inputs import ModelInputs
-from rules.analysis.result import Sensitivity
+from rules.analysis.result import AssignedAnalysis, Sensitivity
 from rules.analysis.trust.review import TrustInputs
 from rules.analysis.two_stage import fit_efficacy, fit_outcome_models
 from rules.protocol import CONTROL
@@ -19,12 +19,21 @@ from rules.wording import model_title
 _PKPD_DRAWS = {Effort.FULL: 32, Effort.QUICK: 8}
 
 
-def sensitivity(review: TrustInputs) -> list[Sensitivity]:
-    """One row per assumption, over the arms that this analysis decides on."""
+def sensitivity(review: TrustInputs, assigned: AssignedAnalysis | None) -> list[Sensitivity]:
+    """One row per assumption, over the arms that this analysis decides on.
+
+    `assigned` is the assigned analysis, where the rules do not already read it.
+    """
     if not _reviewed(review):
         return []
+    alternatives = list(_alternatives(review))
+    if assigned:
+        as_assigned = {
+            name: replace(arm, p_superior=assigned.regimens[name].p_superior) for name, arm in _reviewed(review).items()
+        }
+        alternatives.append(("assigned", "The assigned analysis, which rests on randomisation", as_assigned))
     rows = []
-    for name, description, arms in _alternatives(review):
+    for name, description, arms in alternatives:
         decisions = {arm: decide(evidence, review.protocol, review.kind) for arm, evidence in arms.items()}
         rows.append(
             Sensitivity(

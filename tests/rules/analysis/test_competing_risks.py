@@ -6,6 +6,7 @@ import pytest
 from pydantic import ValidationError
 
 from app.intake.folders import load_folder
+from models.distributions import Summary
 from models.effort import Effort
 from rules.analysis.adjustment import Adjustment
 from rules.analysis.competing_risks import competing_risks_problems
@@ -13,7 +14,11 @@ from rules.analysis.decisions import ArmEvidence, decide, is_borderline
 from rules.analysis.evidence import Options
 from rules.analysis.model_inputs import ModelInputs
 from rules.analysis.prior_predictions import prior_predictions
+from rules.analysis.result import DischargeCurves
 from rules.analysis.run import analyse
+from rules.analysis.trust.curves import misfits
+from rules.analysis.trust.review import Groups
+from rules.arms import ArmHistory
 from rules.cut import at_cut
 from rules.records import Patient
 from rules.schedule import Kind
@@ -147,3 +152,33 @@ def test_the_checks_for_the_board_use_both_analyses(example, monkeypatch):
     control = analysis.trust.discharge_curves["control"]
     assert control.modelled_death[-1].mean == pytest.approx(analysis.arms["control"].mortality.mean)
     assert sum(analysis.trust.forecast.arms["r8"].values()) == pytest.approx(1)
+
+
+def test_under_the_weibull_model_page_one_warns_of_graduations_that_the_assigned_analysis_fails(shared):
+    folder = load_folder(shared / "cases/analysis/dosing-stopped-when-worse", datetime.now(UTC))
+    data, options = at_cut(folder.data, datetime(2025, 9, 1, 3, tzinfo=UTC)), replace(Options.bare(), trust=True)
+    analysis = analyse(folder.protocol, data, folder.history, Kind.INTERIM, 1, options)
+    (row,) = (row for row in analysis.trust.sensitivity if row.name == "assigned")
+    assert (analysis.assigned, analysis.decisions["r8"], row.decisions["r8"]) == (None, "graduate", "continue")
+    assert [row.p_superior[arm] for arm in ("r6", "r8")] == pytest.approx([0.53, 0.59], abs=0.04)
+    assert any("does not confirm the graduation of r6 and r8" in warning for warning in analysis.warnings)
+
+
+def test_a_covariate_that_the_patients_lack_is_not_dropped_silently(example):
+    folder, cut, _ = example()
+    protocol = protocol_with(efficacy=KEYS | {"adjust_for": ["sofa"]})
+    analysis = analyse(protocol, at_cut(folder.data, cut), folder.history, Kind.INTERIM, 1, Options.bare())
+    assert any("adjusted for sofa, but 40 of the 40 patients have no value" in warning for warning in analysis.warnings)
+
+
+# Two-sided binomial chances under a half: 3 of 20 has 0.0026, and 2 of 20 has 0.0004.
+@pytest.mark.parametrize(
+    ("discharged", "seen_h", "missed"), [(2, 144, True), (3, 144, False), (18, 144, True), (0, 20, False)]
+)
+def test_a_curve_misses_when_the_observed_share_is_too_unlikely_among_those_followed(discharged, seen_h, missed):
+    stays = [outcome(discharged=50)] * discharged + [outcome(seen=seen_h)] * (20 - discharged)
+    groups = Groups([course_of("control", (), outcome=stay) for stay in stays], ArmHistory(()))
+    observed = {f"observed_{key}": [] for key in ("time_h", "discharge", "death")}
+    curve = DischargeCurves(**observed, modelled_time_h=[0, 144], modelled=[Summary(0, 0, 0), Summary(0.5, 0.4, 0.6)])
+    found = [(miss.arm, miss.time_h, miss.observed) for miss in misfits(groups, {"control": curve})]
+    assert found == [(arm, 144, pytest.approx(discharged / 20)) for arm in (None, "control") if missed]
