@@ -1,8 +1,13 @@
 """Errors and warnings about input, each with its place, its value and its cause."""
 
+import re
+from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
+
+_MOST_LISTED_SINGLY = 3
+_MOST_PLACES = 5
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,6 +26,27 @@ class Problem:
         place = ", ".join(part for part in (self.file, self.row and f"row {self.row}", self.column) if part)
         cause = self.message if self.value is None else f'"{self.value}" {self.message}'
         return f"{place}: {cause}" if place else cause
+
+
+def grouped(problems: Iterable[Problem]) -> list[Problem]:
+    """Return problems for a person to read: one that repeats down a column stands once, with a count and some rows."""
+    groups: dict[object, list[Problem]] = defaultdict(list)
+    for problem in problems:
+        cause = problem.message.replace(problem.patient_id, "") if problem.patient_id else problem.message
+        is_located = problem.row or problem.patient_id
+        kind = problem.file, problem.column, problem.severity, re.sub(r"\d+", "", cause) if is_located else cause
+        groups[kind].append(problem)
+    shown: list[Problem] = []
+    for first, *others in groups.values():
+        if len(others) < _MOST_LISTED_SINGLY:
+            shown += [first, *others]
+            continue
+        places = ", ".join(str(other.row or other.patient_id) for other in others[:_MOST_PLACES])
+        more = f"{'rows' if first.row else 'patients'} {places}{', ...' * (len(others) > _MOST_PLACES)}"
+        # A message may end in lines of a mapping, which must stay last to be copied.
+        cause, lead, lines = re.split(r"([;,:]? ?add to the mapping: |$)", first.message, maxsplit=1)
+        shown.append(replace(first, message=f"{cause} [{len(others) + 1:,} like this: also {more}]{lead}{lines}"))
+    return shown
 
 
 class InvalidInputError(Exception):

@@ -205,6 +205,7 @@ class DataEntry(Section):
     decimal_mark: Literal[".", ","] | None = None
     assumed_hour: Annotated[Count, Field(le=23)] | None = None
     covariates: tuple[Name, ...] = Field(("weight_kg",), max_length=50)
+    unread_columns: Literal["warn", "block"] = "warn"
 
 
 class Protocol(Section):

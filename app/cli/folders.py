@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from app.cli.output import JsonFlag, err, out, print_json
-from app.problems import InvalidInputError, Problem
+from app.problems import InvalidInputError, Problem, grouped
 
 if TYPE_CHECKING:
     from app.intake.folders import TrialFolder
@@ -57,14 +57,14 @@ def check(folder: Folder, queries: Queries = None, as_json: JsonFlag = False) ->
 
 @commands.command("import")
 def import_(
-    source: Annotated[Path, typer.Argument(help="A folder or zip of SDTM domains, or a REDCap export.")],
+    source: Annotated[Path, typer.Argument(help="SDTM domains, a REDCap export, or plain files.")],
     mapping: Annotated[Path, typer.Option(help="The YAML file that says how the source maps to the tables.")],
     protocol: Annotated[Path, typer.Option(help="The trial's protocol.")],
     folder: Annotated[Path, typer.Option("--out", help="The trial folder to write. It must hold no tables yet.")],
     queries: Queries = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Write a trial folder from CDISC SDTM domains or a REDCap export. With any error, nothing is written."""
+    """Write a trial folder from SDTM, REDCap or mapped files. With any error, nothing is written."""
     from app.intake.formats.importing import import_trial
 
     trial, errors = import_trial(source, mapping, protocol, folder, datetime.now(UTC))
@@ -99,7 +99,7 @@ def export(
 
 def _print_warnings(warnings: Sequence[Problem]) -> None:
     if warnings:
-        err.out("\n".join(f"Warning: {warning}" for warning in warnings))
+        err.out("\n".join(f"Warning: {warning}" for warning in grouped(warnings)))
 
 
 def _report(trial: "TrialFolder | None", errors: Sequence[Problem], queries: Path | None, as_json: bool) -> None:
@@ -114,7 +114,7 @@ def _report(trial: "TrialFolder | None", errors: Sequence[Problem], queries: Pat
         # The byte-order mark is how Excel knows the file for UTF-8.
         write_text(queries, "\ufeff" + queries_csv([*errors, *warnings], trial.data.patients if trial else ()))
     if errors:
-        err.out("\n".join(f"Error: {error}" for error in errors))
+        err.out("\n".join(f"Error: {error}" for error in grouped(errors)))
     _print_warnings(warnings)
     if trial:
         (err if as_json else out).print(acute_period(trial.protocol))

@@ -144,6 +144,18 @@ class ProtocolRow(Row, table=True):
     at: datetime = _time()
 
 
+class MappingRow(Row, table=True):
+    """One version of a trial's mapping, as it was written."""
+
+    __tablename__ = "mappings"
+    trial_id: str = _trial(primary_key=True)
+    version: int = Field(primary_key=True)
+    content: str
+    author: str
+    reason: str | None
+    at: datetime = _time()
+
+
 class RecordRow(Row, table=True):
     """One version of a record. A retraction has no content. Who, when and why are in the audit entry."""
 

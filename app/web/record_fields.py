@@ -38,13 +38,14 @@ def fields_of(table: Table, protocol: Protocol) -> list[Field]:
         names[names.index("covariates") : names.index("covariates") + 1] = protocol.covariate_names
     assays = protocol.pkpd.assays
     choices = {"arm": (CONTROL, *protocol.regimens), "analyte": tuple(assays), "grade": tuple("12345")}
-    choices |= dict.fromkeys(("serious", "related", "deviation", "hour_assumed"), _YES_NO)
+    choices |= dict.fromkeys(("serious", "related", "deviation", "hour_assumed", "above_limit"), _YES_NO)
     roles = {protocol.pkpd.exposure_output: "the drug", protocol.pkpd.biomarker_output or "pd": "the biomarker"}
     units = (f"{name} in {assay.unit or 'its usual unit'}" for name, assay in assays.items())
     hints = {
         "analyte": ", and ".join(f"{name} is {role}" for name, role in roles.items() if name in assays) + ".",
         "value": f"A number, or BLQ. Give {', '.join(units)}.",
         "duration_h": "Of an infusion.",
+        "above_limit": "Yes if the result is above the assay's range. The value is then the top of that range.",
         "hour_assumed": "Yes if only the date is known.",
         "record_id": "Your own system's identifier for this row, if it has one.",
     }

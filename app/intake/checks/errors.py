@@ -7,6 +7,7 @@ from app.intake import limits
 from app.intake.bulk import collector_paused
 from app.intake.checks.assumed_hours import check_assumed_hours
 from app.intake.checks.patient_records import PatientRecords, records_by_patient
+from app.intake.checks.plausibility import check_plausibility, wholly_under_limit
 from app.intake.checks.stopped_treatment import TreatmentStop
 from app.intake.checks.warnings import WarningChecks
 from app.intake.tables.keys import double_counts
@@ -54,6 +55,12 @@ def check_trial(
 
     def problems() -> Iterator[Problem]:
         yield from _unknown_patients(batch, by_patient, known)
+        for patient_id in sorted(batch.not_randomised & known):
+            cause = f"patient {patient_id} is in the trial, but their row has no arm and no time of randomisation"
+            yield Problem(cause, "patients", patient_id=patient_id)
+        sent = batch.rows.get("samples", ())
+        stored_rows = (row for records in by_patient.values() for row in records.rows["samples"])
+        yield from wholly_under_limit(sent if batch.rows else stored_rows, protocol)
         for records in by_patient.values():
             for table, rows in records.rows.items():
                 yield from double_counts(table, rows)
@@ -62,6 +69,7 @@ def check_trial(
                 yield from _out_of_order(records)
                 yield from _readmissions(records)
                 yield from check_assumed_hours(records, protocol)
+                yield from check_plausibility(records, protocol)
                 yield from warning_checks.for_patient(records)
 
     return limits.listed(problems())

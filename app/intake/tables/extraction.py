@@ -9,7 +9,7 @@ from app.intake import limits
 from app.intake.files.frames import Frame, Layout
 from app.intake.files.sheets import Sheet
 from app.intake.tables.cells import translate
-from app.intake.tables.mapping_language import NO_MAPPING, ImportMapping
+from app.intake.tables.mapping_language import NO_MAPPING, ImportMapping, lines_to_add
 from app.intake.tables.placeholders import without_placeholders
 from app.intake.tables.row_flags import refuse_flagged_rows
 from app.intake.text import simplified
@@ -61,6 +61,11 @@ class Extraction:
     def name_unread(self, frame: Frame, headings: Sequence[str], usual: Layout | None = None) -> None:
         """Name the columns that are not read. No value is quoted, since they may hold people's names."""
         if not headings:
+            return
+        if self.protocol.data.unread_columns == "block":
+            cause = "would not be read, and the protocol blocks unread columns; name any that matters under fields, and"
+            lines = lines_to_add("ignore", list(headings))
+            self.problems.append(Problem(f"{cause} {lines}", frame.file, column=", ".join(headings)))
             return
         free = [name for name, column in (usual.names if usual else {}).items() if column not in frame.cells]
         others = []

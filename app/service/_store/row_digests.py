@@ -18,6 +18,7 @@ _COLUMNS: Mapping[type[t.Row], str] = {
     t.TrialRow: "registered_at protocol_version history enrolled_by_arm scheduled_through suspended "
     "awaiting_activation paused_by ended_at",
     t.ProtocolRow: "content author reason at",
+    t.MappingRow: "content author reason at",
     t.AllocationRow: "at enrolled enrolment probabilities",
     t.DrawRow: "arm randomised_at recorded_at allocation_version probabilities uniform flags",
     t.AnalysisRow: "kind threshold cut seed status protocol_version run_id adopted_run_id amended_reason data_changed",

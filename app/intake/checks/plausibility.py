@@ -1,0 +1,74 @@
+"""These edit checks query data that are valid but suggest a misread file: a code taken for a value, or logs."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+
+from app.intake.checks.patient_records import PatientRecords
+from app.intake.tables.mapping_language import TRANSFER_WITHIN_H
+from app.intake.tables.rows import SourceRow
+from app.intake.values.times import in_words
+from app.problems import Problem
+from rules.follow_up import counts_as_toxicity
+from rules.protocol import Protocol
+from rules.records import Sample, hours_between
+
+_MISSING_CODES = (-9999, -999, -99, 999, 999.9, 9999, 99999)
+# What a living patient of any age can have, by the covariate's name.
+_POSSIBLE = {
+    r"weight(_kg)?": (0.3, 500),
+    r"height_cm": (20, 260),
+    r"height_m": (0.2, 2.6),
+    r"age(_y(ears)?)?": (0, 120),
+    r"bmi": (5, 150),
+    r"sofa(_score)?": (0, 24),
+    r"apache_?(ii|2)(_score)?": (0, 71),
+    r"(crcl|clcr|e?gfr)\w*": (0, 600),
+}
+_FEWEST_TO_DOUBT = 5
+
+
+def check_plausibility(records: PatientRecords, protocol: Protocol) -> Iterator[Problem]:
+    yield from _covariates(records)
+    outcome = records.outcome
+    if outcome and outcome.withdrawn_at:
+        for row, event in records.pairs("adverse_events"):
+            if event.onset_at > outcome.withdrawn_at and counts_as_toxicity(event, protocol):
+                cause = f"is after patient {event.patient_id} withdrew ({in_words(outcome.withdrawn_at)})"
+                remedy = "if they only stopped the drug, leave withdrawn_at empty"
+                yield row.warning("onset_at", f"{cause}, so it is no toxicity; {remedy}")
+    for row, stay in records.pairs("readmissions"):
+        if outcome and outcome.discharged_at:
+            if 0 <= hours_between(outcome.discharged_at, stay.readmitted_at) <= TRANSFER_WITHIN_H:
+                cause = f"is within {TRANSFER_WITHIN_H:g} h of patient {stay.patient_id}'s discharge"
+                yield row.warning(
+                    "readmitted_at", f"{cause}; if it was a transfer, give the end of both as the discharge"
+                )
+
+
+def _covariates(records: PatientRecords) -> Iterator[Problem]:
+    patient = records.patient
+    for name, value in patient.covariates.items():
+        low, high = next((r for names, r in _POSSIBLE.items() if re.fullmatch(names, name.lower())), (value, value))
+        if value in _MISSING_CODES or not low <= value <= high:
+            cause = f"is not a likely value for patient {patient.patient_id}, yet is stored"
+            remedy = "check its unit, and if it is a code for no value, list it under missing in the mapping"
+            yield records.rows["patients"][-1].warning(name, f"{cause}; {remedy}")
+
+
+def wholly_under_limit(rows: Iterable[SourceRow], protocol: Protocol) -> Iterator[Problem]:
+    """Warn of a file whose every result for an analyte is under its limit, as logs or a wrong unit would be."""
+    assays = protocol.pkpd.assays
+    under: dict[tuple[str, str], int] = defaultdict(int)
+    measured = set()
+    for row in rows:
+        sample = row.record
+        assert isinstance(sample, Sample)
+        if sample.value is not None and sample.value >= (sample.lloq or 0):
+            measured.add((row.file, sample.analyte))
+        else:
+            under[row.file, sample.analyte] += 1
+    for (file, analyte), count in under.items():
+        if count >= _FEWEST_TO_DOUBT and (file, analyte) not in measured and analyte in assays:
+            cause = f"every {analyte} value is below the limit of quantification; check that they are not logs"
+            yield Problem(f"{cause}, or in another unit", file, column="value", severity="warning")
