@@ -37,13 +37,11 @@ def check_plausibility(records: PatientRecords, protocol: Protocol) -> Iterator[
                 cause = f"is after patient {event.patient_id} withdrew ({in_words(outcome.withdrawn_at)})"
                 remedy = "if they only stopped the drug, leave withdrawn_at empty"
                 yield row.warning("onset_at", f"{cause}, so it is no toxicity; {remedy}")
+    left_at = outcome.discharged_at if outcome else None
     for row, stay in records.pairs("readmissions"):
-        if outcome and outcome.discharged_at:
-            if 0 <= hours_between(outcome.discharged_at, stay.readmitted_at) <= TRANSFER_WITHIN_H:
-                cause = f"is within {TRANSFER_WITHIN_H:g} h of patient {stay.patient_id}'s discharge"
-                yield row.warning(
-                    "readmitted_at", f"{cause}; if it was a transfer, give the end of both as the discharge"
-                )
+        if left_at and 0 <= hours_between(left_at, stay.readmitted_at) <= TRANSFER_WITHIN_H:
+            cause = f"is within {TRANSFER_WITHIN_H:g} h of patient {stay.patient_id}'s discharge"
+            yield row.warning("readmitted_at", f"{cause}; if it was a transfer, give the end of both as the discharge")
 
 
 def _covariates(records: PatientRecords) -> Iterator[Problem]:
