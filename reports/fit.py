@@ -18,6 +18,7 @@ _MEANINGS = {
     "q": "Clearance between compartments",
     "v2": "Peripheral volume",
     "tlag": "Absorption lag",
+    "f": "Bioavailability",
     "kin": "Biomarker production rate",
     "kout": "Biomarker loss rate",
     "ic50": "Concentration at half effect",
@@ -64,6 +65,8 @@ def fit_values(
     meanings = {name: _meaning(name) for name in summary.parameters} if summary else {}
     if model and model.outputs:
         meanings = _meanings_in_equations(model)
+    if model:
+        meanings |= _finer_meanings(model, meanings)
     analytes = diagnostics.analytes if diagnostics else {}
     return {
         "fit": summary,
@@ -104,6 +107,20 @@ def _meaning(name: str) -> str:
     if kind == "beta":
         return f"Effect of {second} on {first}"
     return _MEANINGS.get(name, "")
+
+
+def _finer_meanings(model: PopulationModel, meanings: Mapping[str, str]) -> dict[str, str]:
+    """Say what a name alone does not: a category's level, an error of logarithms, and the scale of Student's t."""
+    finer = {}
+    for effect in (effect for effect in model.effects if effect.level):
+        usual = next(level for level, code in effect.codes.items() if code == effect.reference)
+        finer[effect.name] = f"Effect of {effect.covariate} {effect.level}, against {usual}, on {effect.parameter}"
+    for name in filter(meanings.__contains__, model.error_terms):
+        output, meaning = name.rpartition("_")[0], meanings[name]
+        if model.errors[output] == "lognormal":
+            meaning = meaning.replace(", additive", ", of its log")
+        finer[name] = meaning + " (scale of t)" * model.is_student(output)
+    return finer
 
 
 def _meanings_in_equations(model: PopulationModel) -> dict[str, str]:

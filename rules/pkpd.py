@@ -11,6 +11,7 @@ from models.pkpd.specification import (
     Action,
     BiomarkerScale,
     CovariateEffect,
+    CovariateForm,
     Elimination,
     ErrorModel,
     Output,
@@ -26,6 +27,7 @@ from models.pkpd.structural.systems import Declaration, depends_on_doses, system
 from rules.sections import MAX_DOSES, Conflict, Count, Hours, Name, Number, Positive, Section
 
 _MOST_OUTPUTS = 10
+_MOST_LEVELS = 10
 _USUAL_WEIGHT_KG = 70.0
 _BUILT_IN_KEYS = ("route", "elimination", "compartments", "lag", "bioavailability")
 _TURNOVER_KEYS = ("action", "imax", "hill")
@@ -49,16 +51,27 @@ class Biomarker(Section):
 
 
 class Covariate(Section):
+    """A categorical covariate is coded by numbers. `levels` lists its codes other than the reference."""
+
     parameter: Name
     covariate: Name
     reference: Number
-    form: Literal["power", "exponential"] = "power"
+    form: CovariateForm = "power"
     coefficient: Number | Literal["estimate"] = "estimate"
+    levels: tuple[Number, ...] = Field((), max_length=_MOST_LEVELS)
 
     @property
-    def effect(self) -> CovariateEffect:
+    def effects(self) -> tuple[CovariateEffect, ...]:
         coefficient = _unless_estimated(self.coefficient)
-        return CovariateEffect(self.parameter, self.covariate, self.reference, self.form, coefficient)
+        effect = CovariateEffect(self.parameter, self.covariate, self.reference, self.form, coefficient)
+        codes = {f"{code:.15g}": code for code in (self.reference, *self.levels)}
+        return effect.by_level(codes) if self.levels else (effect,)
+
+    def _conflicts(self) -> Iterator[Conflict]:
+        if self.form != "categorical" and self.levels:
+            yield "levels", "is for form: categorical"
+        elif self.form == "categorical" and not set(self.levels) - {self.reference}:
+            yield "levels", "must list the covariate's codes other than the reference"
 
 
 def _unless_estimated(value: float | Literal["estimate"]) -> float | None:
@@ -273,7 +286,7 @@ class TrialModel(EquationKeys):
     def _model(
         self, values: Mapping[str, float], fixed: Mapping[str, float], no_variability: tuple[str, ...]
     ) -> PopulationModel:
-        effects, marker = tuple(covariate.effect for covariate in self.covariates), self.biomarker
+        effects, marker = tuple(effect for each in self.covariates for effect in each.effects), self.biomarker
         if self.in_equations:
             return self.model_of(self._declared({**values, **fixed}), effects, fixed, no_variability)
         turnover = Turnover(marker.action, _unless_estimated(marker.imax), _unless_estimated(marker.hill))

@@ -13,6 +13,7 @@ from app.intake.protocols import read_document, read_protocol
 from app.problems import InvalidInputError, Problem
 from app.simulation.request import SimulationRequest
 from app.simulation.store import refusal
+from models.pkpd.specification import CovariateEffect
 from rules.protocol import Protocol
 from rules.regimens import TYPICAL_WEIGHT_KG, WEIGHT
 from rules.simulation import BUILTIN_SCENARIOS, Scenario, builtin_scenario, default_protocol
@@ -99,6 +100,14 @@ def copy_scenario(name: str, path: Path, protocol: Protocol | None = None) -> No
         raise refusal(path, f"cannot be created ({error.strerror})") from None
 
 
+def _around_the_reference(effect: CovariateEffect) -> dict[str, Any]:
+    if codes := list(effect.codes.values()):
+        return {"distribution": "categorical", "codes": codes, "shares": [1 / len(codes)] * len(codes)}
+    if effect.reference > 0:
+        return {"distribution": "lognormal", "median": effect.reference, "sd_log": 0.2}
+    return {"distribution": "normal", "mean": effect.reference, "sd": 1.0}
+
+
 def _adapted(scenario: Scenario, protocol: Protocol) -> dict[str, Any]:
     """Carry the scenario's effects and conduct over to the protocol's drug and time scale."""
     pkpd, model = protocol.pkpd, protocol.pkpd.model
@@ -121,12 +130,7 @@ def _adapted(scenario: Scenario, protocol: Protocol) -> dict[str, Any]:
     tree["covariates"] = (
         _placeholder_covariates(protocol)
         | tree.get("covariates", {})
-        | {
-            effect.covariate: {"distribution": "lognormal", "median": effect.reference, "sd_log": 0.2}
-            if effect.reference > 0
-            else {"distribution": "normal", "mean": effect.reference, "sd": 1.0}
-            for effect in model.covariates
-        }
+        | {effect.covariate: _around_the_reference(effect) for effect in model.covariates}
     )
     for name in protocol.dosing_covariates:
         tree["covariates"][name] |= _limits_of_dosing(protocol, name)

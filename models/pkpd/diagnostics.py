@@ -91,6 +91,7 @@ def _diagnose(
         population_prediction=fitted[1].tolist(),
         individual_prediction=fitted[0].tolist(),
         weighted_residual=[None if below else float(z) for z, below in zip(weighted, censored, strict=True)],
+        above_limit=np.flatnonzero(data.above[chosen]).tolist(),
     )
     # A censored value is shown at its limit, so simulated values must be too.
     if (below := censored & ~data.above[chosen]).any():

@@ -1,6 +1,6 @@
 """These classes hold what a fit reports, as plain numbers that can be stored as JSON."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,7 @@ class Residuals:
     population_prediction: list[float]
     individual_prediction: list[float]
     weighted_residual: list[float | None]
+    above_limit: list[int] = field(default_factory=list)  # the places of the values that are censored from above
 
 
 @dataclass(frozen=True)

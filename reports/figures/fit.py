@@ -20,7 +20,7 @@ from reports.figures.style import dots, legend, panels, svg_figure, wrapped
 
 _MOST_POINTS = 1200
 _MOST_CENSORED_MARKS = 150
-_BELOW_LIMIT = "Below the limit, drawn at the limit"
+_CENSORED = {"v": "Below the limit, drawn at the limit", "^": "Above the limit, drawn at the limit"}
 _TIME = "Hours from the first dose"
 
 
@@ -56,7 +56,7 @@ def goodness_of_fit(residuals: Residuals, columns: int = 2) -> Figure:
     predictions = {"Typical prediction": np.array(residuals.population_prediction), "Own prediction": individual}
     for plot, (label, predicted) in zip(plots, predictions.items(), strict=False):
         dots(plot, predicted[shown], observed[shown])
-        marks = _below_limit(plot, predicted[below], observed[below])
+        marks = _censored_marks(plot, residuals, predicted, below)
         both = np.concatenate([predicted, observed, [0]])
         ends = np.array([np.nanmin(both), 1.04 * np.nanmax(both) or 1])
         plot.plot(ends, ends, color=INK, linewidth=0.7)
@@ -69,7 +69,7 @@ def goodness_of_fit(residuals: Residuals, columns: int = 2) -> Figure:
         plot.axhline(0, color=INK, linewidth=0.7)
         plot.set(xlabel=label, ylabel="Weighted residual", ylim=(-reach, reach))
     if len(below):
-        legend(figure, [(marks, _BELOW_LIMIT)], columns=1)
+        legend(figure, list(marks.values()), columns=len(marks))
     return figure
 
 
@@ -124,24 +124,29 @@ def individual_fits(residuals: Residuals, curves: Sequence[Curve]) -> Figure:
     figure, plots = panels(len(curves), 4, height_in=0.95, left_in=0.42, top_in=title_in, legend_in=0.2)
     subject, censored = np.array(residuals.subject), np.array(residuals.censored, bool)
     time_h, observed = np.array(residuals.time_h), np.array(residuals.observed)
+    marks: dict[str, tuple[Line2D, str]] = {}
     for plot, curve, title in zip(plots, curves, titles, strict=True):
         own = subject == curve.subject
         (typical,) = plot.plot(curve.time_h, curve.population, color=MUTED, linestyle="--", linewidth=0.8)
         (fitted,) = plot.plot(curve.time_h, curve.individual, color=ACCENT)
         dots(plot, time_h[own & ~censored], observed[own & ~censored], INK, size=3, alpha=1)
-        marks = _below_limit(plot, time_h[own & censored], observed[own & censored])
+        marks |= _censored_marks(plot, residuals, time_h, np.flatnonzero(own & censored))
         plot.set(title=title, xlabel="Hours from first dose")
         plot.set_ylim(bottom=min(0, observed[own].min(initial=0)))
     measured = Line2D([], [], color=INK, marker="o", markersize=2.2, linestyle="")
     entries = [(measured, "Measured"), (fitted, "Own fit"), (typical, "Typical patient")]
-    if (censored & np.isin(subject, [curve.subject for curve in curves])).any():
-        entries.append((marks, _BELOW_LIMIT))
-    legend(figure, entries, columns=4)
+    legend(figure, [*entries, *marks.values()], columns=5)
     return figure
 
 
-def _below_limit(plot: Axes, x: Array, y: Array) -> Line2D:
-    return plot.plot(x, y, "v", color=ALERT, markerfacecolor="none", markersize=3.5, markeredgewidth=0.6)[0]
+def _censored_marks(plot: Axes, residuals: Residuals, x: Array, chosen: Indices) -> dict[str, tuple[Line2D, str]]:
+    """Draw these censored values as triangles that point to where the truth lies, and return the legend's entries."""
+    above, observed, entries = np.isin(chosen, residuals.above_limit), np.array(residuals.observed), {}
+    for marker, own in (("v", chosen[~above]), ("^", chosen[above])):
+        if len(own):
+            (line,) = plot.plot(x[own], observed[own], marker, color=ALERT, mfc="none", markersize=3.5, mew=0.6)
+            entries[marker] = line, _CENSORED[marker]
+    return entries
 
 
 def _thinned(rows: Indices, most: int, keep: Array | None = None) -> Indices:

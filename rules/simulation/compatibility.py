@@ -62,6 +62,9 @@ def conflicts(protocol: Protocol, scenario: Scenario) -> Iterator[Conflict]:
             yield "pkpd.outputs", f"needs {name}, which the protocol measures"
     if fitted.biomarker_output and true.biomarker_output and fitted.biomarker_scale != true.biomarker_scale:
         yield "pkpd.biomarker.scale", f"is {true.biomarker_scale}, but the protocol's is {fitted.biomarker_scale}"
+    for name, codes in {effect.covariate: effect.codes for effect in fitted.model.covariates if effect.codes}.items():
+        if name in scenario.covariates and not scenario.covariates[name].takes_only(codes.values()):
+            yield f"covariates.{name}", f"must be categorical, with codes among the protocol's: {', '.join(codes)}"
     for name in fitted.covariate_names:
         if name not in scenario.covariates:
             yield "covariates", f'needs a distribution for "{name}", which the protocol\'s PK/PD model uses'

@@ -1,6 +1,6 @@
 """A scenario states what is true of the drug, the patients and the trial's conduct in a simulation."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -19,13 +19,14 @@ _DISTRIBUTION_KEYS = {
     "lognormal": ({"median", "sd_log"}, {"minimum", "maximum"}),
     "uniform": ({"minimum", "maximum"}, set()),
     "binary": ({"probability"}, set()),
+    "categorical": ({"codes", "shares"}, set()),
 }
 
 
 class Distribution(Section):
     """How a baseline covariate varies. `minimum` and `maximum` cut a normal or a log-normal distribution off."""
 
-    distribution: Literal["normal", "lognormal", "uniform", "binary"]
+    distribution: Literal["normal", "lognormal", "uniform", "binary", "categorical"]
     mean: Number | None = None
     sd: Positive | None = None
     median: Positive | None = None
@@ -33,15 +34,24 @@ class Distribution(Section):
     minimum: Number | None = None
     maximum: Number | None = None
     probability: Probability | None = None
+    codes: Annotated[tuple[Number, ...], Field(min_length=1, max_length=50)] | None = None
+    shares: tuple[Probability, ...] | None = None
 
     @property
     def is_positive(self) -> bool:
-        return self.distribution == "lognormal" or (self.minimum or 0) > 0
+        return self.distribution == "lognormal" or (self.minimum or min(self.codes or [0])) > 0
+
+    def takes_only(self, codes: Collection[float]) -> bool:
+        """Say whether every value is one of these codes."""
+        own = (0, 1) if self.distribution == "binary" else self.codes
+        return own is not None and set(own) <= set(codes)
 
     def quantiles(self, levels: Array) -> Array:
         given = self.model_dump(exclude_none=True)
         if self.distribution == "binary":
             return (levels < given["probability"]).astype(float)
+        if self.distribution == "categorical":
+            return np.array(given["codes"])[np.searchsorted(np.cumsum(given["shares"])[:-1], levels, side="right")]
         if self.distribution == "uniform":
             return given["minimum"] + levels * (given["maximum"] - given["minimum"])
         low, high = self._kept_levels()
@@ -63,7 +73,10 @@ class Distribution(Section):
         yield from ((key, f"is needed for a {self.distribution} distribution") for key in sorted(needed - given))
         for key in sorted(given - needed - optional):
             yield key, f"does not belong to a {self.distribution} distribution"
-        if self.minimum is not None and self.maximum is not None and self.minimum >= self.maximum:
+        if self.codes and self.shares is not None:
+            if len(self.shares) != len(self.codes) or abs(sum(self.shares) - 1) > 1e-6:
+                yield "shares", "must have one share for each of the codes, and add up to 1"
+        elif self.minimum is not None and self.maximum is not None and self.minimum >= self.maximum:
             yield "minimum", f"{self.minimum:g} must be below maximum ({self.maximum:g})"
         elif optional and needed <= given and np.ptp(self._kept_levels()) < 1e-6:
             yield "distribution", "has almost no probability between minimum and maximum"
@@ -88,7 +101,7 @@ class TruePkpd(TrialModel):
     def population_values(self) -> dict[str, float]:
         """Every population value, by the name that a fit reports it under."""
         values = {name: value for name, value in self.values.items() if value or not name.startswith("omega_")}
-        return values | {e.name: e.coefficient for e in self.model.effects if e.coefficient is not None}
+        return values | {name: value for name, value in self.model.held.items() if name in self.model.value_names}
 
     def _conflicts(self) -> Iterator[Conflict]:
         if found := self._structure_conflicts(self.values):
@@ -98,7 +111,8 @@ class TruePkpd(TrialModel):
         if missing := [name for name in model.value_names if name not in self.population_values]:
             yield "values", f"needs a true value for {', '.join(missing)}"
         for name in sorted(self.values.keys() & model.held.keys()):
-            yield f"values.{name}", "is already given as the covariate's coefficient"
+            how = "1, since cl and v are apparent values" if name == "f" else "given as the covariate's coefficient"
+            yield f"values.{name}", f"is already {how}"
         for key, cause in model.problems(self.values):
             yield key.replace("initial", "values", 1).replace("no_variability", "values"), cause
 
@@ -227,6 +241,11 @@ class Scenario(Section):
                 yield "covariates", f'needs a distribution for "{effect.covariate}", which pkpd uses'
             elif effect.form == "power" and not distribution.is_positive:
                 yield f"covariates.{effect.covariate}.minimum", "must be above 0, since its effect is a power"
+            elif effect.codes and not distribution.takes_only(effect.codes.values()):
+                yield (
+                    f"covariates.{effect.covariate}",
+                    f"must be categorical, with codes among {', '.join(effect.codes)}",
+                )
         route = self.pkpd.route
         if route and self.reference_regimen and any(self.reference_regimen.durations_h) != (route == "infusion"):
             yield "reference_regimen.duration_h", "is needed if pkpd.route is infusion, and only then"

@@ -13,6 +13,7 @@ from statistics import median
 from app.intake.checks.patient_records import PatientRecords
 from app.intake.checks.stopped_treatment import TreatmentStop
 from app.intake.tables.rows import Batch, RecordsByKey, SourceRow
+from app.intake.values.missing_codes import PLAIN_CODES
 from app.intake.values.times import in_words
 from app.problems import Problem
 from rules.arms import ArmHistory
@@ -80,6 +81,10 @@ class WarningChecks:
                 if name not in patient.covariates:
                     cause = f"is missing for patient {patient.patient_id}, so the PK/PD model uses its reference value"
                     yield row.warning(name, cause)
+        for name in (name for name, value in patient.covariates.items() if value in PLAIN_CODES):
+            yield row.warning(
+                name, "looks like a code for a missing value, but is used as it is; if so, leave it empty"
+            )
         earliest = at - _LONGEST_SCREENING
         for rows, column in ((records.rows["samples"], "sampled_at"), (records.rows["adverse_events"], "onset_at")):
             for row in rows:

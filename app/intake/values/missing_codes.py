@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 
 _CODES = frozenset(sign * size for sign in (-1, 1) for size in (9, 99, 999, 9999, 99999, 99.9, 999.9, 88, 888, 77, 777))
+# These are suspect even with no other values to compare them with.
+PLAIN_CODES = (-99, -999, -9999, 999, 9999, 99999)
 # A code lies further from the real values than this many times their range.
 _RANGES_AWAY = 5
 _SMALLEST_CODE_AMONG_MEASUREMENTS, _FEW_VALUES = 888, 6

@@ -7,6 +7,7 @@ import pytest
 from models.pkpd.population import Population
 from models.pkpd.specification import PopulationModel, Structure, Turnover
 from tests.support.pkpd_cohorts import daily, paper_population, simulate_subjects
+from tests.support.pkpd_files import SIMULATED
 
 INFUSED = ("--route", "infusion", "--pk-error", "proportional", "--effort", "quick")
 
@@ -98,3 +99,23 @@ def test_a_file_with_no_usable_sample_is_refused(fit, tmp_path):
 def test_an_output_folder_that_cannot_be_made_is_refused_before_fitting(fit, infusions):
     code, _, err = fit(*infusions, "--out", infusions[0] / "plots")
     assert code == 2 and "cannot be written to" in err and "Fitting" not in err
+
+
+@pytest.mark.parametrize("case", SIMULATED, ids=lambda case: case.name)
+def test_a_file_that_needs_an_option_gives_its_known_values(shared, case):
+    assert list(case.misses(case.fitted("--effort", "quick"))) == []
+
+
+def test_categories_in_words_are_fitted_against_their_reference(fit, infusions, tmp_path):
+    lines = infusions[0].read_text().splitlines()
+    # Doubling a dose on paper, for the same concentrations, doubles the apparent volume.
+    rows = [
+        line[:-1] + ">= 50" if line[-1] == "0" else line[:-1].replace(",200,100,", ",400,200,") + "< 50"
+        for line in lines[1:]
+    ]
+    (file := tmp_path / "words.csv").write_text("\n".join([lines[0], *rows]))
+    code, _, err = fit(file, *infusions[1:], "--covariate", "v:SEX")
+    assert code == 2 and "form=categorical" in err
+    options = "--covariate", "v:SEX,form=categorical,reference=>= 50", "--initial", "beta_v_SEX_lt_50=0.1", "--json"
+    effect = json.loads(fit(file, *infusions[1:], *options)[1])["parameters"]["beta_v_SEX_lt_50"]
+    assert effect["lower"] < np.log(2) < effect["upper"] and effect["lower"] > 0

@@ -47,6 +47,11 @@ class Store:
         return sorted(getattr(record, name) for record in self.tables[table].values())
 
 
+def test_a_code_for_a_missing_covariate_is_queried():
+    (query,) = check(patients=f",weight_kg\nA,r1,{day(5)},-99\nC,control,{day(5)},99")
+    assert (query.severity, query.row) == ("warning", 2) and "code for a missing value" in query.message
+
+
 def test_a_sound_trial_has_no_problems():
     assert check() == []
 
