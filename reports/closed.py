@@ -14,6 +14,7 @@ from rules.allocation import probability_best
 from rules.analysis.alerts import SMALL_SHARE
 from rules.analysis.data_gaps import find_gaps
 from rules.analysis.result import Analysis
+from rules.analysis.tally import ObservedToxicity
 from rules.arms import Decision
 from rules.cut import DataAtCut
 from rules.follow_up import Course, courses
@@ -93,6 +94,11 @@ def _page_one(
         "reviewed": analysis.arms_under_review,
         "heading": summary.heading(analysis.kind, context),
         "headline": summary.headline(analysis, labels),
+        "p_own_counts": {
+            name: max(ObservedToxicity.of(protocol, arm).by_ground())
+            for name, arm in arms.items()
+            if protocol.toxicity.observed_stop_probability and arm.toxicities
+        },
         "later_deaths": tallies.deaths_after_follow_up(patients),
         "small_share": SMALL_SHARE,
         "allocation_before": past[-1].probabilities if past else {},

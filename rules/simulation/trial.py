@@ -192,12 +192,12 @@ class _Trial:
     def _records_now(self, index: int, arm: str) -> TrialData:
         """Monitoring needs each patient's records at once, but making them one by one is slow.
 
-        So the next patients' are made too, on the arms that the present shares would give.
+        So under simple randomisation the next patients' are made too, on the arms that the present shares would give.
         """
         if (index, arm) not in self.made_ahead:
             arms = {index: arm}
             shares = allocate(self.protocol, self.history, self.enrolled_by_arm, self.suspended)
-            if shares:
+            if shares and self.protocol.randomisation.method == "simple":
                 urn = deepcopy(self.urn)
                 arms |= {later: self._draw(later, shares, urn) for later in range(index + 1, index + _AHEAD)}
             made = self.cohort.records_of(arms)
