@@ -82,6 +82,7 @@ def test_its_database_opens_and_its_analysis_replays_to_the_same_decisions(relea
     service.close()
     assert replayed.snapshot_intact
     assert replayed.same_decisions
+    assert replayed.differences == []
 
 
 def test_its_backup_restores(release, tmp_path, database_url):

@@ -1,8 +1,6 @@
 """Recomputing a past run from what it kept, to see whether the result is the same."""
 
 import json
-import math
-from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
@@ -11,14 +9,13 @@ from pydantic import BaseModel
 from app.db.tables import ResultRow
 from app.service._store.trial import writing
 from app.service.access import Actor, Permission
+from app.service.analysis.comparison import Comparer
 from app.service.analysis.computing import compute
 from app.service.analysis.runs import inputs_of
 from app.service.chain import sha256
 from app.service.core import Service
 from app.service.errors import NotFoundError
 
-# Another processor may add in another order. Anything that could move a printed digit is far above this.
-_RELATIVE_TOLERANCE = 1e-9
 _MOST_DIFFERENCES = 50
 
 
@@ -26,7 +23,7 @@ class Replay(BaseModel):
     """How a recomputed run compares with its stored result.
 
     `differences` lists the first 50, by their keys in the result. `software_changes` gives the old and the new version
-    of each package that has changed.
+    of each package that has changed, and of the processor.
     """
 
     trial_id: str
@@ -53,10 +50,8 @@ def replay(service: Service, actor: Actor, trial_id: str, number: int, run_id: i
         trial.audit("closed.read", {"what": "replay", "runs": [run.id]})
     again = compute(service.toolkit, inputs)
     then, now = json.loads(stored.content), json.loads(again.content)
-    if "alerts" not in then:
-        # Version 1.0.0 raised no alerts, and they now head the warnings and take the place of some.
-        then.pop("warnings", None)
-    differences = list(islice(_differences(then, now, "result"), _MOST_DIFFERENCES))
+    comparer = Comparer(inputs.protocol.regimens, sampled=then["engine"] == "nuts")
+    differences = list(islice(comparer.differences(then, now), _MOST_DIFFERENCES))
     intact = sha256(inputs.snapshot) == run.input_digest
     versions = {
         name: (stored.versions.get(name), again.versions.get(name)) for name in stored.versions | again.versions
@@ -75,20 +70,3 @@ def replay(service: Service, actor: Actor, trial_id: str, number: int, run_id: i
 
 def _decisions(result: dict[str, Any]) -> object:
     return {name: arm.get("decision") for name, arm in result["arms"].items()}, result["add_arm"]
-
-
-def _differences(then: Any, now: Any, key: str) -> Iterator[str]:
-    """List where two results differ. A key or a named row that only a later release writes is ignored."""
-    if key.endswith(".sensitivity") and isinstance(now, list):
-        now = [row for row in now if row["name"] in {earlier["name"] for earlier in then}]
-    if isinstance(then, dict) and isinstance(now, dict):
-        for name in then:
-            yield from _differences(then[name], now.get(name), f"{key}.{name}")
-    elif isinstance(then, list) and isinstance(now, list) and len(then) == len(now):
-        for index, pair in enumerate(zip(then, now, strict=True)):
-            yield from _differences(*pair, f"{key}.{index}")
-    elif isinstance(then, float) and isinstance(now, float):
-        if not math.isclose(then, now, rel_tol=_RELATIVE_TOLERANCE, abs_tol=1e-12):
-            yield f"{key}: {then!r} then, {now!r} now"
-    elif then != now:
-        yield f"{key}: {then!r:.200} then, {now!r:.200} now"
