@@ -1,6 +1,6 @@
 """Use cases that show what the safety checks found and which arms wait for the chair, and that lift a suspension."""
 
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from pydantic import BaseModel
 from sqlmodel import col, select
@@ -19,10 +19,13 @@ from app.service.access import Actor, Permission
 from app.service.analysis._report_contexts import on_treatment
 from app.service.core import Service
 from app.service.errors import ConflictError
-from app.service.states import WorkStatus
+from app.service.states import UNFINISHED, WorkStatus
+from reports.formats import moment
 from rules.analysis.monitoring import SafetyCheck
 from rules.analysis.result import Analysis
 from rules.arms import Arm, Decision
+
+_PATIENCE = timedelta(minutes=30)
 
 
 class SafetyConcern(BaseModel):
@@ -42,7 +45,7 @@ class SafetyConcern(BaseModel):
 
 
 class SafetyStatus(BaseModel):
-    """What needs the board's attention. `failure` says why a safety check has failed, until a retry succeeds."""
+    """What needs the board's attention. `failure` says why a safety check has failed, or that it is overdue."""
 
     monitored: bool
     concerns: list[SafetyConcern]
@@ -126,7 +129,6 @@ def safety_status(trial: WritableTrial) -> SafetyStatus:
         if arm.arm in held or arm.arm in latest_check or arm.decision is Decision.STOP_SAFETY
     ]
     patients = on_treatment(trial, [arm.arm for arm in arms], trial.now)
-    failed = select(SafetyCheckRow.failure).filter_by(trial_id=trial.id).where(col(SafetyCheckRow.failure).is_not(None))
     concerns = [
         SafetyConcern(
             arm=arm.arm,
@@ -140,7 +142,18 @@ def safety_status(trial: WritableTrial) -> SafetyStatus:
         for arm in arms
     ]
     monitored = trial.protocol.monitoring.each_event
-    return SafetyStatus(monitored=monitored, concerns=concerns, failure=trial.session.exec(failed).first())
+    return SafetyStatus(monitored=monitored, concerns=concerns, failure=_failure(trial))
+
+
+def _failure(trial: WritableTrial) -> str | None:
+    """Say why a check has no result. One that no worker runs, or that kills each worker, stores no failure itself."""
+    unfinished = select(SafetyCheckRow).filter_by(trial_id=trial.id).where(col(SafetyCheckRow.status).in_(UNFINISHED))
+    for check in trial.session.exec(unfinished.order_by(col(SafetyCheckRow.id))):
+        if check.failure:
+            return check.failure
+        if trial.now - check.queued_at > _PATIENCE:
+            return f"No worker has finished the check that was queued on {moment(check.queued_at)}. Tell the operator."
+    return None
 
 
 def _why_not_lifted(trial: Trial, arm: str) -> str | None:

@@ -167,6 +167,34 @@ def test_a_failed_check_is_told_once_and_tried_again_by_itself(unit):
     assert ok(unit.dsmb_chair.get("safety"))["failure"] is None and "r8" not in unit.probabilities()
 
 
+def test_a_check_that_no_worker_takes_is_not_silent_either(unit):
+    start(unit, **MONITORED)
+    ok(unit.data_manager.post("records/outcomes", [{"patient_id": "p4", "died_at": unit.clock.now.isoformat()}]))
+    assert ok(unit.dsmb_chair.get("safety"))["failure"] is None
+    unit.clock.advance(minutes=31)
+    assert "No worker has finished" in ok(unit.dsmb_chair.get("safety"))["failure"]
+
+
+@pytest.mark.parametrize("alerts", ["warn", "hold"])
+def test_under_hold_a_grave_alert_stops_automatic_adoption_and_needs_a_reason_to_sign(unit, alerts):
+    start(unit, alerts=alerts, adoption="automatic", enrolment={"interim_every": 13, "minimum_per_arm": 1})
+    unit.script.effective = {"r8"}
+    event(unit, "p4", grade=4)
+    unit.enrol(1)
+    analysis = unit.run(1)
+    (alert,) = [each for each in analysis["result"]["alerts"] if each["code"] == "severe_related_event"]
+    assert alert["holds"] and analysis["status"] == {"warn": "adopted", "hold": "ready"}[alerts]
+    reader = Reader(unit, "statistician")
+    assert alert["text"] in reader.open("/trials/T/analyses/1").text
+    if alerts == "hold":
+        assert alert["text"] in reader.open("/trials/T/analyses/1/signature").text
+        refused(unit.sign(1), 422)
+        ok(unit.sign(1, reason="The event is explained."))
+        chair = Reader(unit, "dsmb_chair")
+        assert alert["text"] in chair.open("/trials/T/analyses/1/adoption").text
+        assert alert["text"] in chair.press("See the resulting arms").text
+
+
 def test_under_any_protocol_a_death_or_a_severe_related_event_reaches_the_board(unit):
     start(unit)
     event(unit, "p2", grade=3)
