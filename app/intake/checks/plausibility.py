@@ -7,13 +7,14 @@ from collections.abc import Iterable, Iterator
 from app.intake.checks.patient_records import PatientRecords
 from app.intake.tables.mapping_language import TRANSFER_WITHIN_H
 from app.intake.tables.rows import SourceRow
-from app.intake.values.times import in_words
+from app.intake.values.missing_codes import PLAIN_CODES
+from app.intake.values.times import in_words, same_day
 from app.problems import Problem
 from rules.follow_up import counts_as_toxicity
 from rules.protocol import Protocol
 from rules.records import Sample, hours_between
 
-_MISSING_CODES = (-9999, -999, -99, 999, 999.9, 9999, 99999)
+_MISSING_CODES = {*PLAIN_CODES, 999, 999.9, 9999, 99999}
 # What a living patient of any age can have, by the covariate's name.
 _POSSIBLE = {
     r"weight(_kg)?": (0.3, 500),
@@ -33,7 +34,9 @@ def check_plausibility(records: PatientRecords, protocol: Protocol) -> Iterator[
     outcome = records.outcome
     if outcome and outcome.withdrawn_at:
         for row, event in records.pairs("adverse_events"):
-            if event.onset_at > outcome.withdrawn_at and counts_as_toxicity(event, protocol):
+            # If only an assumed hour puts the event after the withdrawal, another check says so.
+            is_certain = not (event.hour_assumed and same_day(event.onset_at, outcome.withdrawn_at, protocol))
+            if is_certain and event.onset_at > outcome.withdrawn_at and counts_as_toxicity(event, protocol):
                 cause = f"is after patient {event.patient_id} withdrew ({in_words(outcome.withdrawn_at)})"
                 remedy = "if they only stopped the drug, leave withdrawn_at empty"
                 yield row.warning("onset_at", f"{cause}, so it is no toxicity; {remedy}")
@@ -50,7 +53,7 @@ def _covariates(records: PatientRecords) -> Iterator[Problem]:
         low, high = next((r for names, r in _POSSIBLE.items() if re.fullmatch(names, name.lower())), (value, value))
         if value in _MISSING_CODES or not low <= value <= high:
             cause = f"is not a likely value for patient {patient.patient_id}, yet is stored"
-            remedy = "check its unit, and if it is a code for no value, list it under missing in the mapping"
+            remedy = "check its unit, and if it is a code for a missing value, list it under missing in the mapping"
             yield records.rows["patients"][-1].warning(name, f"{cause}; {remedy}")
 
 

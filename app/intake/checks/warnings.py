@@ -13,11 +13,17 @@ from statistics import median
 from app.intake.checks.patient_records import PatientRecords
 from app.intake.checks.stopped_treatment import TreatmentStop
 from app.intake.tables.rows import Batch, RecordsByKey, SourceRow
-from app.intake.values.missing_codes import PLAIN_CODES
 from app.intake.values.times import in_words
 from app.problems import Problem
 from rules.arms import ArmHistory
-from rules.follow_up import ENTRY_GRACE_H, counts_as_toxicity, course_ends_at, follow_up_owed
+from rules.follow_up import (
+    ENTRY_GRACE_H,
+    counts_as_toxicity,
+    course_ends_at,
+    follow_up_owed,
+    lasting_outcome,
+    sustained_window,
+)
 from rules.protocol import CONTROL, MAX_REGIMENS, Protocol
 from rules.records import Analyte, Dose, Sample, hours_between
 from rules.regimens import DosingCovariateError
@@ -28,8 +34,9 @@ _CLERICAL_GAP = timedelta(hours=1)
 _DOSE_TOLERANCE = 0.01
 # "About 1,000 times", with room for a real change of threefold between neighbours.
 _UNIT_ERROR_RATIO = 300
+# A drug may fall this fast between a dose and its trough, so such a fall says nothing about the unit.
+_SHORT_HALF_LIFE_H = 1.0
 _SAMPLES_FOR_TYPICAL = 5000
-_ANALYTES: tuple[Analyte, ...] = ("pk", "pd")
 
 
 class WarningChecks:
@@ -44,12 +51,12 @@ class WarningChecks:
         stored: RecordsByKey,
         stops: Sequence[TreatmentStop] = (),
     ) -> None:
-        self._stops = stops
+        self._stops, self._assays = stops, protocol.pkpd.assays
         self._protocol, self._now, self._due = protocol, now, now - timedelta(hours=ENTRY_GRACE_H)
         self._arms = {arm.arm: arm for arm in history.arms} if history else None
         records = chain(stored.get("samples", {}).values(), (row.record for row in batch.rows.get("samples", ())))
         samples = [record for record in islice(records, _SAMPLES_FOR_TYPICAL) if isinstance(record, Sample)]
-        values = {a: [s.value for s in samples if s.analyte == a and s.value and s.value > 0] for a in _ANALYTES}
+        values = {a: [s.value for s in samples if s.analyte == a and s.value and s.value > 0] for a in self._assays}
         self._typical = {analyte: median(found) for analyte, found in values.items() if found}
 
     def for_patient(self, records: PatientRecords) -> Iterator[Problem]:
@@ -58,10 +65,10 @@ class WarningChecks:
         yield from self._outcome(records)
         yield from self._doses(records, doses)
         drawn = sorted(records.pairs("samples"), key=lambda pair: pair[1].sampled_at)
-        for analyte in _ANALYTES:
+        for analyte in self._assays:
             samples = [pair for pair in drawn if pair[1].analyte == analyte]
             yield from self._samples(records, analyte, samples, doses[0][1] if doses else None)
-            yield from self._unit_errors(analyte, samples)
+            yield from self._unit_errors(analyte, samples, [dose.dosed_at for _, dose in doses])
             if doses and not records.partial:
                 yield from self._missing_samples(records, analyte, doses[0][1].dosed_at, samples)
         if not records.partial:
@@ -81,10 +88,6 @@ class WarningChecks:
                 if name not in patient.covariates:
                     cause = f"is missing for patient {patient.patient_id}, so the PK/PD model uses its reference value"
                     yield row.warning(name, cause)
-        for name in (name for name, value in patient.covariates.items() if value in PLAIN_CODES):
-            yield row.warning(
-                name, "looks like a code for a missing value, but is used as it is; if so, leave it empty"
-            )
         earliest = at - _LONGEST_SCREENING
         for rows, column in ((records.rows["samples"], "sampled_at"), (records.rows["adverse_events"], "onset_at")):
             for row in rows:
@@ -158,7 +161,7 @@ class WarningChecks:
         first_dose: Dose | None,
     ) -> Iterator[Problem]:
         patient = records.patient
-        if samples and analyte == "pd" and not self._protocol.pkpd.pd_error:
+        if samples and not self._assays[analyte].error:
             cause = f"is not used for patient {patient.patient_id}, since the protocol has no biomarker model"
             yield samples[0][0].warning("analyte", cause)
         for (_, earlier), (row, sample) in pairwise(samples):
@@ -166,23 +169,28 @@ class WarningChecks:
                 kind = "an identical" if earlier.value == sample.value else "a"
                 cause = f"has {kind} replicate: another {analyte} sample of patient {patient.patient_id} at that time"
                 yield row.warning("sampled_at", f"{cause}; both are used")
-        for row, sample in samples if analyte == "pk" and not records.partial else ():
+        for row, sample in samples if self._assays[analyte].is_drug and not records.partial else ():
             if first_dose and sample.sampled_at > first_dose.dosed_at:
                 break
             if sample.value and sample.value >= (sample.lloq or 0):
                 yield row.warning("value", f"is a concentration before any dose of patient {patient.patient_id}")
 
-    def _unit_errors(self, analyte: Analyte, samples: Sequence[tuple[SourceRow, Sample]]) -> Iterator[Problem]:
+    def _unit_errors(
+        self, analyte: Analyte, samples: Sequence[tuple[SourceRow, Sample]], dosed_at: Sequence[datetime]
+    ) -> Iterator[Problem]:
         """Warn of a likely wrong unit: a value far from its neighbours, or a series far from other patients'."""
-        series = [(row, sample.value) for row, sample in samples if sample.value and sample.value > 0]
-        values = [value for _, value in series]
+        series = [(row, s) for row, s in samples if s.value and s.value > 0 and not s.above_limit]
+        values = [sample.value or 0.0 for _, sample in series]
         if not values:
             return
         typical = self._typical.get(analyte, median(values))
         if max(values) / min(values) >= _UNIT_ERROR_RATIO:
-            for place, (row, value) in enumerate(series):
-                near = values[max(place - 2, 0) : place] + values[place + 1 : place + 3]
-                ratio = value / median([*near, typical] if len(near) % 2 == 0 else near)
+            is_drug = self._assays[analyte].is_drug
+            halvings = [_half_lives_since_dose(sample, dosed_at) * is_drug for _, sample in series]
+            for place, ((row, _), value) in enumerate(zip(series, values, strict=True)):
+                others = [other for other in range(max(place - 2, 0), min(place + 3, len(values))) if other != place]
+                ratios = [_unexplained(value / values[other], halvings[place] - halvings[other]) for other in others]
+                ratio = median([*ratios, value / typical] if len(ratios) % 2 == 0 else ratios)
                 if not 1 / _UNIT_ERROR_RATIO < ratio < _UNIT_ERROR_RATIO:
                     yield row.warning(
                         "value", f"is {_ratio_in_words(ratio)} its neighbours; check the unit and decimal mark"
@@ -213,15 +221,15 @@ class WarningChecks:
         first_dose_at: datetime,
         samples: Sequence[tuple[SourceRow, Sample]],
     ) -> Iterator[Problem]:
-        pkpd = self._protocol.pkpd
-        if analyte == "pd" and not pkpd.pd_error:
+        assay = self._assays[analyte]
+        if not assay.error:
             return
-        planned = sorted(pkpd.pk_sampling_h if analyte == "pk" else pkpd.pd_sampling_h)
+        planned = sorted(assay.sampling_h)
         if not samples and first_dose_at < self._due:
             yield _missing_record(records, "samples", f"has been dosed, but has no {analyte} samples")
         elif planned:
             until_h = hours_between(
-                first_dose_at, self._expected_until(records, first_dose_at, until_toxicity=analyte == "pk")
+                first_dose_at, self._expected_until(records, first_dose_at, until_toxicity=assay.is_drug)
             )
             drawn = {planned[_nearest(planned, hours_between(first_dose_at, s.sampled_at))] for _, s in samples}
             if missing := [time_h for time_h in planned if time_h < until_h and time_h not in drawn]:
@@ -254,6 +262,8 @@ class WarningChecks:
         outcome, dosed_at = records.outcome, first_dose.dosed_at if first_dose else None
         if outcome and (outcome.died_at or outcome.withdrawn_at):
             return
+        stays = sorted((stay for _, stay in records.pairs("readmissions")), key=lambda stay: stay.readmitted_at)
+        outcome = outcome and lasting_outcome(outcome, stays, self._protocol.efficacy.sustained_h)
         onsets = (e.onset_at for _, e in records.pairs("adverse_events") if counts_as_toxicity(e, self._protocol))
         window = follow_up_owed(
             self._protocol,
@@ -263,9 +273,22 @@ class WarningChecks:
             had_toxicity=dosed_at is not None and any(onset >= dosed_at for onset in onsets),
         )
         seen = max(filter(None, (outcome.last_seen_at, outcome.discharged_at)), default=None) if outcome else None
-        if window and window.is_overdue(seen, self._now):
+        lasting = outcome and sustained_window(self._protocol, outcome, records.patient.randomised_at)
+        if window := next((w for w in (window, lasting) if w and w.is_overdue(seen, self._now)), None):
             state = f"was last seen {in_words(seen)}" if seen else "has no outcome"
             yield _missing_record(records, "outcomes", f"{state}, and follow-up to {in_words(window.end)} is overdue")
+
+
+def _half_lives_since_dose(sample: Sample, dosed_at: Sequence[datetime]) -> float:
+    before = bisect_left(dosed_at, sample.sampled_at)
+    return min(hours_between(dosed_at[before - 1], sample.sampled_at) / _SHORT_HALF_LIFE_H, 100) if before else 0
+
+
+def _unexplained(ratio: float, half_lives_later: float) -> float:
+    """Return the part of a ratio of two concentrations that elimination since their doses cannot account for."""
+    if ratio < 1:
+        return min(ratio * 2 ** max(half_lives_later, 0), 1)
+    return max(ratio / 2 ** max(-half_lives_later, 0), 1)
 
 
 def _missing_record(records: PatientRecords, table: str, cause: str) -> Problem:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 
 from app.intake.files.frames import Frame, split_note
 from app.intake.files.sheets import StoredNumber
-from app.intake.tables.mapping_language import ANY, Meanings, Selection
+from app.intake.tables.mapping_language import ANY, Meanings, Selection, matches
 from app.intake.text import is_missing, list_codes
 from app.intake.values import units
 from app.intake.values.times import is_time_note
@@ -27,7 +27,9 @@ def passing(rows: Iterable[int], selection: Selection, cells_of: Callable[[str],
     for tests, wanted in ((selection.where, True), (selection.unless, False)):
         for heading, codes in tests.items():
             cells, folded = cells_of(heading), {code.casefold() for code in codes}
-            listed = {cell for cell in set(cells) if cell.casefold() in folded or ("" in folded and is_missing(cell))}
+            patterns = [code for code in codes if ANY in code]
+            listed = {cell for cell in set(cells) if cell.casefold() in folded or matches(cell, patterns)}
+            listed.update(filter(is_missing, set(cells)) if "" in folded else ())
             kept = [index for index in kept if (cells[index] in listed) == wanted]
     return kept
 

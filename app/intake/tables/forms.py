@@ -151,6 +151,9 @@ class SheetReader:
         for column in (name for name in (*form.fields, *form.constants, *form.codes) if name not in known):
             cause = f"is not a column of {table}, which has {', '.join(known)}"
             self._problems.append(Problem(cause, "mapping", column=f"{self._section}.{table}.{column}"))
+        for name in (name for name in form.units if name not in (*known, *self._found.protocol.pkpd.assays)):
+            cause = f"is neither a column of {table} nor an analyte"
+            self._problems.append(Problem(cause, "mapping", column=f"{self._section}.{table}.units.{name}"))
         tested = {name: self._place(name, f"the rows of {table}") for name in (*form.where, *form.unless)}
         repeats = self._repeats(form)
         starred = [name for names in form.fields.values() for name in names if ANY in name]
@@ -217,7 +220,8 @@ class SheetReader:
         for column in lacking:
             longer = [name for name in spare if name.startswith(column)]
             close = longer or get_close_matches(column, spare, n=1, cutoff=0.8)
-            fields[column] = shown(spare[close[0]]) if close else _PLACEHOLDER
+            # Several headings that start alike are a wide sheet, and naming one of them would lose the others.
+            fields[column] = f"{column}*" if longer[1:] else shown(spare[close[0]]) if close else _PLACEHOLDER
         for column in lacking:
             if remedy := self._join_that_gives(part.table, column):
                 cause = f"{MISSING_COLUMN}; {remedy}"

@@ -15,6 +15,7 @@ from rules.records import Table
 
 _NUMBERED = re.compile(r"(.*?[^\W\d_])[ _.#-]*\(?(\d{1,3})\)?")
 _CONCENTRATION = re.compile(r"(?i)(?<![a-z])((?:[mµunp]|mc)(?:g|mol))[ _/]*(?:per[ _]?)?([md]?l)$")
+MAIN_COLUMNS = {"doses": "amount_mg", "samples": "value", "adverse_events": "term"}
 # These describe a whole row of a wide sheet, unless each set of columns has its own.
 _SHARED = ("patient_id", "analyte", "unit", "lloq", "time_zone")
 
@@ -83,23 +84,29 @@ def long_views(
     by_analyte = table == "samples" and "value" not in columns and "analyte" not in columns
     if by_analyte:
         sets = _sets_by_analyte(layout, headings, analyte_names(protocol))
-    elif table in ("doses", "samples", "adverse_events"):
+    elif table in MAIN_COLUMNS:
         sets = _numbered_sets(table, layout, headings, columns)
     in_sets = {place for own in sets.values() for place in own}
     rest = ["" if place in in_sets else heading for place, heading in enumerate(headings)]
-    if not sets or (not by_analyte and TIME_COLUMNS[table][0] in map(columns.__getitem__, _filled(rest))):
+    plain = {column for column, heading in zip(columns, rest, strict=True) if heading}
+    if not sets or (not by_analyte and {TIME_COLUMNS[table][0], MAIN_COLUMNS[table]} <= plain):
         yield rest, {}
         rest = [heading if column in _SHARED else "" for heading, column in zip(rest, columns, strict=True)]
     # One identifier cannot name several records, nor one unit or limit describe several analytes.
     barred = ("record_id", *(("unit", "lloq", "blq") if by_analyte else ())) if len(sets) > 1 else ()
+    shared = {place: _role(table, layout, heading) for place, heading in enumerate(rest) if heading and sets}
     for name, own in sets.items():
-        hidden = {*barred, *(_column_of(layout, heading) for heading in own.values())}
-        view = [own.get(place, "" if columns[place] in hidden else heading) for place, heading in enumerate(rest)]
+        hidden = {_role(table, layout, heading) for heading in own.values()}
+        view = [own.get(place, "") for place in range(len(headings))]
+        for place, role in shared.items():
+            view[place] = "" if role[0] in barred or role in hidden else rest[place]
         yield view, {"analyte": name} if by_analyte else {}
 
 
-def _filled(headings: Sequence[str]) -> list[int]:
-    return [place for place, heading in enumerate(headings) if heading]
+def _role(table: Table, layout: Layout, heading: str) -> tuple[str | None, bool]:
+    """Return a heading's column, and whether it is only a time of day, which may share its date with others."""
+    meaning = time_heading(table, heading)
+    return _column_of(layout, heading), bool(meaning and not meaning[1])
 
 
 def _column_of(layout: Layout, heading: str) -> str | None:
@@ -115,7 +122,10 @@ def _with_note(name: str, note: str) -> str:
 def _numbered_sets(
     table: Table, layout: Layout, headings: Sequence[str], columns: Sequence[str | None]
 ) -> dict[str, dict[int, str]]:
-    """Group headings such as `sampled_at_2` and `value_2` by their number. A set needs a time, and more."""
+    """Group headings such as `sampled_at_2` and `value_2` by their number. A set needs a time.
+
+    Doses may share one amount, but a sample or an event needs more than its time.
+    """
     sets: dict[str, dict[int, str]] = defaultdict(dict)
     for place, heading in enumerate(headings):
         for name, note in () if columns[place] else ((heading[:200], ""), split_note(heading[:200])):
@@ -123,7 +133,11 @@ def _numbered_sets(
                 sets[numbered[2]][place] = _with_note(numbered[1], note)
                 break
     named = {number: {_column_of(layout, heading) for heading in own.values()} for number, own in sets.items()}
-    return {n: own for n, own in sets.items() if TIME_COLUMNS[table][0] in named[n] and len(named[n]) > 1}
+    return {
+        n: own
+        for n, own in sets.items()
+        if TIME_COLUMNS[table][0] in named[n] and (len(named[n]) > 1 or table == "doses")
+    }
 
 
 def _sets_by_analyte(layout: Layout, headings: Sequence[str], analytes: Mapping[str, str]) -> dict[str, dict[int, str]]:

@@ -13,8 +13,9 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from app.intake.files.frames import Frame, split_note
+from app.intake.tables.headings import MAIN_COLUMNS
 from app.intake.tables.layouts import TIME_COLUMNS, analyte_names, layout, unit_in_name
-from app.intake.tables.mapping_language import lines_to_add
+from app.intake.tables.mapping_language import ANY, lines_to_add
 from app.intake.tables.samples import has_no_result, is_ambiguous, split_censored
 from app.intake.text import is_missing, shown, simplified
 from app.intake.values import units
@@ -92,7 +93,9 @@ def refuse_flagged_rows(table: Table, frame: Frame, protocol: Protocol, path: st
             remedy = "leave out a row that does not hold"
             if path and lines:
                 remedy = lines_to_add(path, lines) if "sdtm" not in path or "unless" in lines else "correct the file"
-            cause = f'{says} "{heading}", which is not read; name that column under ignore, or {remedy}'
+            cause = (
+                f'{says} "{heading}", which is not read; if that is harmless, list it under ignore; if not, {remedy}'
+            )
             for index in rows:
                 frame.error(index, misread, cause)
         after_a_time = column.holds(_DATE.match) or column.holds(_CLOCK.fullmatch)
@@ -116,7 +119,7 @@ class _UnreadColumn:
     ) -> None:
         self._table, self._frame, self._protocol, self._heading, self._cells = table, frame, protocol, heading, cells
         self._name, self._after_a_time = simplified(split_note(heading)[0]), after_a_time
-        self._main = {"doses": "amount_mg", "samples": "value", "adverse_events": "term"}.get(table, "patient_id")
+        self._main = MAIN_COLUMNS.get(table, "patient_id")
 
     def faults(self) -> Iterator[_Fault]:
         yield from self._statuses()
@@ -151,8 +154,8 @@ class _UnreadColumn:
     def _statuses(self) -> Iterator[_Fault]:
         table, name = self._table, simplified(self._heading)
         words = "|".join(filter(None, (_VOID, _MARKS.get(table))))
-        mark = re.compile(rf"(?i)(?:(?:dose|drug|sample|result) )?(?P<word>{words})(?:$| ?[-:,;(/]| due| by)")
-        marked = {cell: match["word"] for cell in self._cells if (match := mark.match(cell))}
+        mark = re.compile(rf"(?i)(?:(?:dose|drug|sample|result) )?(?:{words})(?=$| ?[-:,;(/]| due| by)")
+        marked = {cell: match[0] + "*" * (match[0] != cell) for cell in self._cells if (match := mark.match(cell))}
         telling = None
         if table in _ASKS_IF_SOUND and _ASKS_IF_SOUND[table].fullmatch(name):
             telling = False
@@ -167,7 +170,7 @@ class _UnreadColumn:
         results = self._frame.column("value")
         for cell, word in marked.items():
             rows = [i for i in self._cells[cell] if table != "samples" or not has_no_result(results[i])]
-            yield rows, self._main, f'is marked "{word}" under', lines
+            yield rows, self._main, f'is marked "{word.rstrip(ANY)}" under', lines
 
     def _times(self) -> Iterator[_Fault]:
         frame, columns = self._frame, [c for c in TIME_COLUMNS[self._table] if c in self._frame.cells]
