@@ -3,6 +3,9 @@
 enrolment:
   added_exposure_limit: 1.5  # an added arm's exposure is at most this many times the highest tried
   least_share: 0.1  # the lowest chance of being drawn that an open arm can have
+randomisation:
+  method: balanced  # keeps each arm close to its share, and the next draw uncertain
+  stratify_by: [site]  # also within each site, so every draw must name one
 pkpd:
   residuals: student  # heavy tails, so that one mislabelled tube cannot move a decision
 toxicity:

@@ -11,14 +11,17 @@ from app.demo.clock import CatchingUpClock
 from app.demo.installation import Installation
 from app.intake.folders import table_csv
 from app.service.roles import Role
+from rules.allocation.urn import Urn, stratum_of
 from rules.analysis.result import Analysis
 from rules.cut import at_cut
 from rules.protocol import Protocol
 from rules.records import RECORD_TYPES
 from rules.simulation import Cohort, builtin_scenario, default_protocol
+from rules.simulation.icu import Site
 
 # Two of its three arms are too toxic, and an untried regimen is safe and works.
-_SCENARIO = builtin_scenario("5").model_copy(update={"default_design": "recommended"})
+_SITES = {name: Site() for name in ("North", "South", "West")}
+_SCENARIO = builtin_scenario("5").model_copy(update={"default_design": "recommended", "sites": _SITES})
 _POLL_S = 0.5
 
 
@@ -31,7 +34,7 @@ def demo_protocol() -> Protocol:
     document = default_protocol(_SCENARIO).model_dump()
     document["enrolment"] |= {"interim_every": 50, "planned_per_month": 10}
     return Protocol.model_validate(
-        document | {"id": "DEMO", "title": "Antiviral regimens in the ICU (simulated patients)"}
+        document | {"id": "DEMO", "title": "Antiviral regimens in the ICU (simulated patients)", "sites": list(_SITES)}
     )
 
 
@@ -46,6 +49,7 @@ class DemoTrial:
         self._cohort, self._say = _cohort_in_the_past(self.protocol, seed), say
         self.clock = CatchingUpClock(self._cohort.arrival(0) - timedelta(days=7))
         self._arms: dict[int, str] = {}
+        self._urn = Urn()
 
     def run(self, installation: Installation, http: httpx.Client) -> Iterator[Analysis]:
         """Yields each analysis as it is adopted, and leaves the clock at the present."""
@@ -70,9 +74,13 @@ class DemoTrial:
         """Enrol patients as an outside randomisation system would, so that the seed decides each arm."""
         self.clock.skip_to(arrival := self._cohort.arrival(index))
         allocation = self._call(Role.RANDOMISER, "GET", self._path("allocation"))
-        self._arms[index] = self._cohort.draw_arm(index, allocation["probabilities"])
+        shares, site = allocation["probabilities"], self._cohort.site(index)
+        stratum = stratum_of(self.protocol, site, {})
+        self._arms[index] = self._cohort.draw_arm(index, self._urn.probabilities(shares, stratum))
+        self._urn.record(shares, self._arms[index], stratum)
         draw = {
             "patient_id": self._cohort.patient_id(index),
+            "site": site,
             "arm": self._arms[index],
             "randomised_at": arrival.isoformat(),
             "allocation_version": allocation["version"],
