@@ -20,5 +20,7 @@ monitoring:
   stop_probability: 0.95  # the threshold of those checks
 deaths:
   stop_probability: 0.99  # an arm stops when it is this likely to have more deaths than control
+data:
+  unread_columns: block  # a column that is not read is an error, until the protocol says to ignore it
 alerts: hold  # a serious alert stops automatic adoption, and needs a reason to sign
 amendments: chair_approves  # a change to any rule, prior or threshold waits for the chair's signature

@@ -19,14 +19,17 @@ regimens:
   # renal: {dose_by: crcl, bands: [{at_least: 0, dose_mg: 100}, {at_least: 50, dose_mg: 200}], every_h: 24, doses: 4}
 starting_regimens: [low, long, high]  # open from the first patient, beside control
 reference_regimen: middle  # the priors describe this regimen's exposure
+# sites: [Lyon, Paris]  # if listed, every patient must be at one of them
 
 enrolment:
   maximum: 80  # patients, control included
   interim_every: 40  # patients randomised
+  # interim_at: [40, 60]  # in place of interim_every
   minimum_per_arm: 8  # before an arm may graduate
   max_added_arms: 1  # in place of arms that stop
   extra_per_added_arm: 20  # raises the maximum
   allocation: adaptive  # or fixed
+  # control_share: 0.33  # by default 1 / (K + 1), while K arms are open
 
 pkpd:
   route: oral  # oral, bolus or infusion

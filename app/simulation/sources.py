@@ -159,6 +159,8 @@ def _placeholder_covariates(protocol: Protocol) -> dict[str, dict[str, Any]]:
             found[name] = {"distribution": "lognormal", "median": TYPICAL_WEIGHT_KG, "sd_log": 0.2}
         elif limits:
             found[name] = {"distribution": "normal", "mean": max(limits), "sd": (max(limits) - min(limits)) / 2 or 1.0}
+        elif name in protocol.randomisation.stratify_by:
+            found[name] = {"distribution": "binary", "probability": 0.5}
         elif name in protocol.efficacy.adjust_for:
             found[name] = {"distribution": "normal", "mean": 0.0, "sd": 1.0}
     return found

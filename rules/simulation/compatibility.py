@@ -7,7 +7,7 @@ import numpy as np
 
 from rules.follow_up import regimen_dosing
 from rules.pkpd import Assay, Pkpd
-from rules.protocol import Protocol
+from rules.protocol import SITE, Protocol
 from rules.records import Analyte
 from rules.regimens import DosingCovariateError
 from rules.sections import Conflict
@@ -41,8 +41,14 @@ def assays(protocol: Protocol, scenario: Scenario) -> list[tuple[Assay, str]]:
 
 
 def site_shares(protocol: Protocol, scenario: Scenario) -> dict[str, float]:
-    """The sites that patients' records name, with their shares of enrolment."""
-    return {name: site.share for name, site in scenario.sites.items()}
+    """The sites that patients' records name, with their shares of enrolment.
+
+    They are the scenario's, unless the protocol lists others.
+    """
+    own = {name: site.share for name, site in scenario.sites.items()}
+    if protocol.sites and not (own and own.keys() <= set(protocol.sites)):
+        return dict.fromkeys(protocol.sites, 1.0)
+    return own
 
 
 def conflicts(protocol: Protocol, scenario: Scenario) -> Iterator[Conflict]:
@@ -93,6 +99,7 @@ def conflicts(protocol: Protocol, scenario: Scenario) -> Iterator[Conflict]:
 def _covariate_conflicts(protocol: Protocol, scenario: Scenario) -> Iterator[Conflict]:
     uses = {
         "sets a dose by": protocol.dosing_covariates,
+        "stratifies by": [name for name in protocol.randomisation.stratify_by if name != SITE],
         "adjusts for": protocol.efficacy.adjusted_covariates,
     }
     for use, names in uses.items():
@@ -161,6 +168,13 @@ def pairing_notes(protocol: Protocol, scenario: Scenario) -> list[str]:
         notes.append(f"The protocol's PK/PD model is not the scenario's: {'; '.join(wrong)}.")
     if scenario.pkpd.biomarker_output and not protocol.pkpd.biomarker_output:
         notes.append("The scenario has a biomarker, which this protocol does not measure.")
+    sites = site_shares(protocol, scenario)
+    if scenario.sites and sites.keys() != scenario.sites.keys():
+        notes.append(
+            "The scenario's sites are not the protocol's, so patients are labelled with those in equal shares."
+        )
+    if SITE in protocol.randomisation.stratify_by and len(sites) < 2:
+        notes.append("The protocol stratifies by site, but every simulated patient is at one site.")
     assumed = protocol.regimens[protocol.reference_regimen]
     if (true := scenario.reference_regimen) and true != assumed:
         total_mg, assumed_mg = (regimen_dosing(protocol, regimen).amount_mg.sum() for regimen in (true, assumed))

@@ -99,6 +99,15 @@ def test_severity_ties_clearance_to_the_score_and_leaves_both_distributions_alon
         assert (cohort.site(index), cohort.covariates(index)) == (patients[index].site, patients[index].covariates)
 
 
+def test_patients_are_at_the_sites_that_the_protocol_lists():
+    under = protocol(sites=["Lyon", "Paris"], randomisation={"method": "balanced", "stratify_by": ["site", "shock"]})
+    assert [cause for _, cause in conflicts(under, scenario("icu-null"))] == [
+        'needs a distribution for "shock", which the protocol stratifies by'
+    ]
+    cohort = Cohort(protocol(sites=["Lyon", "Paris"]), scenario("icu-null"), 1)
+    assert {cohort.site(index) for index in range(30)} == {"Lyon", "Paris"}
+
+
 def test_dosing_ends_at_discharge_and_so_does_the_toxicity_of_later_doses():
     true = scenario("null", efficacy={"scale_h": 5, "shape": 3}, conduct={"stop_dosing_at": ["discharge"]})
     single = protocol(regimens={"one": {"dose_mg": 200, "at_h": [0]}, **PAPER.regimens})
