@@ -8,6 +8,7 @@ from typing import Literal
 
 _MOST_LISTED_SINGLY = 3
 _MOST_PLACES = 5
+_NUMBERED = re.compile(r"\b\w*\d\w*")
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,7 +35,7 @@ def grouped(problems: Iterable[Problem]) -> list[Problem]:
     for problem in problems:
         cause = problem.message.replace(problem.patient_id, "") if problem.patient_id else problem.message
         is_located = problem.row or problem.patient_id
-        kind = problem.file, problem.column, problem.severity, re.sub(r"\d+", "", cause) if is_located else cause
+        kind = problem.file, problem.column, problem.severity, _NUMBERED.sub("", cause) if is_located else cause
         groups[kind].append(problem)
     shown: list[Problem] = []
     for first, *others in groups.values():

@@ -69,10 +69,6 @@ def inspect_folder(path: Path | str, now: datetime) -> tuple[TrialFolder, list[P
         raise limits.too_large(str(path), limits.MAX_UPLOAD_BYTES)
     found = Extraction(protocol, now, mapping, spare_sheets=partial(_sheets_in, [p for p in paths if p not in sources]))
     batch = read_upload([SourceFile(file.name, read_bounded(file), table) for file, table in sources.items()], found)
-    for table in sorted(set(ESSENTIAL_TABLES) - set(batch.rows) - {row.table for row in batch.rejected}):
-        cause = f"is missing; a table with no rows yet still needs its header: {','.join(REQUIRED[table])}"
-        problems.append(Problem(cause, f"{table}.csv"))
-        batch = batch.without(table)
     history = None
     try:
         history = read_history(_arms_source(paths, sources), protocol, now)
@@ -88,6 +84,11 @@ def check_whole_trial(
     """Run the edit checks on a batch that holds a whole trial. Return the trial, and all errors, with those in
     `problems`.
     """
+    problems = list(problems)
+    for table in sorted(set(ESSENTIAL_TABLES) - set(batch.rows) - {row.table for row in batch.rejected}):
+        cause = f"is missing; a table with no rows yet still needs its header: {','.join(REQUIRED[table])}"
+        problems.append(Problem(cause, f"{table}.csv"))
+        batch = batch.without(table)
     problems = [*acute_period_warnings(protocol), *problems, *check_trial(batch, {}, protocol, now, history=history)]
     warnings = tuple(problem for problem in problems if problem.severity == "warning")
     folder = TrialFolder(protocol, batch.data, history or ArmHistory.at_start(protocol), warnings)

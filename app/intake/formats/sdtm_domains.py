@@ -38,6 +38,7 @@ _VARIABLES = {
 }
 # A split domain adds up to two characters, as in lbch or lb2. SUPP-- has a domain's supplemental qualifiers.
 _NAME = re.compile(rf"(?P<domain>(SUPP)?({'|'.join(_VARIABLES)}))(?P<split>[A-Z0-9]{{1,2}}|[_ -]\d\d?)?")
+_SAS = (".xpt", ".sas7bdat")
 _QUALIFIERS = ("IDVAR", "IDVARVAL", "QNAM", "QVAL")
 
 
@@ -53,8 +54,11 @@ def domain_of(name: str) -> tuple[str, str, bool] | None:
 def by_domain(sheets: Sequence[Sheet]) -> dict[str, list[Sheet]]:
     """Group the sheets by domain. A name such as `study_ex_2026` counts only if no sheet is named for EX alone."""
     named = defaultdict(list)
+    # A delivery often has each SAS file as text too. The SAS file is read, and the other is named as not read.
+    in_sas = {sheet.file.rpartition(".")[0].lower() for sheet in sheets if sheet.file.lower().endswith(_SAS)}
     for sheet in sheets:
-        if found := domain_of(sheet.name):
+        is_copy = sheet.file.rpartition(".")[0].lower() in in_sas and not sheet.file.lower().endswith(_SAS)
+        if not is_copy and (found := domain_of(sheet.name)):
             domain, split, is_whole = found
             if not split or _has_variables(sheet, domain):
                 named[domain].append((is_whole, sheet))
@@ -108,7 +112,7 @@ def read_domains(mapping: Sdtm, source: str, found: Extraction) -> Domains:
         if id(sheet) not in used and sheet.most_rows:
             weight = lines_to_add("sdtm.covariates", {"weight_kg": "WEIGHT"})
             hint = f" (for a covariate, {weight})" if sheet in sheets.get("VS", ()) else ""
-            found.problems.append(not_read(sheet.file, f"is not a domain that the trial uses{hint}"))
+            found.problems.append(not_read(sheet.file, f"is a copy, or no domain that the trial uses{hint}"))
     return domains
 
 

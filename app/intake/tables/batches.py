@@ -75,7 +75,9 @@ def read_upload(
     found.sheets = [sheet for _, sheets in opened for sheet in sheets]
     chosen: list[tuple[Sheet, _Forms]] = []
     try:
-        if not rejected and read_export(found):
+        if rejected and (found.mapping.sdtm or found.mapping.redcap):
+            return _unread(InvalidInputError(found.problems))
+        if read_export(found):
             batch = read_frames(found)
             faulty = any(problem.severity == "error" for problem in found.problems)
             unsure = [table for table in REQUIRED if faulty and (table != "patients" or table not in batch.rows)]

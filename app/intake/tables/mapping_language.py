@@ -107,6 +107,9 @@ class Files(Section):
     outcomes: Forms = ()
     readmissions: Forms = ()
 
+    def _conflicts(self) -> Iterator[Conflict]:
+        yield from ((f"{table}.events", "is for REDCap; use where") for table, form in self.forms() if form.events)
+
     def forms(self) -> list[tuple[Table, Form]]:
         return [(table, form) for table in REQUIRED for form in getattr(self, table)]
 
