@@ -66,7 +66,7 @@ def summarise(
     means: defaultdict[_Path, Mean] = defaultdict(Mean)
     spreads: defaultdict[_Path, Counter[float]] = defaultdict(Counter)
     cpu, failed, failures = Mean(), 0, []
-    true_pkpd = {n: v for n, v in scenario.pkpd.population_values.items() if n not in protocol.pkpd.fixed}
+    true_pkpd = _comparable_values(protocol, scenario)
     for result in results:
         cpu.add(result.cpu_seconds)
         if result.error is not None:
@@ -122,6 +122,16 @@ def summarise(
         **values,
         "mcse": errors,
     }
+
+
+def _comparable_values(protocol: Protocol, scenario: Scenario) -> dict[str, float]:
+    """The true values that the fit estimates. The scale of Student's t is not a normal SD, so they are not compared."""
+    fitted, true = protocol.pkpd.model, scenario.pkpd.model
+    unlike = [
+        name for name in fitted.errors if name in true.errors and fitted.is_student(name) != true.is_student(name)
+    ]
+    left_out = {*fitted.held, *(f"{name}_{term}" for name in unlike for term in ("additive", "proportional"))}
+    return {name: value for name, value in scenario.pkpd.population_values.items() if name not in left_out}
 
 
 def possible_arms(protocol: Protocol) -> tuple[str, ...]:

@@ -6,6 +6,7 @@ from scipy.integrate import quad
 
 from app.intake.protocols import read_document
 from app.problems import InvalidInputError
+from models.pkpd.results import Estimate
 from rules.protocol import Protocol
 from rules.recommended import recommended_keys
 from rules.records import hours_between
@@ -13,8 +14,9 @@ from rules.simulation import Cohort, Scenario, builtin_scenario, default_protoco
 from rules.simulation.catalogue import builtin_scenario_yaml, changed
 from rules.simulation.compatibility import conflicts
 from rules.simulation.operating_characteristics import summarise
+from rules.simulation.scenario import Targets
 from rules.simulation.trial_result import TrialResult
-from rules.simulation.truth import targets_for
+from rules.simulation.truth import Truth, targets_for
 from tests.rules.simulation.examples import PAPER, protocol, scenario, scripted
 from tests.rules.simulation.test_cohort import UNSAMPLED, assert_rate, follow
 
@@ -153,6 +155,17 @@ def test_the_results_show_icu_mortality():
     truth = true_values(PAPER, true)
     summary = summarise([TrialResult.of(0, trial)], PAPER, true, truth, targets_for(PAPER, true, truth))
     assert summary["icu_mortality"] == 100 * sum(bool(outcome.died_at) for outcome in trial.data.outcomes) / 80 > 0
+
+
+def test_a_student_scale_is_not_scored_against_a_normal_sd():
+    true, under = (
+        scenario("null"),
+        ONE_REGIMEN.model_copy(update={"pkpd": protocol(pkpd={"residuals": "student"}).pkpd}),
+    )
+    fitted = Estimate(estimate=1, se=None, lower=None, upper=None)
+    result, truth = TrialResult(trial=0, analyses=1, pkpd={"cl": fitted, "pk_proportional": fitted}), Truth({}, (), ())
+    assert list(summarise([result], under, true, truth, Targets())["pkpd"]) == ["cl"]
+    assert list(summarise([result], ONE_REGIMEN, true, truth, Targets())["pkpd"]) == ["cl", "pk_proportional"]
 
 
 def test_the_icu_scenarios_run_the_recommended_design():
