@@ -1,12 +1,12 @@
 """These edit checks query data that are valid but suggest a misread file: a code taken for a value, or logs."""
 
 import re
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 from app.intake.checks.patient_records import PatientRecords
 from app.intake.tables.mapping_language import TRANSFER_WITHIN_H
-from app.intake.tables.rows import SourceRow
 from app.intake.values.missing_codes import PLAIN_CODES
 from app.intake.values.times import in_words, same_day
 from app.problems import Problem
@@ -57,19 +57,16 @@ def _covariates(records: PatientRecords) -> Iterator[Problem]:
             yield records.rows["patients"][-1].warning(name, f"{cause}; {remedy}")
 
 
-def wholly_under_limit(rows: Iterable[SourceRow], protocol: Protocol) -> Iterator[Problem]:
+def _is_measured(sample: Sample) -> bool:
+    return sample.value is not None and sample.value >= (sample.lloq or 0)
+
+
+def wholly_under_limit(samples: Iterable[Any], protocol: Protocol) -> Iterator[Problem]:
     """Warn of a file whose every result for an analyte is under its limit, as logs or a wrong unit would be."""
-    assays = protocol.pkpd.assays
-    under: dict[tuple[str, str], int] = defaultdict(int)
-    measured = set()
-    for row in rows:
-        sample = row.record
-        assert isinstance(sample, Sample)
-        if sample.value is not None and sample.value >= (sample.lloq or 0):
-            measured.add((row.file, sample.analyte))
-        else:
-            under[row.file, sample.analyte] += 1
+    rows, assays = list(samples), protocol.pkpd.assays
+    under = Counter((row.file, row.record.analyte) for row in rows if not _is_measured(row.record))
     for (file, analyte), count in under.items():
-        if count >= _FEWEST_TO_DOUBT and (file, analyte) not in measured and analyte in assays:
+        own = (row.record for row in rows if row.file == file and row.record.analyte == analyte)
+        if count >= _FEWEST_TO_DOUBT and analyte in assays and not any(map(_is_measured, own)):
             cause = f"every {analyte} value is below the limit of quantification; check that they are not logs"
             yield Problem(f"{cause}, or in another unit", file, column="value", severity="warning")

@@ -2,6 +2,7 @@
 
 import re
 from difflib import get_close_matches
+from unicodedata import normalize
 
 from app.intake.files.frames import Frame
 from app.intake.tables.layouts import analyte_names
@@ -76,7 +77,7 @@ def _without_other_analytes(frame: Frame, protocol: Protocol) -> Frame:
     names = {cell: simplified(cell) for cell in set(cells) if not is_missing(cell)}
     others = {cell for cell, name in names.items() if name == OTHER_ANALYTE}
     if {known.get(name) for name in names.values()} >= {name for name, a in protocol.pkpd.assays.items() if a.error}:
-        unlike = (cell for cell, name in names.items() if not name.startswith(tuple(known)))
+        unlike = (cell for cell, name in names.items() if not any(own in normalize("NFKC", name) for own in known))
         others.update(cell for cell in unlike if not get_close_matches(names[cell][:80], known, 1, 0.7))
     rows = [index for index, cell in enumerate(cells) if cell in others] if others else []
     return frame.without(rows, f"tests that the trial does not use: {list_codes(others)}")
