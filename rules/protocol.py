@@ -176,6 +176,9 @@ class Efficacy(Section):
                 yield key, "needs model: competing_risks"
         if len(set(self.adjust_for)) < len(self.adjust_for):
             yield "adjust_for", "names a covariate twice"
+        for name in self.adjust_for:
+            if name.casefold() in ("patient_id", "arm", "randomised_at", "site"):
+                yield "adjust_for", f'takes {CALENDAR_TIME} and numeric measurements, and "{name}" is not one'
         if self.futility_probability >= self.graduate_probability:
             cause = f"{self.futility_probability:g} must be below graduate_probability ({self.graduate_probability:g})"
             yield "futility_probability", cause

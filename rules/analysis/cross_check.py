@@ -75,7 +75,7 @@ def _analysis_pairs(
     nuts: Evidence | AssignedAnalysis,
     mcse: Mapping["Quantity", float],
 ) -> Iterator[tuple[str, float, float, float, float]]:
-    """Of each regimen's estimates, compare those that the sampled models give."""
+    """Of each regimen's estimates, compare those that this analysis gives."""
     for model, weight in quadrature.model_weights.items():
         weights = weight, nuts.model_weights[model]
         yield f"{prefix}model_weights.{model}", *weights, mcse["weight", model], WEIGHT_TOLERANCE
@@ -85,10 +85,10 @@ def _analysis_pairs(
     for index, (name, exact) in enumerate(quadrature.regimens.items()):
         estimate = nuts.regimens[name]
         for key in ("acute_toxicity", "cumulative_toxicity", "efficacy", "mortality"):
-            if (index, key) in mcse:
+            if getattr(exact, key, None) is not None:
                 means = getattr(exact, key).mean, getattr(estimate, key).mean
                 yield f"{prefix}{name}.{key}", *means, mcse[index, key], MEAN_TOLERANCE
         for key in ("p_acute_overdose", "p_cumulative_overdose", "p_superior"):
-            if (index, key) in mcse:
+            if getattr(exact, key, None) is not None:
                 chances = getattr(exact, key), getattr(estimate, key)
                 yield f"{prefix}{name}.{key}", *chances, mcse[index, key], PROBABILITY_TOLERANCE

@@ -139,6 +139,11 @@ def test_keys_that_the_weibull_model_would_ignore_are_refused(keys):
         protocol_with(efficacy=keys)
 
 
+def test_a_site_code_is_not_taken_for_a_measurement():
+    with pytest.raises(ValidationError, match='"site" is not one'):
+        protocol_with(efficacy=KEYS | {"adjust_for": ["site"]})
+
+
 def test_the_checks_for_the_board_use_both_analyses(example, monkeypatch):
     monkeypatch.setattr("rules.analysis.trust.predictive_probability._continuations", lambda review: 3)
     analysis = analysis_of(*example("weak-effect")[:2], replace(Options.bare(), trust=True, forecast=True))
