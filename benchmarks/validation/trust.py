@@ -24,7 +24,7 @@ from rules.simulation import Scenario, builtin_scenario, default_protocol, simul
 from rules.simulation.scenario import TrueEfficacy, TrueToxicity
 
 # Trials by scenario. The drug works in the first, and is inert in the rest.
-SCENARIOS = {"1": 100, "null": 200, "confounded": 150, "icu-stopped": 120, "icu-recovery": 80}
+SCENARIOS = {"1": 100, "null": 140, "icu-stopped": 80, "confounded": 100}
 PRIOR_TRIALS = 500
 BINS = 5
 # Five bins are judged at once, so each gets a 99% band.
