@@ -84,6 +84,11 @@ def _randomised(trust: Trust) -> Iterator[str]:
 
 
 def _efficacy_checks(protocol: Protocol, analysis: Analysis, trust: Trust) -> Iterator[str]:
+    if trust.unsupported_graduations and not analysis.assigned:
+        yield (
+            f"The randomised comparison does not support the graduation of {listed(trust.unsupported_graduations)}. "
+            "It rests on the priors and on how discharge varies with exposure within arms, which was not randomised."
+        )
     if trust.failing_assigned and (assigned := analysis.assigned or trust.assigned):
         threshold = protocol.efficacy.support_threshold or protocol.efficacy.graduate_probability
         chances = [percent(assigned.regimens[arm].p_superior, threshold) for arm in trust.failing_assigned]

@@ -62,6 +62,7 @@ def test_a_graduation_that_randomisation_does_not_support_is_flagged(example):
     protocol, cut = folder.protocol.model_copy(update={"efficacy": lax}), cut + timedelta(days=9)
     no_gain = trust_of(folder, cut, with_discharges(folder.data, lambda p: p.arm != "r2"), protocol=protocol)
     assert no_gain.trust.unsupported_graduations == ["r2", "r8"]
+    assert any("does not support the graduation of r2 and r8" in warning for warning in no_gain.warnings)
     only_treated = trust_of(folder, cut, with_discharges(folder.data, lambda p: p.arm != "control"), protocol=protocol)
     assert only_treated.decisions["r8"] == "graduate"
     assert only_treated.trust.unsupported_graduations == []
