@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from cryptography import x509
+from cryptography.fernet import Fernet
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from app.problems import InvalidInputError, Problem
@@ -25,6 +26,14 @@ def signing_key(settings: Settings) -> SigningKey:
     if not kept.exists():
         _write_once(kept, key.certificate.public_bytes(Encoding.PEM))
     return key
+
+
+def second_factor_key(settings: Settings) -> bytes:
+    """The key that encrypts authenticator apps' secrets, so that a copy of the database alone gives no codes."""
+    path = settings.data_dir / "keys" / "second-factor.key"
+    if not os.access(path, os.F_OK):
+        _write_once(path, Fernet.generate_key())
+    return _read(path)
 
 
 def trusted_certificates(settings: Settings) -> list[x509.Certificate]:

@@ -36,6 +36,7 @@ class Settings(BaseSettings):
     smtp_password: SecretStr | None = None
     smtp_sender: str = "prop@localhost"
 
+    require_second_factor: bool = False
     login_hours: float = Field(8, gt=0, le=24)
     overdue_days: float = Field(7, gt=0, le=366)
     provisional_delay_s: float = Field(2, ge=0, le=86400)

@@ -15,16 +15,15 @@ from rules.cut import DataAtCut
 from rules.follow_up import courses
 from rules.protocol import CONTROL, Protocol
 from rules.records import TrialData
-from rules.schedule import Kind
+from rules.schedule import Kind, open_maximum
 
 
 def open_report(protocol: Protocol, data_at_cut: DataAtCut, kind: Kind, context: ReportContext) -> bytes:
     """The PDF, not yet sealed."""
     patients, digest = courses(protocol, _without_treatment(data_at_cut)), data_at_cut.digest()
     plan = protocol.enrolment
-    # The protocol's own figures, since the maximum now in force tells whether an arm is being added.
     greatest = plan.maximum + plan.max_added_arms * plan.extra_per_added_arm
-    maximum = plan.maximum if len(patients) <= plan.maximum else greatest
+    maximum = open_maximum(protocol, len(patients))
     gaps = tallies.gaps_by_kind(find_gaps(protocol, patients, data_at_cut.cut))
     html = render_html(
         "open.html",
@@ -38,6 +37,7 @@ def open_report(protocol: Protocol, data_at_cut: DataAtCut, kind: Kind, context:
         enrolled=len(patients),
         greatest=greatest,
         with_outcome=sum(course.efficacy is not None for course in patients),
+        in_error=tallies.flow(protocol, patients).in_error,
         withdrawals=sum(bool(course.outcome and course.outcome.withdrawn_at) for course in patients),
         deaths=len(tallies.deaths(patients)),
         deaths_in_follow_up=sum(course.died_h is not None for course in patients),

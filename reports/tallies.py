@@ -17,7 +17,10 @@ DAYS_PER_MONTH = 365.25 / 12
 
 @dataclass(frozen=True)
 class Flow:
-    """Where each patient stood at the cut or at the end of efficacy follow-up. The last six add up to `randomised`."""
+    """Where each patient stood at the cut or at the end of efficacy follow-up.
+
+    The six from `discharged` on add up to `randomised`, which includes those randomised `in_error`.
+    """
 
     randomised: int
     dosed: int
@@ -27,6 +30,7 @@ class Flow:
     still_in_icu: int
     being_followed: int
     no_outcome: int
+    in_error: int = 0
 
 
 @dataclass(frozen=True)
@@ -75,7 +79,8 @@ class Accrual:
 def flow(protocol: Protocol, courses: Sequence[Course]) -> Flow:
     places = Counter(_place(protocol, course) for course in courses)
     names = ("discharged", "died_in_icu", "withdrew", "still_in_icu", "being_followed", "no_outcome")
-    return Flow(len(courses), sum(bool(course.doses) for course in courses), *(places[name] for name in names))
+    dosed, in_error = sum(bool(c.doses) for c in courses), sum(bool(c.patient.randomised_in_error) for c in courses)
+    return Flow(len(courses), dosed, **{name: places[name] for name in names}, in_error=in_error)
 
 
 def _place(protocol: Protocol, course: Course) -> str:

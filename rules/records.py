@@ -12,12 +12,15 @@ Table = Literal["patients", "doses", "samples", "adverse_events", "outcomes", "r
 
 @dataclass(frozen=True, slots=True)
 class Patient:
+    """`randomised_in_error` is the reason for that mark. Such a patient is still analysed, on their arm."""
+
     patient_id: str
     arm: str
     randomised_at: datetime
     site: str | None = None
     covariates: Mapping[str, float] = field(default_factory=dict)
     record_id: str | None = None
+    randomised_in_error: str | None = None
 
 
 @dataclass(frozen=True, slots=True)

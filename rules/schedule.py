@@ -25,6 +25,12 @@ def maximum_enrolment(protocol: Protocol, history: ArmHistory) -> int:
     return enrolment.maximum + enrolment.extra_per_added_arm * len(history.added_arms(protocol))
 
 
+def open_maximum(protocol: Protocol, enrolled: int) -> int:
+    """The maximum by the protocol's own figures, since the one in force tells whether an arm is being added."""
+    plan = protocol.enrolment
+    return plan.maximum if enrolled <= plan.maximum else plan.maximum + plan.max_added_arms * plan.extra_per_added_arm
+
+
 def interim_sizes(protocol: Protocol, maximum: int) -> list[int]:
     """The number of patients at each scheduled interim. None falls at the maximum, or above it."""
     every, listed = protocol.enrolment.interim_every, protocol.enrolment.interim_at

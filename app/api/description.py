@@ -40,13 +40,22 @@ def install(app: FastAPI) -> None:
 
     def page() -> HTMLResponse:
         templates = Environment(loader=FileSystemLoader(Path(__file__).parent), autoescape=True)
-        html = templates.get_template("description.html").render(api=described())
+        html = templates.get_template("description.html").render(api=described(), subjects=_by_subject(described()))
         return HTMLResponse(html, headers={"Content-Security-Policy": _POLICY})
 
     app.openapi = described  # type: ignore[method-assign]
     for prefix in ("", "/v1"):
         app.add_api_route(f"{prefix}/openapi.json", openapi, include_in_schema=False)
         app.add_api_route(f"{prefix}/docs", page, include_in_schema=False)
+
+
+def _by_subject(document: dict[str, Any]) -> dict[str, list[tuple[str, str, Any]]]:
+    """Group the routes by their tags, each as its method, path and description."""
+    subjects: dict[str, list[tuple[str, str, Any]]] = {}
+    for path, methods in document["paths"].items():
+        for method, route in methods.items():
+            subjects.setdefault(route.get("tags", ["Monitoring"])[0], []).append((method, path, route))
+    return subjects
 
 
 def _with_published_names(document: dict[str, Any]) -> dict[str, Any]:

@@ -44,9 +44,11 @@ def add(
         if any(user.name == name for user in accounts.list_users(service, operator)):
             if (full_name, email, password) != (None, None, None):
                 raise InvalidInputError([Problem(f"{name} exists. Use `prop user update` or `prop user password`.")])
-            accounts.grant_role(service, operator, name, role, trial)
+            account = accounts.grant_role(service, operator, name, role, trial)
         else:
-            accounts.create_user(service, operator, name, full_name, email, password, [(role, trial)])
+            account = accounts.create_user(service, operator, name, full_name, email, password, [(role, trial)])
+        for warning in account.warnings:
+            err.print(f"Warning: {warning}")
         _print_token(name, credentials.issue_token(service, operator, name, days=days), json)
 
 
@@ -63,6 +65,17 @@ def password(name: Name, password_stdin: PasswordFromInput = False) -> None:
     with opened() as service:
         credentials.reset_password(service, Actor.operator(), name, chosen)
     err.print(f"The password of {name} is set.")
+
+
+@commands.command()
+def reset_second_factor(name: Name) -> None:
+    """Remove the second factor of a user who has lost both the app and the recovery codes, and end their logins."""
+    from app.service.access import Actor
+    from app.service.users import second_factors
+
+    with opened() as service:
+        second_factors.reset(service, Actor.operator(), name)
+    err.print(f"The second factor of {name} is removed.")
 
 
 @commands.command()

@@ -8,13 +8,31 @@ from fastapi import FastAPI
 
 from app import web
 from app.api import description
-from app.api.routes import analyses, audit, board, conduct, randomisation, records, sessions, simulations, trials, users
+from app.api.routes import (
+    analyses,
+    audit,
+    board,
+    conduct,
+    firewall,
+    patients,
+    queries,
+    randomisation,
+    records,
+    second_factors,
+    sessions,
+    simulations,
+    trials,
+    users,
+)
 from app.http import problem_details
 from app.server import monitoring
 from app.service.core import Service
 from app.worker.loop import Worker
 
-_RESOURCES = (sessions, users, trials, conduct, records, randomisation, analyses, board, audit, simulations)
+_RESOURCES = (
+    *(sessions, second_factors, users, trials, conduct, records, patients, queries),
+    *(randomisation, analyses, board, firewall, audit, simulations),
+)
 
 
 def create_app(service: Service, *, worker: bool = False) -> FastAPI:

@@ -30,6 +30,8 @@ class Permission(Enum):
     READ_ORDERS = "read notices and the chair's orders", Role.SPONSOR, Role.DATA_MANAGER, *READS_RESULTS
     HALT = "pause or end enrolment, or close an arm", Role.DSMB_CHAIR, Role.SPONSOR
     ACTIVATE_ARM = "activate an added arm", Role.SPONSOR
+    RELEASE = "release the results", Role.DSMB_CHAIR
+    READ_UNBLINDINGS = "see who is unblinded", *READS_RESULTS
     READ_ALLOCATION = "read the allocation", Role.RANDOMISER, *READS_RESULTS
     RANDOMISE = "randomise", Role.RANDOMISER
     READ_AUDIT = "read the audit trail", Role.SPONSOR, Role.DATA_MANAGER, *READS_RESULTS
@@ -41,11 +43,16 @@ class Permission(Enum):
         self.roles = frozenset(roles)
 
 
+# What the sponsor gains in a trial whose results the chair has released.
+_RELEASED = frozenset({Permission.READ_RESULTS, Permission.READ_ALLOCATION})
+
+
 @dataclass(frozen=True)
 class Actor:
     """The user, operator or worker who calls a use case. `grants` are (role, trial), with None for all trials.
 
     The operator is someone at the server's command line. They can reach the database itself, so no role limits them.
+    `released` names the trials whose results the chair has released to the sponsor.
     """
 
     name: str
@@ -55,6 +62,8 @@ class Actor:
     token_id: int | None = None
     must_change_password: bool = False
     is_operator: bool = False
+    needs_second_factor: bool = False
+    released: frozenset[str] = frozenset()
 
     @classmethod
     def operator(cls) -> "Actor":
@@ -66,12 +75,15 @@ class Actor:
 
     def roles(self, trial_id: str | None) -> frozenset[Role]:
         """The roles held in a trial. None asks for those held in all trials."""
-        if self.must_change_password:
+        if self.must_change_password or self.needs_second_factor:
             return frozenset()
         return frozenset(role for role, scope in self.grants if scope is None or scope == trial_id)
 
     def may(self, permission: Permission, trial_id: str | None) -> bool:
-        return self.is_operator or bool(self.roles(trial_id) & permission.roles)
+        allowed = permission.roles
+        if trial_id in self.released and permission in _RELEASED:
+            allowed |= {Role.SPONSOR}
+        return self.is_operator or bool(self.roles(trial_id) & allowed)
 
     def may_somewhere(self, permission: Permission) -> bool:
         """Whether the actor holds the permission in at least one trial."""
@@ -89,6 +101,9 @@ class Actor:
     def _refusal(self, permission: Permission, where: str) -> ForbiddenError:
         if self.must_change_password:
             return ForbiddenError("Your password is temporary. Change it first.", "password_change_required")
+        if self.needs_second_factor:
+            cause = "Your role needs a second factor. Set one up, and log in with your password and its code."
+            return ForbiddenError(cause, "second_factor_required")
         return ForbiddenError(f"Only {' or '.join(sorted(permission.roles))}{where} may {permission.words}.")
 
 

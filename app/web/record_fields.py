@@ -12,6 +12,7 @@ from rules.protocol import CONTROL, Protocol
 from rules.records import RECORD_TYPES, Table
 
 _YES_NO = ("yes", "no")
+_ANALYTES = {"pk": "drug", "pd": "biomarker"}
 _LABELS = {
     "patient_id": "Patient",
     "record_id": "Record id",
@@ -36,6 +37,7 @@ def fields_of(table: Table, protocol: Protocol) -> list[Field]:
     names = [each.name for each in fields(RECORD_TYPES[table])]
     if table == "patients":
         names[names.index("covariates") : names.index("covariates") + 1] = protocol.covariate_names
+        names.remove("randomised_in_error")  # the patient's own page sets it
     assays = protocol.pkpd.assays
     choices = {"arm": (CONTROL, *protocol.regimens), "analyte": tuple(assays), "grade": tuple("12345")}
     choices |= dict.fromkeys(("serious", "related", "deviation", "hour_assumed", "above_limit"), _YES_NO)
@@ -55,7 +57,7 @@ def fields_of(table: Table, protocol: Protocol) -> list[Field]:
     return [
         Field(
             name,
-            _label(name),
+            label_of(name),
             name in required,
             when if name.endswith("_at") and name not in protocol.covariate_names else hints.get(name, ""),
             choices.get(name, ()),
@@ -67,9 +69,36 @@ def fields_of(table: Table, protocol: Protocol) -> list[Field]:
 def as_shown(values: Mapping[str, Any] | None, protocol: Protocol) -> dict[str, str]:
     """Format a record for display, by label. Times are in the protocol's time zone, which they name."""
     return {
-        _label(name): f"{value:%Y-%m-%d %H:%M:%S}\N{NO-BREAK SPACE}{value:%Z}" if isinstance(value, datetime) else value
+        label_of(name): local_time(value, protocol) if isinstance(value, datetime) else value
         for name, value in _cells(values, protocol).items()
     }
+
+
+def local_time(at: datetime, protocol: Protocol) -> str:
+    local = at.astimezone(ZoneInfo(protocol.time_zone))
+    return f"{local:%Y-%m-%d %H:%M:%S}\N{NO-BREAK SPACE}{local:%Z}"
+
+
+def as_event(table: Table, column: str, values: Mapping[str, Any], protocol: Protocol) -> tuple[str, str]:
+    """Describe one time in a record for a patient's timeline: what happened, and its details."""
+    cells = _cells(values, protocol)
+    what, details = label_of(column), list[object]()
+    if table == "doses":
+        what, over = "Dose", f" over {cells['duration_h']} h" if values["duration_h"] else ""
+        details = [f"{cells['amount_mg']} mg{over}", values["deviation"] and "a confirmed deviation"]
+    elif table == "samples":
+        assay = protocol.pkpd.assays.get(values["analyte"])
+        what = f"Sample, {_ANALYTES.get(values['analyte'], values['analyte'])}"
+        measured = f"{cells['value']} {(assay and assay.unit) or ''}".strip()
+        details = ["below the limit of quantification" if values["value"] is None else measured]
+    elif table == "adverse_events":
+        what, related = "Adverse event", "related" if values["related"] else "not related"
+        details = [values["term"], f"grade {values['grade']}", values["serious"] and "serious", related]
+    elif (table, column) == ("readmissions", "discharged_at"):
+        what = "Discharged again"
+    return what, ", ".join(
+        str(detail) for detail in (*details, values.get("hour_assumed") and "hour assumed") if detail
+    )
 
 
 def as_typed(values: Mapping[str, Any] | None, protocol: Protocol) -> dict[str, str]:
@@ -80,7 +109,7 @@ def as_typed(values: Mapping[str, Any] | None, protocol: Protocol) -> dict[str, 
     }
 
 
-def _label(name: str) -> str:
+def label_of(name: str) -> str:
     return _LABELS.get(name) or name.removesuffix("_at").replace("_", " ").capitalize()
 
 

@@ -10,6 +10,7 @@ from urllib.parse import quote
 from jinja2 import BaseLoader, Environment, FileSystemLoader
 from markupsafe import Markup
 
+from app.web.record_fields import label_of
 from models.distributions import Summary
 from reports import formats
 from reports import rendering as reports
@@ -108,6 +109,7 @@ def _environment(loader: BaseLoader) -> Environment:
         role=role_name,
         roles_in_words=_roles_in_words,
         words=in_words,
+        label=label_of,
         segment=segment,
         cell=_cell,
         decisions_in_words=_decisions_in_words,

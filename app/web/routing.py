@@ -97,8 +97,8 @@ class Page(Route):
             path, query = quote(visit.request.scope["path"]), visit.request.scope["query_string"].decode("latin-1")
             wanted = f"{path}?{query}" if query else path
             return visit.go("/login" if wanted == "/" else f"/login?{urlencode({'next': wanted})}")
-        if isinstance(error, ForbiddenError) and visit.actor.must_change_password and self.audience != "any user":
-            return visit.go("/account")
+        if isinstance(error, ForbiddenError) and self.audience != "any user" and (first := visit.first_step):
+            return visit.go(first)
         return _error_page(visit, error)
 
 
@@ -174,7 +174,9 @@ def _error_page(visit: Visit, error: Exception) -> Response:
     typed = {
         name: value
         for name, value in visit.form.items()
-        if is_own and value and not ("password" in name or name in ("csrf", "seen", "held", "step", "run", "next"))
+        if is_own
+        and value
+        and not ("password" in name or name in ("csrf", "seen", "held", "step", "run", "ruled", "next", "code"))
     }
     return visit.page("error.html", typed=typed)
 

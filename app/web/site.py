@@ -9,8 +9,12 @@ from app.web.pages import (
     audit,
     board,
     conduct,
+    firewall,
+    patients,
     protocols,
+    queries,
     records,
+    second_factors,
     sessions,
     signoff,
     simulations,
@@ -20,8 +24,8 @@ from app.web.pages import (
 from app.web.routing import no_route_response
 
 _SUBJECTS = (
-    *(assets, sessions, accounts, trials, protocols, conduct, board),
-    *(uploads, records, signoff, analyses, simulations, audit),
+    *(assets, sessions, second_factors, accounts, trials, protocols, conduct, board, firewall),
+    *(uploads, records, patients, queries, signoff, analyses, simulations, audit),
 )
 
 

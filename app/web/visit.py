@@ -50,6 +50,13 @@ class Visit:
     def form_token(self) -> str:
         return cookies.form_token(self.cookie)
 
+    @property
+    def first_step(self) -> str | None:
+        """The page on which the user must act before their roles count, if there is one."""
+        if self.actor.must_change_password:
+            return "/account"
+        return "/account/second-factor" if self.actor.needs_second_factor else None
+
     def may(self, permission: str) -> bool:
         """Whether to show a control: the user has the permission in this page's trial, or in any if it has none."""
         needed = Permission[permission]

@@ -27,6 +27,7 @@ from app.service.users import credentials
 from app.settings import Settings
 from models.effort import Effort
 from rules.analysis.evidence import Options
+from tests.support.authenticator import code_at, set_up
 from tests.support.harness import OPERATOR, PASSWORD, Clock, SeededRandomness, Unit, ok, protocol_document
 from tests.support.stand_ins import BLANK_REPORTS, Script
 
@@ -41,6 +42,7 @@ _REAL_SHARE = 0.8
 _SMALL = {"maximum": 12, "interim_every": 4, "minimum_per_arm": 1, "extra_per_added_arm": 4}
 _REASON = {"reason": "A test."}
 _STOP = {"stop": True, "password": PASSWORD} | _REASON
+_CONFIRMATION = "/v1/me/second-factor/confirmation"
 _SIMULATION = {"scenario": "1", "trials": 2, "seed": 1}
 
 
@@ -72,6 +74,8 @@ def fuzz(settings: Settings, examples: int, seed: int) -> Outcome:
             ids = {name: value for name, value in ids.items() if f"{{{name}}}" in operation.path}
             cases = [_made_real(case, ids, valid, rng) for case in _generated(operation, examples, seed)]
             cases.append(operation.Case(path_parameters=ids, **valid))
+            if operation.path == _CONFIRMATION:  # the right code must come before wrong ones start the waits
+                cases.reverse()
             for role in (*map(str, Role), "nobody"):
                 # The guard refuses before it reads anything, so one case is enough for a role that it refuses.
                 for case in cases if allowed & {role, "anyone", "any user"} else cases[-1:]:
@@ -159,7 +163,10 @@ class _Stage:
         service.options = scripted
 
     def headers(self, role: str, path: str) -> dict[str, str]:
-        self.unit.clock.advance(minutes=16)  # past any wait after wrong passwords
+        if path != _CONFIRMATION:  # whose code would expire
+            self.unit.clock.advance(
+                hours=13 if "second-factor" in path else 0, minutes=16
+            )  # past any wait after wrong tries
         token = getattr(self.unit, role).token
         if token and path == "/v1/logout":
             token = credentials.issue_token(self.unit.service, OPERATOR, role).token
@@ -171,20 +178,34 @@ class _Stage:
         ids: dict[str, Any] = {"trial_id": "REAL", "number": 1, "run_id": self.real_run, "version": 1, "arm": "r5"}
         unit.trial_id, body = "REAL", None
         if path.startswith("/v1/users"):
-            ids |= self._spare_user()
+            ids |= self._spare_user(with_second_factor=last == "second-factor")
         elif path.startswith("/v1/simulations"):
             ids["id"] = self.simulation
         elif path.startswith("/v1/trials/"):
             ids |= self._new_trial(last) if method != "GET" else {}
-            ids |= {"table": "patients", "id": ok(unit.data_manager.get("records/patients", limit=1))[0]["id"]}
+            first = ok(unit.data_manager.get("records/patients", limit=1))[0]
+            ids |= {"table": "patients", "id": first["id"], "patient_id": first["patient_id"]}
+        elif path.startswith("/v1/me/second-factor/"):
+            ids["code"] = self._second_factor(last)
         if method != "GET":
             body = self._body(path, last, ids)
         media_type = "multipart/form-data" if last == "uploads" else "application/json"
         return ids, {} if body is None else {"body": body, "media_type": media_type}
 
-    def _spare_user(self) -> dict[str, Any]:
+    def _second_factor(self, action: str) -> str:
+        """Give the data manager a second factor, or begin to, and return a code that the action will take."""
+        caller = self.unit.data_manager
+        self.unit.clock.advance(days=2)
+        self.unit.admin.request("DELETE", "/users/data_manager/second-factor")
+        if action != "confirmation":
+            return set_up(caller)[1][0]
+        return code_at(ok(caller.post("/me/second-factor", {"password": PASSWORD}))["secret"], self.unit.clock.now)
+
+    def _spare_user(self, with_second_factor: bool) -> dict[str, Any]:
         name = f"spare{self.count}"
-        account = ok(self.unit.add_user(name, "sponsor").get("/me"))
+        account = ok((spare := self.unit.add_user(name, "sponsor")).get("/me"))
+        if with_second_factor:
+            set_up(spare)
         token_id = ok(self.unit.admin.get(f"/users/{name}/tokens"))[0]["id"]
         return {"name": name, "grant_id": account["grants"][0]["id"], "token_id": token_id}
 
@@ -196,6 +217,11 @@ class _Stage:
         unit.enrol(4)
         if action in ("reinstatement", "treatment"):
             self._suspend_r2()
+        if action == "answers":
+            unit.clock.advance(days=5)
+            ids["query_id"] = ok(unit.data_manager.get("queries/all"))[0]["id"]
+        if action == "release":
+            self._finish()
         if action == "resume":
             ok(unit.sponsor.post("enrolment/pause", _REASON))
         if action in ("signatures", "adoption", "reissue", "activation"):
@@ -208,6 +234,17 @@ class _Stage:
         if action == "activation":
             ids["arm"] = ok(unit.adopt(1))["result"]["add_arm"]
         return ids
+
+    def _finish(self) -> None:
+        unit = self.unit
+        ok(unit.sponsor.post("enrolment/end", _REASON))
+        unit.clock.advance(days=10)
+        for number in (1, 2):
+            ok(unit.data_manager.post(f"analyses/{number}/lock"))
+            while unit.worker.run_one():
+                pass
+            ok(unit.sign(number))
+            ok(unit.adopt(number))
 
     def _suspend_r2(self) -> None:
         unit = self.unit
@@ -226,7 +263,12 @@ class _Stage:
         bodies = {
             **dict.fromkeys(("pause", "resume", "end", "closure", "reissue", "safety-reviews"), _REASON),
             **dict.fromkeys(("signatures", "adoption"), signature),
-            "reinstatement": _REASON,
+            **dict.fromkeys(("reinstatement", "randomised-in-error"), _REASON),
+            **{name: {"password": PASSWORD, "code": ids.get("code")} for name in ("recovery-codes", "removal")},
+            "second-factor": {"password": PASSWORD} if path.startswith("/v1/me") else None,
+            "confirmation": {"code": ids.get("code")},
+            "release": {"password": PASSWORD},
+            "answers": {"answer": "A test.", "close": True},
             "treatment": _STOP,
             "ruling": {"approve": True, "password": PASSWORD},
             "acknowledgement": {"ids": ["amendment-2"]},

@@ -43,8 +43,20 @@ APPEND_ONLY = (
     *("protocols", "records", "allocations", "draws", "snapshots"),
     *("results", "documents", "signatures", "adoptions", "audit_entries"),
     *("safety_results", "treatment_rulings", "proposals", "proposal_rulings", "acknowledgements"),
+    *("query_answers", "releases"),
 )
-KEPT = ("users", "grants", "tokens", "trials", "analyses", "runs", "safety_checks", "suspensions", "order_letters")
+KEPT = (
+    "users",
+    "grants",
+    "tokens",
+    "second_factors",
+    "trials",
+    "analyses",
+    "runs",
+    "safety_checks",
+    "suspensions",
+    "order_letters",
+)
 OPERATOR = Actor.operator()
 on_sqlite_only = pytest.mark.parametrize("database_url", ["sqlite"], indirect=True)
 

@@ -1,12 +1,12 @@
-"""Routes that upload, read, correct and retract patients' records, and list the data queries."""
+"""Routes that upload, read, correct and retract patients' records."""
 
 from typing import Annotated, Any
 
-from fastapi import Depends, Query, Request, Response
+from fastapi import Depends, Query, Request
 from pydantic import Field
 from starlette.datastructures import UploadFile
 
-from app.http.bodies import Reason, attachment
+from app.http.bodies import Reason
 from app.http.guard import LARGEST_NUMBER, Caller, CurrentService, Number, guarded_router, opened_to
 from app.intake.limits import MAX_DOCUMENT_BYTES, MAX_FILES, MAX_UPLOAD_BYTES
 from app.intake.tables.batches import SourceFile
@@ -26,8 +26,6 @@ _UPLOADERS = opened_to(
     max_bytes=MAX_UPLOAD_BYTES + MAX_DOCUMENT_BYTES // 2,  # the form's own framing is not the user's data
     requestBody={"required": True, "content": {"multipart/form-data": {"schema": _FORM}}},
 )
-_CSV: dict[Any, Any] = {200: {"content": {"text/csv": {"schema": {"type": "string"}}}}}
-UpToCutOf = Annotated[int | None, Query(ge=1, le=LARGEST_NUMBER, description="Only up to this analysis's cut.")]
 
 
 class Correction(Reason):
@@ -124,16 +122,3 @@ def correct_record(
 def retract_records(service: CurrentService, actor: Caller, trial_id: str, body: Retraction) -> data_entry.Receipt:
     """Retract records, of any tables. Their versions stay."""
     return data_entry.retract_records(service, actor, trial_id, body.ids, body.reason)
-
-
-@router.get("/queries", openapi_extra=_READERS)
-def list_queries(service: CurrentService, actor: Caller, trial_id: str, analysis: UpToCutOf = None) -> list[Problem]:
-    """The open data queries: values that are still missing or doubtful."""
-    return records.open_queries(service, actor, trial_id, analysis)
-
-
-@router.get("/queries.csv", response_class=Response, responses=_CSV, openapi_extra=_READERS)
-def download_queries(service: CurrentService, actor: Caller, trial_id: str, analysis: UpToCutOf = None) -> Response:
-    """The open data queries, as a sheet to send to the sites."""
-    text = records.open_queries_csv(service, actor, trial_id, analysis)
-    return attachment(f"{trial_id}-queries.csv", text.encode(), "text/csv")

@@ -8,8 +8,11 @@ router = guarded_router("Sessions")
 
 
 class Login(Input):
+    """`code` is for a user who has a second factor: the authenticator app's six digits, or a recovery code."""
+
     name: str
     password: str
+    code: str | None = None
 
 
 class PasswordChange(Input):
@@ -20,7 +23,7 @@ class PasswordChange(Input):
 @router.post("/login", openapi_extra=opened_to("anyone"))
 def log_in(service: CurrentService, body: Login) -> credentials.IssuedToken:
     """Trade a password for a short-lived token. Wrong passwords are throttled."""
-    return credentials.log_in(service, body.name, body.password)
+    return credentials.log_in(service, body.name, body.password, body.code)
 
 
 @router.post("/logout", status_code=204, openapi_extra=opened_to("any user"))

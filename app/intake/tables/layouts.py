@@ -18,7 +18,7 @@ REQUIRED: Mapping[Table, tuple[str, ...]] = {
     "readmissions": ("patient_id", "readmitted_at", "discharged_at"),
 }
 OPTIONAL: Mapping[Table, tuple[str, ...]] = {
-    "patients": ("site",),
+    "patients": ("site", "randomised_in_error"),
     "doses": ("duration_h", "unit", "deviation", "hour_assumed"),
     "samples": ("unit", "lloq", "blq", "uloq", "above_limit"),
     "adverse_events": ("hour_assumed",),

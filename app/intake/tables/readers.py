@@ -10,7 +10,7 @@ from app.intake.tables.layouts import unit_in_name
 from app.intake.tables.mapping_language import remedy_for_codes
 from app.intake.tables.row_flags import NO_TIME_OF_DEATH
 from app.intake.tables.samples import read_results, split_censored, stated_unit
-from app.intake.text import list_codes, simplified
+from app.intake.text import is_missing, list_codes, simplified
 from app.intake.values import units
 from app.intake.values.numbers import read_numbers, split_units
 from app.intake.values.times import Times, in_words, read_times
@@ -105,6 +105,13 @@ def _quantities(frame: Frame, column: str, protocol: Protocol, target: str) -> l
     return values
 
 
+def _error_marks(frame: Frame) -> list[str | None]:
+    """Read why a patient was randomised in error. A site may fill the column with "no" for everyone else."""
+    column = "randomised_in_error"
+    cells = read_names(frame, column, _LONGEST_TERM) if column in frame.cells else [""] * len(frame.rows)
+    return [None if is_missing(cell) or YES_NO.get(simplified(cell)) is False else cell for cell in cells]
+
+
 def _patients(frame: Frame, protocol: Protocol, now: datetime) -> _Columns:
     for name in filter(frame.cells.__contains__, protocol.covariate_names):
         if unknown := {cell for cell in frame.cells[name] if cell.lower() in UNKNOWN}:
@@ -121,6 +128,7 @@ def _patients(frame: Frame, protocol: Protocol, now: datetime) -> _Columns:
         "arm": read_arms(frame, (CONTROL, *protocol.regimens)),
         "randomised_at": _required_times(frame, "randomised_at", protocol, now).values,
         "site": read_optional_names(frame, "site"),
+        "randomised_in_error": _error_marks(frame),
         "covariates": [
             {name: values[index] for name, values in covariates.items() if values[index] is not None}
             for index in range(len(frame.rows))

@@ -6,6 +6,7 @@ from enum import StrEnum
 from sqlmodel import col, or_, select
 
 from app.db.tables import EmailRow, GrantRow, UserRow
+from app.service._store.ledger import Ledger
 from app.service._store.trial import WritableTrial
 from app.service.roles import Role
 
@@ -36,6 +37,7 @@ class TrialNotice(StrEnum):
     AMENDED = "the protocol has been amended"
     AMENDMENT_WAITS = "an amendment waits for the chair's signature"
     AMENDMENT_RULED_ON = "the chair has ruled on an amendment"
+    RELEASED = "the chair has released the results to the sponsor"
 
 
 _SAFETY_READERS = (Role.STATISTICIAN, Role.DSMB_CHAIR)
@@ -60,29 +62,32 @@ RECIPIENTS: Mapping[Notice | TrialNotice, tuple[Role, ...]] = {
     TrialNotice.AMENDED: (Role.DSMB, *_SAFETY_READERS),
     TrialNotice.AMENDMENT_WAITS: (Role.DSMB, *_SAFETY_READERS),
     TrialNotice.AMENDMENT_RULED_ON: (Role.SPONSOR,),
+    TrialNotice.RELEASED: (Role.SPONSOR, Role.DSMB, *_SAFETY_READERS),
 }
 
 
 def notify(trial: WritableTrial, number: int, notice: Notice, *, overdue: bool = False) -> None:
-    _queue(trial, RECIPIENTS[notice], f"analysis {number} {notice}", "Overdue: " if overdue else "")
+    send(trial.ledger, trial.id, RECIPIENTS[notice], f"analysis {number} {notice}", "Overdue: " if overdue else "")
 
 
 def announce(trial: WritableTrial, notice: TrialNotice) -> None:
-    _queue(trial, RECIPIENTS[notice], notice)
+    send(trial.ledger, trial.id, RECIPIENTS[notice], notice)
 
 
-def _queue(trial: WritableTrial, roles: tuple[Role, ...], news: str, prefix: str = "") -> None:
-    settings = trial.service.settings
+def send(ledger: Ledger, trial_id: str | None, roles: tuple[Role, ...], news: str, prefix: str = "") -> None:
+    """Queue an email to those who hold these roles in a trial, or for None in any trial. `news` must hold no result."""
+    settings = ledger.service.settings
     if not settings.smtp_host:
         return
     addresses = (
         select(UserRow.email)
         .join(GrantRow)
         .where(col(GrantRow.role).in_(roles), col(GrantRow.revoked_at).is_(None), ~col(UserRow.disabled))
-        .where(or_(GrantRow.trial_id == trial.id, col(GrantRow.trial_id).is_(None)))
     )
-    subject = f"{prefix}{trial.id}: {news}"
-    body = f"In trial {trial.id}, {news}.\n\nSign in to {settings.public_url or 'the service'}.\n"
-    for address in set(trial.session.exec(addresses)):
+    if trial_id:
+        addresses = addresses.where(or_(GrantRow.trial_id == trial_id, col(GrantRow.trial_id).is_(None)))
+    subject, place = f"{prefix}{trial_id or 'All trials'}: {news}", f"trial {trial_id}" if trial_id else "all trials"
+    body = f"In {place}, {news}.\n\nSign in to {settings.public_url or 'the service'}.\n"
+    for address in set(ledger.session.exec(addresses)):
         if address:
-            trial.session.add(EmailRow(recipient=address, subject=subject, body=body, send_after=trial.now))
+            ledger.session.add(EmailRow(recipient=address, subject=subject, body=body, send_after=ledger.now))

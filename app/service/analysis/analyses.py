@@ -29,7 +29,7 @@ from app.service.core import Service
 from app.service.errors import ConflictError, NotFoundError
 from app.service.roles import Role
 from app.service.states import UNFINISHED, UNSIGNED, Status, WorkStatus
-from app.service.trial.records import queries_of
+from app.service.trial.queries import queries_of
 from app.service.trial.trials import AnalysisOutline
 from models.pkpd.results import FitDiagnostics
 from reports.context import ReportContext

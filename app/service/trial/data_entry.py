@@ -22,7 +22,7 @@ from app.service._store.record_json import as_values
 from app.service._store.records import Change, CurrentRecords, append
 from app.service._store.safety import treatment_stops
 from app.service._store.trial import Trial, WritableTrial, reading, writing
-from app.service._text import invalid, is_id, optional_reason, required_reason
+from app.service._text import invalid, is_id, one_line, optional_reason, required_reason
 from app.service.access import Actor, Permission
 from app.service.chain import sha256
 from app.service.core import Service
@@ -136,6 +136,22 @@ def correct_record(
         return _store(trial, _WritePlan(trial, stored, batch, trial.now), note)
 
 
+def mark_randomised_in_error(
+    service: Service, actor: Actor, trial_id: str, patient_id: str, reason: str, in_error: bool = True
+) -> Receipt:
+    """Mark a patient who should not have been randomised, or take the mark off. Their arm and records stay in use."""
+    actor.require(Permission.WRITE_RECORDS, trial_id)
+    reason = one_line(required_reason(reason, "to mark or unmark a patient"), "reason")
+    with writing(service, actor, trial_id) as trial:
+        stored = trial.stored()
+        key = next((key for key, each in stored.records["patients"].items() if each.patient_id == patient_id), None)
+        if key is None:
+            raise NotFoundError("The trial has no patient with this identifier.")
+        marked = replace(stored.records["patients"][key], randomised_in_error=reason if in_error else None)
+        batch = Batch({"patients": [SourceRow(marked, key, "patients")]})
+        return _store(trial, _WritePlan(trial, stored, batch, trial.now, keep_marks=False), {"reason": reason})
+
+
 def retract_records(service: Service, actor: Actor, trial_id: str, records: Sequence[int], reason: str) -> Receipt:
     """Withdraw records, by their ids, from every later analysis. A patient goes only together with their records."""
     actor.require(Permission.WRITE_RECORDS, trial_id)
@@ -156,8 +172,17 @@ class _WritePlan:
     """The changes that a batch would make to the stored records. Building it raises the batch's errors."""
 
     def __init__(
-        self, trial: Trial, stored: CurrentRecords, batch: Batch, now: datetime, *, whole_tables: bool = False
+        self,
+        trial: Trial,
+        stored: CurrentRecords,
+        batch: Batch,
+        now: datetime,
+        *,
+        whole_tables: bool = False,
+        keep_marks: bool = True,
     ) -> None:
+        if keep_marks:
+            _keep_marks(batch.rows.get("patients", ()), stored.records["patients"])
         against_draws = list(hold_to_draws(trial, batch.rows.get("patients", ()), stored.records["patients"]))
         found = check_trial(
             batch, stored.records, trial.protocol, now, history=trial.history, stops=treatment_stops(trial)
@@ -225,6 +250,13 @@ def _store(trial: WritableTrial, plan: _WritePlan, note: dict[str, Any], action:
         append(trial.ledger, plan.changes, action, note)
         after_changes(trial, plan.changes)
     return plan.receipt(trial, stored=True)
+
+
+def _keep_marks(rows: Sequence[SourceRow], stored: Mapping[str, Patient]) -> None:
+    """Carry "randomised in error" over to rows that leave it out, as the sites' own exports will."""
+    for row in rows:
+        if isinstance(row.record, Patient) and row.key in stored and not row.record.randomised_in_error:
+            row.record = replace(row.record, randomised_in_error=stored[row.key].randomised_in_error)
 
 
 def _raise_errors(problems: Sequence[Problem]) -> list[Problem]:

@@ -1,4 +1,4 @@
-"""Use cases that read patients' records, their versions and the open data queries."""
+"""Use cases that read patients' records and their versions."""
 
 import json
 from datetime import datetime
@@ -9,19 +9,13 @@ from sqlalchemy import ColumnElement
 from sqlalchemy import select as select_columns
 
 from app.db.tables import AuditRow, RecordRow
-from app.intake.checks.errors import check_trial
-from app.intake.checks.queries import queries_csv
-from app.intake.tables.batches import Batch
-from app.problems import Problem
 from app.service._store.record_json import as_values, from_content
-from app.service._store.records import IS_LATEST, RECORDS, CurrentRecords
-from app.service._store.safety import treatment_stops
+from app.service._store.records import IS_LATEST, RECORDS
 from app.service._store.trial import Trial, reading
 from app.service._text import is_id, is_storable
 from app.service.access import Actor, Permission
 from app.service.core import Service
 from app.service.errors import NotFoundError
-from rules.cut import at_cut
 from rules.records import Table
 
 LARGEST_PAGE = 10_000
@@ -79,30 +73,6 @@ def record_versions(service: Service, actor: Actor, trial_id: str, table: Table,
             origin = {"author": entry.actor, "at": entry.at, "reason": json.loads(entry.data).get("reason")}
             versions.append(RecordVersion(**_described(table, row), **origin, audit_sequence=entry.sequence))
         return versions
-
-
-def open_queries(service: Service, actor: Actor, trial_id: str, analysis: int | None = None) -> list[Problem]:
-    """List the data queries (values that are missing or doubtful), up to now or up to an analysis's cut."""
-    actor.require(Permission.READ_RECORDS, trial_id)
-    with reading(service, trial_id) as trial:
-        return queries_of(trial, trial.stored(), service.now(), analysis)
-
-
-def open_queries_csv(service: Service, actor: Actor, trial_id: str, analysis: int | None = None) -> str:
-    """Write the open data queries as a CSV sheet to send to the sites."""
-    actor.require(Permission.READ_RECORDS, trial_id)
-    with reading(service, trial_id) as trial:
-        stored = trial.stored()
-        return queries_csv(queries_of(trial, stored, service.now(), analysis), stored.records["patients"].values())
-
-
-def queries_of(trial: Trial, stored: CurrentRecords, now: datetime, analysis: int | None) -> list[Problem]:
-    records: dict[Table, dict[str, Any]] = stored.records
-    if analysis is not None:
-        now = min(now, trial.analysis(analysis).cut)
-        seen = at_cut(stored.data(), now).data
-        records = {table: {str(i): record for i, record in enumerate(getattr(seen, table))} for table in records}
-    return check_trial(Batch(), records, trial.protocol, now, history=trial.history, stops=treatment_stops(trial))
 
 
 def _rows(trial: Trial, table: Table, conditions: list[ColumnElement[bool]], limit: int) -> list[Any]:

@@ -7,7 +7,7 @@ from datetime import datetime
 from pydantic import BaseModel
 from sqlmodel import Session, col, select
 
-from app.db.tables import GrantRow, UserRow
+from app.db.tables import GrantRow, TrialRow, UserRow
 from app.service._store.ledger import Ledger, audited
 from app.service._text import invalid, is_id, is_trial_id, one_line
 from app.service.access import Actor, Permission
@@ -15,7 +15,9 @@ from app.service.chain import INSTALLATION
 from app.service.core import Service
 from app.service.errors import ConflictError, ForbiddenError, NotFoundError
 from app.service.roles import BLINDED, READS_RESULTS, UNBLINDED, Role
+from app.service.users._codes import factor_of
 from app.service.users.credentials import find_user, live_tokens, password_hash
+from app.service.users.unblinding import tell_of_role
 
 _NAME = re.compile(r"\w([\w.@+' -]{0,78}[\w.])?")
 _EMAIL = re.compile(r"[A-Za-z0-9.!#$%&'*+/=?^_`{|}~-]{1,64}@[A-Za-z0-9.-]{1,185}")
@@ -29,9 +31,12 @@ class Grant(BaseModel):
     trial_id: str | None
     granted_at: datetime
     revoked_at: datetime | None
+    trial_is_registered: bool = True
 
 
 class User(BaseModel):
+    """An account. `warnings` name its roles in trials that are not registered, which may be typing errors."""
+
     name: str
     full_name: str
     email: str | None
@@ -39,6 +44,9 @@ class User(BaseModel):
     has_password: bool
     password_is_temporary: bool
     grants: list[Grant]
+    has_second_factor: bool = False
+    recovery_codes_left: int = 0
+    warnings: list[str] = []
 
 
 def create_user(
@@ -156,6 +164,7 @@ def _grant(ledger: Ledger, user: UserRow, role: Role, trial_id: str | None) -> N
     seen_by_admin = [token for token in live_tokens(ledger, user) if token.issued_by_admin and role in READS_RESULTS]
     for token in seen_by_admin:
         token.revoked_at = ledger.now
+    tell_of_role(ledger, user, role, trial_id)
     ledger.session.add(GrantRow(user_id=user.id, role=role, trial_id=trial_id, granted_at=ledger.now))
     revoked = [token.id for token in seen_by_admin]
     ledger.audit("role.granted", {"user": user.name, "role": role, "trial_id": trial_id, "tokens_revoked": revoked})
@@ -166,6 +175,10 @@ def _grants(session: Session, user: UserRow) -> Sequence[GrantRow]:
 
 
 def _user(session: Session, row: UserRow) -> User:
+    factor = factor_of(session, row.id)
+    grants = [Grant.model_validate(grant, from_attributes=True) for grant in _grants(session, row)]
+    for grant in grants:
+        grant.trial_is_registered = not grant.trial_id or session.get(TrialRow, grant.trial_id) is not None
     return User(
         name=row.name,
         full_name=row.full_name,
@@ -173,13 +186,24 @@ def _user(session: Session, row: UserRow) -> User:
         disabled=row.disabled,
         has_password=row.password_hash is not None,
         password_is_temporary=row.password_is_temporary,
-        grants=[Grant.model_validate(grant, from_attributes=True) for grant in _grants(session, row)],
+        grants=grants,
+        has_second_factor=factor is not None,
+        recovery_codes_left=len(factor.recovery_digests) if factor else 0,
+        warnings=_warnings(grants),
     )
+
+
+def _warnings(grants: Sequence[Grant]) -> list[str]:
+    unknown = dict.fromkeys(g.trial_id for g in grants if not (g.trial_is_registered or g.revoked_at))
+    return [
+        f"No trial is registered as {trial_id}, so a role there opens nothing yet. Check its spelling and its case."
+        for trial_id in unknown
+    ]
 
 
 def _as_seen_by(actor: Actor, user: User) -> User:
     grants = [g for g in user.grants if g.trial_id is None or actor.may(Permission.MANAGE_USERS, g.trial_id)]
-    return user.model_copy(update={"grants": grants})
+    return user.model_copy(update={"grants": grants, "warnings": _warnings(grants)})
 
 
 def _checked_email(email: str | None) -> str | None:

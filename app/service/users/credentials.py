@@ -1,6 +1,5 @@
 """Authentication: tokens, passwords and logins."""
 
-import math
 import secrets
 from datetime import datetime, timedelta
 from functools import cache
@@ -8,25 +7,28 @@ from typing import Literal
 
 from pwdlib import PasswordHash
 from pydantic import BaseModel
-from sqlalchemy import Executable, bindparam, delete
+from sqlalchemy import Executable, bindparam
 from sqlalchemy import select as select_columns
 from sqlmodel import Session, col, select
 
-from app.db.tables import GrantRow, PasswordAttemptRow, TokenRow, UserRow
+from app.db.tables import GrantRow, ReleaseRow, TokenRow, UserRow
 from app.service._store.ledger import Ledger, audited
 from app.service._text import invalid, is_id, is_storable, one_line
 from app.service.access import Actor, Permission
 from app.service.chain import INSTALLATION, sha256
 from app.service.core import Service
-from app.service.errors import ForbiddenError, NotFoundError, ThrottledError, UnauthenticatedError
+from app.service.errors import ForbiddenError, NotFoundError, UnauthenticatedError
 from app.service.roles import READS_RESULTS, Role
+from app.service.users import _codes
+from app.service.users._attempts import CODES, PASSWORDS
+from app.service.users.unblinding import tell_of_token
 
 DEFAULT_TOKEN_DAYS = 365
 LONGEST_TOKEN_DAYS = 3 * 366
 SHORTEST_PASSWORD = 12
 LONGEST_PASSWORD = 1024
-FREE_ATTEMPTS = 5
-_LONGEST_WAIT = timedelta(minutes=15)
+WRONG_CODE = "The code is wrong, or has been used. Wait for your app's next one."
+_NEED_A_SECOND_FACTOR = READS_RESULTS | {Role.ADMIN}
 _ANONYMOUS = Actor("unknown:user", "Unknown")
 
 _HOLDER: Executable = (
@@ -68,7 +70,14 @@ def authenticate(service: Service, token: str) -> Actor:
         rows = connection.execute(_HOLDER, {"digest": sha256(token)}).all()
     if not rows or rows[0].expires_at <= service.now():
         raise UnauthenticatedError("The token is unknown, expired or revoked.")
-    holder = rows[0]
+    holder, roles = rows[0], {row.role for row in rows}
+    released, needs_second_factor = frozenset[str](), False
+    # A randomiser's API token is a machine's, and asks for nothing more, so that reading the allocation stays quick.
+    if holder.kind == "session" or roles != {Role.RANDOMISER}:
+        with service.database.reading() as session:
+            released = frozenset(session.exec(select(ReleaseRow.trial_id)))
+            if service.settings.require_second_factor:
+                needs_second_factor = _lacks_second_factor(session, holder.user_id, holder.kind, roles)
     return Actor(
         holder.name,
         holder.full_name,
@@ -76,20 +85,38 @@ def authenticate(service: Service, token: str) -> Actor:
         frozenset((Role(row.role), row.trial_id) for row in rows if row.role),
         holder.token_id,
         must_change_password=holder.password_is_temporary and holder.kind == "session",
+        needs_second_factor=needs_second_factor,
+        released=released,
     )
 
 
-def log_in(service: Service, name: str, password: str) -> IssuedToken:
-    """Check a password, and issue a session token that lasts for `login_hours`."""
+def _lacks_second_factor(session: Session, user_id: int, token_kind: str, roles: set[str]) -> bool:
+    """Whether an unblinded person or an admin has come without a second factor. An API token is only one factor.
+
+    Confirming a factor ends its owner's other sessions, so every live session of theirs has given a code.
+    """
+    if token_kind != "session":
+        return bool(roles & _NEED_A_SECOND_FACTOR)
+    return bool(roles & {*_NEED_A_SECOND_FACTOR, Role.RANDOMISER}) and not _codes.factor_of(session, user_id)
+
+
+def log_in(service: Service, name: str, password: str, code: str | None = None) -> IssuedToken:
+    """Check a password, and the code of a user who has a second factor, and issue a token for `login_hours`."""
+    refusal = UnauthenticatedError("The name or the password is wrong.", "wrong_password")
     checked = _check_password(service, name, password, "login")
     if checked:
         with audited(service, INSTALLATION, Actor(checked.name, checked.full_name, checked.id)) as ledger:
             user = find_user(ledger.session, name)
             if user.password_hash == checked.password_hash and not user.disabled:
-                token = _issue(ledger, user, "session", "login", timedelta(hours=service.settings.login_hours))
-                ledger.audit("login.succeeded", {"token_id": token.id})
-                return token
-    raise UnauthenticatedError("The name or the password is wrong.", "wrong_password")
+                factor = _codes.factor_of(ledger.session, user.id)
+                if factor and not code:
+                    raise UnauthenticatedError("Give the code from your authenticator app as well.", "code_required")
+                if not factor or _codes.use_code(ledger, user, factor, code or ""):
+                    token = _issue(ledger, user, "session", "login", timedelta(hours=service.settings.login_hours))
+                    ledger.audit("login.succeeded", {"token_id": token.id})
+                    return token
+                refusal = UnauthenticatedError(WRONG_CODE, "wrong_code")
+    raise refusal
 
 
 def log_out(service: Service, actor: Actor) -> None:
@@ -97,9 +124,9 @@ def log_out(service: Service, actor: Actor) -> None:
     revoke_token(service, actor, actor.name, actor.token_id or 0)
 
 
-def confirm_password(service: Service, actor: Actor, password: str) -> None:
+def confirm_password(service: Service, actor: Actor, password: str, purpose: str = "signature") -> None:
     """Check the password again, as an electronic signature requires. Attempts are throttled together with logins."""
-    user = _check_password(service, actor.name, password, "signature")
+    user = _check_password(service, actor.name, password, purpose)
     if user is None:
         raise ForbiddenError("The password is wrong, or this account has none yet.", "wrong_password")
     if user.password_is_temporary:
@@ -125,7 +152,7 @@ def reset_password(service: Service, actor: Actor, name: str, password: str) -> 
     digest = password_hash(password)
     with audited(service, INSTALLATION, actor) as ledger:
         user = find_user(ledger.session, name)
-        _refuse_impersonation(ledger, user)
+        refuse_impersonation(ledger, user)
         _set_password(ledger, user, digest, temporary=not actor.is_operator)
 
 
@@ -137,9 +164,10 @@ def issue_token(
     check_token_life(days)
     with audited(service, INSTALLATION, actor) as ledger:
         user = find_user(ledger.session, name)
-        _refuse_impersonation(ledger, user)
+        refuse_impersonation(ledger, user)
         token = _issue(ledger, user, "api", label, timedelta(days=days))
         ledger.audit("token.issued", {"user": name, "token_id": token.id, "expires_at": token.expires_at})
+        tell_of_token(ledger, user)
         return token
 
 
@@ -178,6 +206,12 @@ def live_tokens(ledger: Ledger, user: UserRow) -> list[TokenRow]:
     return list(ledger.session.exec(query))
 
 
+def end_other_sessions(ledger: Ledger, user: UserRow) -> None:
+    for token in live_tokens(ledger, user):
+        if token.kind == "session" and token.id != ledger.actor.token_id:
+            token.revoked_at = ledger.now
+
+
 def password_hash(password: str) -> str:
     if not SHORTEST_PASSWORD <= len(password) <= LONGEST_PASSWORD or not is_storable(password):
         raise invalid("password", f"must be text of {SHORTEST_PASSWORD} to {LONGEST_PASSWORD} characters")
@@ -203,13 +237,13 @@ def _require_owner_or_admin(actor: Actor, name: str) -> None:
         actor.require(Permission.MANAGE_USERS, None)
 
 
-def _refuse_impersonation(ledger: Ledger, user: UserRow) -> None:
+def refuse_impersonation(ledger: Ledger, user: UserRow) -> None:
     """Refuse to let an admin, who is blinded, set a credential of anyone who reads or signs results."""
     roles = ledger.session.exec(select(GrantRow.role).where(GrantRow.user_id == user.id))
     if not ledger.actor.is_operator and READS_RESULTS.intersection(roles):
         raise ForbiddenError(
             "An admin cannot set the credentials of a statistician or a DSMB member. "
-            "The server's operator can, with `prop user password` or `prop user token`.",
+            "The server's operator can, with `prop user`.",
             "firewall",
         )
 
@@ -232,10 +266,10 @@ def _issue(ledger: Ledger, user: UserRow, kind: str, label: str, life: timedelta
 
 def _set_password(ledger: Ledger, user: UserRow, digest: str, *, temporary: bool) -> None:
     user.password_hash, user.password_is_temporary = digest, temporary
-    for token in live_tokens(ledger, user):
-        if token.kind == "session" and token.id != ledger.actor.token_id:
-            token.revoked_at = ledger.now
-    _forget_attempts(ledger.session, user.name)
+    end_other_sessions(ledger, user)
+    PASSWORDS.forget(ledger.session, user.name)
+    if user.id != ledger.actor.user_id:  # or else whoever stole the password could buy more guesses at the code
+        CODES.forget(ledger.session, user.name)
     ledger.audit("password.set", {"user": user.name, "temporary": temporary})
 
 
@@ -245,30 +279,13 @@ def _check_password(service: Service, name: str, password: str, purpose: str) ->
     An unknown name takes as long and is throttled in the same way, so that neither reveals which names exist.
     """
     with service.database.writing(INSTALLATION) as session:
-        _count_attempt(session, name, service.now())
+        PASSWORDS.count(session, name, service.now())
         user = _user_named(session, name)
     stored = user.password_hash if user and not user.disabled else None
     matches = _hasher().verify(password.encode(errors="surrogatepass"), stored or _decoy_hash())
     with audited(service, INSTALLATION, Actor(user.name, user.full_name) if user else _ANONYMOUS) as ledger:
         if stored and matches:
-            _forget_attempts(ledger.session, name)
+            PASSWORDS.forget(ledger.session, name)
             return user
         ledger.audit("login.failed", {"purpose": purpose})
     return None
-
-
-def _count_attempt(session: Session, name: str, now: datetime) -> None:
-    """Count a failure before the password is looked at, so that guesses made in parallel are counted too."""
-    session.exec(delete(PasswordAttemptRow).where(col(PasswordAttemptRow.last_at) < now - timedelta(days=1)))
-    row = session.get(PasswordAttemptRow, sha256(name))
-    row = row or PasswordAttemptRow(name_digest=sha256(name), failures=0, last_at=now)
-    if row.failures >= FREE_ATTEMPTS:
-        wait = min(timedelta(minutes=2 ** min(row.failures - FREE_ATTEMPTS, 10)), _LONGEST_WAIT)
-        if (left_s := math.ceil((row.last_at + wait - now).total_seconds())) > 0:
-            raise ThrottledError(f"Too many wrong passwords. Try again in {left_s} seconds.", left_s)
-    row.failures, row.last_at = row.failures + 1, now
-    session.add(row)
-
-
-def _forget_attempts(session: Session, name: str) -> None:
-    session.exec(delete(PasswordAttemptRow).where(col(PasswordAttemptRow.name_digest) == sha256(name)))

@@ -5,7 +5,7 @@ from fastapi import Response
 from app.service.access import Permission
 from app.service.errors import NotFoundError
 from app.service.roles import READS_RESULTS, Role
-from app.service.users import accounts, credentials
+from app.service.users import accounts, credentials, second_factors
 from app.web.pages.sessions import live_tokens
 from app.web.rendering import role_name, segment
 from app.web.routing import Pages
@@ -63,6 +63,12 @@ def update_user(visit: Visit, name: str) -> Response:
 def reset_password(visit: Visit, name: str) -> Response:
     credentials.reset_password(*visit.caller, name, visit.typed("password"))
     return _back(visit, name, "The temporary password is set. Its owner chooses another at their next login.")
+
+
+@pages.post("/users/{name}/second-factor/reset", _ADMINS, user)
+def reset_second_factor(visit: Visit, name: str) -> Response:
+    second_factors.reset(*visit.caller, name)
+    return _back(visit, name, "The second factor is removed.")
 
 
 @pages.post("/users/{name}/grants", _ADMINS, user)

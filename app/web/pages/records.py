@@ -1,17 +1,14 @@
-"""Single records and their versions, the open queries, and the lock."""
+"""Single records and their versions."""
 
 from fastapi import Response
 
-from app.http.bodies import attachment
-from app.problems import Problem
 from app.service.access import Permission
-from app.service.analysis import analyses
 from app.service.errors import NotFoundError
 from app.service.trial import data_entry, records, trials
 from app.service.trial.data_entry import Receipt
 from app.web import record_fields
 from app.web.routing import Pages
-from app.web.visit import Visit, fingerprint
+from app.web.visit import Visit
 from reports.formats import count
 from rules.protocol import Protocol
 from rules.records import RECORD_TYPES, Table
@@ -96,42 +93,6 @@ def retract_record(visit: Visit, trial_id: str, table: str, record: int) -> Resp
     others = _dependants(visit, trial_id, table, patient_id) if visit.typed("with_records") == "yes" else []
     receipt = data_entry.retract_records(*visit.caller, trial_id, [record, *others], visit.typed("reason"))
     return visit.go(f"/trials/{trial_id}/records/{table}/{record}", f"Retracted: {count(receipt.retracted, 'record')}.")
-
-
-@pages.get("/queries", _READERS)
-def queries(visit: Visit, trial_id: str) -> Response:
-    return visit.page("queries.html", queries=records.open_queries(*visit.caller, trial_id), tables=RECORD_TYPES)
-
-
-@pages.get("/queries.csv", _READERS)
-def download_queries(visit: Visit, trial_id: str) -> Response:
-    text = records.open_queries_csv(*visit.caller, trial_id, visit.number("analysis"))
-    return attachment(f"{trial_id}-queries.csv", text.encode(), "text/csv")
-
-
-@pages.get("/analyses/{number:id}/lock", Permission.LOCK)
-def lock_form(visit: Visit, trial_id: str, number: int) -> Response:
-    found = records.open_queries(*visit.caller, trial_id, number)
-    return visit.page(
-        "lock.html",
-        analysis=trials.read_trial(*visit.caller, trial_id).analyses[number - 1],
-        queries=found,
-        seen=_queries_fingerprint(found),
-        tables=RECORD_TYPES,
-        now=visit.service.now(),
-    )
-
-
-@pages.post("/analyses/{number:id}/lock", Permission.LOCK, lock_form)
-def lock(visit: Visit, trial_id: str, number: int) -> Response:
-    found = records.open_queries(*visit.caller, trial_id, number)
-    visit.require_seen(_queries_fingerprint(found), "The open queries have changed. Please read them again.")
-    analyses.lock(*visit.caller, trial_id, number)
-    return visit.go(f"/trials/{trial_id}", f"The data are locked for analysis {number}.")
-
-
-def _queries_fingerprint(found: list[Problem]) -> str:
-    return fingerprint(sorted(map(str, found)))
 
 
 def _table(name: str) -> Table:

@@ -22,7 +22,8 @@ def login_form(visit: Visit) -> Response:
 
 @pages.post("/login", "anyone", login_form, max_bytes=2**20)
 def log_in(visit: Visit) -> Response:
-    issued = credentials.log_in(visit.service, visit.typed("name").strip(), visit.typed("password"))
+    name, password, code = visit.typed("name").strip(), visit.typed("password"), visit.typed("code").strip()
+    issued = credentials.log_in(visit.service, name, password, code)
     response = visit.go(own_address(visit.typed("next")))
     cookies.keep(response, cookies.SESSION, issued.token)
     return response

@@ -1,5 +1,7 @@
 """Signing, adopting or overruling, and reissuing. Each form names the run that its reader saw."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Literal
 
 from fastapi import Response
@@ -8,7 +10,7 @@ from pydantic import ValidationError
 from app.problems import InvalidInputError
 from app.service.access import Permission
 from app.service.analysis import analyses, signoff
-from app.service.analysis.analyses import AnalysisDetail
+from app.service.analysis.analyses import AnalysisDetail, Run
 from app.service.analysis.data_changes import DataChange, list_data_changes
 from app.service.errors import ConflictError, RefusedError
 from app.service.roles import Role
@@ -47,10 +49,16 @@ def signature_form(visit: Visit, trial_id: str, number: int) -> Response:
 @pages.post("/signature", Permission.SIGN, signature_form)
 def sign(visit: Visit, trial_id: str, number: int) -> Response:
     run_id, password, reason = visit.number("run") or 0, visit.typed("password"), visit.typed("reason")
-    if changed := _changed_data(visit, trial_id, number):
-        visit.require_seen(fingerprint(changed), "Records changed after you opened this page. They are shown below.")
-        _require_reason(visit)
-    signoff.sign(*visit.caller, trial_id, number, run_id, password, reason, _document(visit))
+
+    def has_signed(run: Run) -> bool:
+        return any((each.document, each.user_name) == (_document(visit), visit.actor.name) for each in run.signatures)
+
+    with _unless_done_already(visit, trial_id, number, has_signed):
+        if changed := _changed_data(visit, trial_id, number):
+            stale = "Records changed after you opened this page. They are shown below."
+            visit.require_seen(fingerprint(changed), stale)
+            _require_reason(visit)
+        signoff.sign(*visit.caller, trial_id, number, run_id, password, reason, _document(visit))
     return visit.go(f"/trials/{trial_id}/analyses/{number}", "You have signed.")
 
 
@@ -92,6 +100,7 @@ def _confirmation(visit: Visit, trial_id: str, number: int) -> Response:
         result=result,
         ruling=ruling,
         seen=fingerprint(ruling, changed),
+        ruled=_ruling_fingerprint(ruling),
         ruled_out=_is_addition_ruled_out(visit, trial_id, analysis, result),
         still_suspended=suspended - analysis.suspended.keys(),
         protocol=trials.read_protocol_version(*visit.caller, trial_id).protocol,
@@ -107,16 +116,22 @@ def adopt(visit: Visit, trial_id: str, number: int) -> Response:
         return ruling_form(visit, trial_id, number)
     if visit.typed("step") != "confirm":
         return _confirmation(visit, trial_id, number)
-    analysis, result = _analysis_as_read(visit, trial_id, number)
-    overruling = _overruling(visit, result)
-    ruling = _preview(visit, trial_id, analysis, overruling)
-    changed = _changed_data(visit, trial_id, number)
-    stale = "The trial changed after your preview. This is what would happen now."
-    visit.require_seen(fingerprint(ruling, changed), stale)
-    if changed:
-        _require_reason(visit)
-    run_id, password, reason = visit.number("run") or 0, visit.typed("password"), visit.typed("reason")
-    signoff.adopt(*visit.caller, trial_id, number, run_id, overruling, reason, password)
+
+    def has_ruled(run: Run) -> bool:
+        done = run.adoption
+        return bool(done and (done.chair, _ruling_fingerprint(done.ruling)) == (visit.actor.name, visit.typed("ruled")))
+
+    with _unless_done_already(visit, trial_id, number, has_ruled):
+        analysis, result = _analysis_as_read(visit, trial_id, number)
+        overruling = _overruling(visit, result)
+        ruling = _preview(visit, trial_id, analysis, overruling)
+        changed = _changed_data(visit, trial_id, number)
+        stale = "The trial changed after your preview. This is what would happen now."
+        visit.require_seen(fingerprint(ruling, changed), stale)
+        if changed:
+            _require_reason(visit)
+        run_id, password, reason = visit.number("run") or 0, visit.typed("password"), visit.typed("reason")
+        signoff.adopt(*visit.caller, trial_id, number, run_id, overruling, reason, password)
     return visit.go(
         f"/trials/{trial_id}/analyses/{number}", "Your ruling is in force, and the sponsor has your letter."
     )
@@ -133,6 +148,20 @@ def reissue(visit: Visit, trial_id: str, number: int) -> Response:
     return visit.go(f"/trials/{trial_id}/analyses/{number}", "The analysis is being run again.")
 
 
+@contextmanager
+def _unless_done_already(visit: Visit, trial_id: str, number: int, is_done: Callable[[Run], bool]) -> Iterator[None]:
+    """Ignore a refusal if the form's own purpose has been met.
+
+    A double click sends the form twice. The first does the work, and the browser shows only the second's answer.
+    """
+    try:
+        yield
+    except (ConflictError, InvalidInputError):
+        run = analyses.read_analysis(*visit.caller, trial_id, number).run
+        if not (run and run.id == visit.number("run") and is_done(run)):
+            raise
+
+
 def _analysis_as_read(visit: Visit, trial_id: str, number: int) -> tuple[AnalysisDetail, Analysis]:
     analysis = analyses.read_analysis(*visit.caller, trial_id, number)
     if analysis.result is None or analysis.provisional:
@@ -145,6 +174,10 @@ def _analysis_as_read(visit: Visit, trial_id: str, number: int) -> tuple[Analysi
 def _changed_data(visit: Visit, trial_id: str, number: int) -> list[DataChange]:
     """The changes that whoever signs the report must see. The letter is signed after the ruling, so it needs none."""
     return list_data_changes(*visit.caller, trial_id, number) if _document(visit) == "closed" else []
+
+
+def _ruling_fingerprint(ruling: Ruling) -> str:
+    return fingerprint(ruling.model_dump(mode="json", exclude={"reason"}))
 
 
 def _require_reason(visit: Visit) -> None:

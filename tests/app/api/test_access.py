@@ -19,6 +19,11 @@ WHO_MAY = {
     "POST /logout": EVERY_USER,
     "GET /me": EVERY_USER,
     "PUT /me/password": EVERY_USER,
+    "POST /me/second-factor": EVERY_USER,
+    "POST /me/second-factor/confirmation": EVERY_USER,
+    "POST /me/second-factor/recovery-codes": EVERY_USER,
+    "POST /me/second-factor/removal": EVERY_USER,
+    "DELETE /users/{name}/second-factor": "admin",
     "GET /users": "admin",
     "POST /users": "admin",
     "PATCH /users/{name}": "admin",
@@ -51,6 +56,15 @@ WHO_MAY = {
     "POST /trials/{trial_id}/retractions": "data_manager",
     "GET /trials/{trial_id}/queries": f"data_manager {UNBLINDED}",
     "GET /trials/{trial_id}/queries.csv": f"data_manager {UNBLINDED}",
+    "GET /trials/{trial_id}/queries/all": f"data_manager {UNBLINDED}",
+    "POST /trials/{trial_id}/queries/{query_id}/answers": "data_manager",
+    "GET /trials/{trial_id}/patients": f"data_manager {UNBLINDED}",
+    "GET /trials/{trial_id}/patients/{patient_id}": f"data_manager {UNBLINDED}",
+    "POST /trials/{trial_id}/patients/{patient_id}/randomised-in-error": "data_manager",
+    "GET /trials/{trial_id}/records.zip": f"data_manager {UNBLINDED}",
+    "GET /trials/{trial_id}/unblindings": UNBLINDED,
+    "GET /trials/{trial_id}/release": ALL_BUT_ADMIN,
+    "POST /trials/{trial_id}/release": "dsmb_chair",
     "GET /trials/{trial_id}/allocation": f"randomiser {UNBLINDED}",
     "GET /trials/{trial_id}/allocation/next": f"randomiser {UNBLINDED}",
     "GET /trials/{trial_id}/randomisations/{patient_id}": f"randomiser {UNBLINDED}",
@@ -91,7 +105,7 @@ WHO_MAY = {
     "GET /openapi.json": f"{EVERY_USER} nobody",
     "GET /docs": f"{EVERY_USER} nobody",
 }
-PLACES = {"trial_id": "T", "name": "bystander", "table": "patients", "arm": "r2"}
+PLACES = {"trial_id": "T", "name": "bystander", "table": "patients", "arm": "r2", "patient_id": "p1"}
 BODIES = {"POST /login": {"name": "bystander", "password": PASSWORD}, "POST /trials": protocol_document()}
 
 

@@ -11,7 +11,7 @@ from tests.support.mail import mail_server as mail_server
 from tests.support.stand_ins import UNSIGNED_REPORTS, told
 
 BLIND_READS = ("", "arms", "audit", "queries", "protocol", "analyses", "analyses/1", "allocation", "analyses/1/report")
-BLIND_READS += ("allocation/next", "randomisations/p4")
+BLIND_READS += ("allocation/next", "randomisations/p4", "queries/all", "release", "unblindings")
 
 
 @pytest.fixture
@@ -76,6 +76,7 @@ def test_nothing_that_blind_roles_get_depends_on_a_result(unit, mail_server, cap
     caplog.set_level(logging.DEBUG, "app")
     overruled = {"decisions": {"r6": "continue", "r8": "continue"}, "add_no_arm": True}
     views = []
+    unit.work()  # sends the emails about the unblinded users who were just added
     for trial_id, *differences in (("CALM", set(), "All is well", {}), ("GRIM", {"r6", "r8"}, "r8 kills", overruled)):
         caplog.clear()
         mail_server.handler.clear()
@@ -96,6 +97,7 @@ def test_emails_tell_people_what_waits_what_failed_and_what_is_overdue(unit, mai
 
     inbox = mail_server.handler
     unit.add_user("elsewhere", "data_manager", "OTHER")
+    mailed()  # of the unblinded users who were just added
     unit.register_small()
     unit.script.futile, unit.script.promising = {"r2"}, {"r9"}
     unit.enrol(4)

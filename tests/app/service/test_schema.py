@@ -11,6 +11,7 @@ from app.db.tables import metadata
 from app.problems import InvalidInputError
 from app.service.core import Service
 from app.settings import Settings
+from tests.support.authenticator import set_up
 from tests.support.harness import APPEND_ONLY, KEPT, PASSWORD, ok, scratch_postgresql
 from tests.support.stand_ins import UNSIGNED_REPORTS
 
@@ -35,6 +36,14 @@ def test_the_migration_equals_the_models_and_its_triggers_keep_every_row(make_un
     ok(unit.data_manager.post("records/outcomes", [{"patient_id": "p5", "died_at": now}]))
     unit.work()
     ok(unit.dsmb_chair.post("arms/r8/treatment", {"stop": True, "reason": "Unsafe.", "password": PASSWORD}))
+    set_up(unit.admin)
+    unit.register_small(id="ENDED", adoption="automatic")
+    unit.enrol(2)
+    ok(unit.sponsor.post("enrolment/end", {"reason": "Funding."}))
+    unit.clock.advance(days=10)
+    ok(unit.data_manager.post(f"queries/{ok(unit.dsmb.get('queries/all'))[0]['id']}/answers", {"answer": "Asked."}))
+    unit.run(1)
+    ok(unit.dsmb_chair.post("release", {"password": PASSWORD}))
     database = unit.service.database
     with database.connect() as connection:
         assert compare_metadata(MigrationContext.configure(connection), metadata) == []

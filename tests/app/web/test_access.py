@@ -39,6 +39,14 @@ WHO_MAY = [
     ({DM}, [f"GET {R}/new", f"POST {R}/new", f"POST {R}/{{record}}/retraction"]),
     ({DM}, [f"GET {R}/{{record}}/correction", f"POST {R}/{{record}}/correction"]),
     ({DM, *UNBLINDED}, [f"GET {R}", f"GET {R}/{{record}}", f"GET {T}/queries", f"GET {T}/queries.csv"]),
+    ({DM, *UNBLINDED}, [f"GET {T}/patients", f"GET {T}/patient", f"GET {T}/records.zip"]),
+    ({DM, *UNBLINDED}, [f"GET {T}/queries/{{query_id}}"]),
+    ({DM}, [f"POST {T}/patient", f"POST {T}/queries/{{query_id}}"]),
+    (UNBLINDED, [f"GET {T}/firewall"]),
+    ({CHAIR}, [f"POST {T}/release"]),
+    (USERS, ["GET /account/second-factor", "POST /account/second-factor"]),
+    (USERS, ["POST /account/second-factor/confirmation", "POST /account/second-factor/change"]),
+    ({ADMIN}, ["POST /users/{name}/second-factor/reset"]),
     ({MACHINE, *UNBLINDED}, [f"GET {T}/allocation"]),
     (UNBLINDED, [f"GET {A}", f"GET {A}/report/{{section}}", f"GET {A}/closed.pdf"]),
     (UNBLINDED, [f"GET {A}/runs", f"GET {A}/runs/{{run_id}}/result.json"]),
@@ -67,6 +75,7 @@ def routes_of(unit):
 def send(reader, route, parts, **form):
     method, _, path = route.partition(" ")
     path += "?arm=r6" if path.endswith("/safety/ruling") else ""
+    path += "?id=p1" if path.endswith("/patient") else ""
     return reader.http.request(method, path.format(**parts), data=form or None, follow_redirects=False)
 
 
@@ -92,6 +101,12 @@ def parts(unit):
     )
     record = ok(unit.data_manager.get("records/patients"))[0]["id"]
     known = {"trial_id": "T", "number": 1, "run_id": first["run_id"], "table": "patients", "record": record}
+    ok(
+        unit.data_manager.post(
+            "records/doses", [{"patient_id": "p2", "dosed_at": unit.clock.now.isoformat(), "amount_mg": 7}]
+        )
+    )
+    known["query_id"] = ok(unit.data_manager.get("queries/all"))[0]["id"]
     return (
         known
         | {"section": "appendix", "file": "site.css", "name": "someone"}
