@@ -135,7 +135,9 @@ def individual_fits(residuals: Residuals, curves: Sequence[Curve]) -> Figure:
         plot.set_ylim(bottom=min(0, observed[own].min(initial=0)))
     measured = Line2D([], [], color=INK, marker="o", markersize=2.2, linestyle="")
     entries = [(measured, "Measured"), (fitted, "Own fit"), (typical, "Typical patient")]
-    legend(figure, [*entries, *marks.values()], columns=5)
+    # The legend's one line has no room for two long labels.
+    entries += [(line, label.partition(",")[0] if len(marks) > 1 else label) for line, label in marks.values()]
+    legend(figure, entries, columns=5)
     return figure
 
 
