@@ -28,7 +28,7 @@ def model_of(equations, outputs, values, *, no_variability=(), fixed=None, **key
 
 
 def by_scipy(derivatives, start, dosing, time_h, into=0):
-    """The states [state, times], by Radau's method, restarted at each dose and at each infusion's end."""
+    """The states [state, times], by LSODA, restarted at each dose and at each infusion's end."""
     ends_h = dosing.time_h + dosing.duration_h
     y, found = np.array(start, dtype=float), np.tile(np.array(start, dtype=float)[:, None], len(time_h))
     for begin, end in pairwise(np.unique([0, *dosing.time_h, *ends_h, time_h[-1]])):
@@ -40,10 +40,10 @@ def by_scipy(derivatives, start, dosing, time_h, into=0):
             lambda t, y, inflow=inflow: np.add(derivatives(t, *y), inflow),
             (begin, end),
             y,
-            "Radau",
+            "LSODA",
             np.unique([*time_h[inside], end]),
-            rtol=1e-7,
-            atol=1e-14,
+            rtol=1e-9,
+            atol=1e-16,
         )
         found[:, inside], y = solution.y[:, : inside.sum()], solution.y[:, -1]
     return found
@@ -138,7 +138,9 @@ class Case:
         return Dosing(np.array(self.dosed_h, dtype=float), dose_mg * ones, self.duration_h * ones)
 
     def largest_error(self, patients, seed=0, effort="full"):
-        """The largest relative difference from SciPy. A value under 1e-6 of its curve's peak is judged against that."""
+        """The largest relative difference from SciPy. A value under 1e-6 of its curve's peak is judged against that,
+        and a log10 viral load by the load itself.
+        """
         population, time_h = self.population, np.array(self.sampled_h, dtype=float)
         structure, worst = population.model.structure, 0.0
         for k, row in enumerate(population.draw([{}] * patients, np.random.default_rng(seed))):
@@ -146,6 +148,9 @@ class Case:
             found = predict_outputs(structure, row[None], dosing, time_h, effort)
             expected = self.reference(SimpleNamespace(**p), lambda f, y, d=dosing: by_scipy(f, y, d, time_h))
             for name, values in expected.items():
+                if name == "pd" and LIBRARY[self.name].biomarker_scale == "log10":
+                    worst = max(worst, np.abs(10 ** (found[name][0] - values) - 1).max())
+                    continue
                 size = np.maximum(np.abs(values), 1e-6 * np.abs(values).max())
                 worst = max(worst, (np.abs(found[name][0] - values) / size).max())
         return worst
