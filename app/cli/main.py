@@ -13,6 +13,7 @@ from app.cli import analyse, demo, fit, folders, library, operate, service, simu
 from app.cli.output import err, print_json
 from app.problems import InvalidInputError
 from models.caches import provide_cache_folder
+from models.pkpd.specification import UnsolvableError
 from reports.errors import ReportError
 
 cli = typer.Typer(
@@ -54,7 +55,7 @@ def main() -> None:
         if "--json" in sys.argv:
             print_json({"errors": [asdict(problem) for problem in error.problems]})
         sys.exit(2)
-    except ReportError as error:
+    except (ReportError, UnsolvableError) as error:
         err.print(str(error))
         sys.exit(1)
 

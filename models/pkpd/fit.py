@@ -24,8 +24,7 @@ from models.pkpd.saem.scoring import prior_at
 from models.pkpd.saem.starting import guess, normal_units, with_default_spread
 from models.pkpd.saem.steady_state import LONGEST_RUN_IN, is_steady, run_in_doses, with_longer_run_in
 from models.pkpd.saem.uncertainty import Uncertainty
-from models.pkpd.specification import PopulationModel, System
-from models.pkpd.structural.profiles import UnsolvableError
+from models.pkpd.specification import PopulationModel, System, UnsolvableError
 
 _LIKELIHOOD_DRAWS = {Effort.FULL: 2048, Effort.QUICK: 128}
 # A normal parameter's unit is taken from its initial value. The fit is repeated if it proves outside these multiples.

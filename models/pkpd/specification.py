@@ -32,6 +32,10 @@ LARGEST_OMEGA = 5.0
 LARGEST_CORRELATION = 0.99
 
 
+class UnsolvableError(ArithmeticError):
+    """A model's equations give no number for some patient."""
+
+
 @dataclass(frozen=True)
 class Turnover:
     """dy/dt = kin - kout·y, with one of the two terms scaled by 1 ∓ imax·C^hill / (ic50^hill + C^hill).

@@ -1,5 +1,6 @@
 """Reading, registering and amending a protocol, and what its priors predict."""
 
+import threading
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
@@ -13,6 +14,7 @@ from app.service.errors import ConflictError, NotFoundError
 from app.service.trial import amendments, trials
 from app.web.routing import Pages
 from app.web.visit import Visit, fingerprint
+from app.worker.child import CallFailedError, Child
 from reports.protocol_changes import ProtocolChange, protocol_changes
 from rules.protocol import Protocol
 
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     from rules.analysis.prior_predictions import PriorPredictions
 
 pages = Pages()
+_ONE_CHILD, _CHILD_NICENESS, _CHILD_TIMEOUT_S = threading.Lock(), 5, 180
 _PROTOCOL = "/trials/{trial_id}/protocol"
 
 
@@ -157,11 +160,28 @@ def _preview(
 
 @lru_cache(maxsize=32)
 def _predictions(protocol_json: str) -> "PriorPredictions | None":
-    """Compute what a protocol's priors predict, or None if they cannot be integrated."""
+    """Compute what a protocol's priors predict, or None if that fails.
+
+    Equations are compiled and solved in a child process, one at a time, and never in the process that serves pages.
+    """
+    protocol = Protocol.model_validate_json(protocol_json)
+    if not protocol.pkpd.in_equations:
+        return _predicted(protocol)
+    with _ONE_CHILD:
+        child = Child(_CHILD_NICENESS)
+        try:
+            return child.call(_predicted, (protocol,), _CHILD_TIMEOUT_S, lambda _progress: None)
+        except CallFailedError:
+            return None
+        finally:
+            child.stop()
+
+
+def _predicted(protocol: Protocol) -> "PriorPredictions | None":
     from models.quadrature import QuadratureError
     from rules.analysis.prior_predictions import prior_predictions  # it brings in the models
 
     try:
-        return prior_predictions(Protocol.model_validate_json(protocol_json))
+        return prior_predictions(protocol)
     except QuadratureError:
         return None

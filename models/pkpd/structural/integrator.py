@@ -25,9 +25,9 @@ from models.pkpd.structural.machine_code import compile_routines
 from models.pkpd.structural.rosenbrock import FAILED, FIRST_STEP, STEP, UNTIL, Ode, peak_of
 
 _TOLERANCE = {Effort.FULL: 1e-4, Effort.QUICK: 1.5e-3}
-# A state is followed accurately down to this share of its peak. The second is for one that only decays linearly and
-# that no output reads, such as a depot: if its tail matters, it shows in the error of the state that it feeds.
-_FLOOR, _HIDDEN_FLOOR = 1e-10, 1e-2
+# A state is followed accurately down to this share of its peak. The second is for one that no output reads and that
+# enters every derivative linearly, such as a depot: where its tail matters, it shows in the error of what it feeds.
+_FLOOR, _HIDDEN_FLOOR = 1e-10, 0.1
 _MOST_STEPS = 10_000
 _AUC = "#auc"
 
@@ -63,8 +63,9 @@ def _ode(formulas: Formulas, outputs: tuple[str, ...], exposure: str | None) -> 
         derivatives[_AUC] = formulas.value_of(exposure)
     observed = {name for output in outputs for name in formulas.value_of(output).symbols}
     floors = {}
-    for state, derivative in derivatives.items():
-        linear = differentiate([derivative], state)[0].symbols.isdisjoint([TIME, *derivatives])
+    for state in derivatives:
+        slopes = differentiate(derivatives.values(), state)
+        linear = all(slope.symbols.isdisjoint([TIME, *derivatives]) for slope in slopes)
         floors[state] = _HIDDEN_FLOOR if linear and state not in observed else _FLOOR
     return Ode(derivatives, floors)
 

@@ -9,7 +9,7 @@ import numpy as np
 from models.arrays import Array
 from models.effort import Effort
 from models.pkpd.data import Dosing
-from models.pkpd.specification import LOG_OF_BASE, StructuralModel, System
+from models.pkpd.specification import LOG_OF_BASE, StructuralModel, System, UnsolvableError
 from models.pkpd.structural.dose_events import dose_events_of
 from models.pkpd.structural.solver import AUC, BIOMARKER, CONCENTRATION, Equations, equations_of, solve_rows
 
@@ -17,10 +17,6 @@ Dosings = Dosing | Sequence[Dosing]
 
 # A biomarker is taken not to fall below this share of its first value, beyond which the solver does not follow it.
 _LOWEST_SHARE = 1e-12
-
-
-class UnsolvableError(ArithmeticError):
-    """A model's equations give no number for some patient."""
 
 
 @dataclass(frozen=True)

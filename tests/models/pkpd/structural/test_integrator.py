@@ -5,8 +5,9 @@ import pytest
 from scipy.special import erf
 
 from models.pkpd.data import Dosing, Reset
+from models.pkpd.specification import UnsolvableError
 from models.pkpd.structural.library import LIBRARY
-from models.pkpd.structural.profiles import UnsolvableError, predict, predict_outputs
+from models.pkpd.structural.profiles import predict, predict_outputs
 from tests.support.pkpd_equations import tmdd_population
 from tests.support.pkpd_library import CASES, by_scipy, model_of
 
@@ -47,6 +48,15 @@ def test_target_mediated_disposition_agrees_with_scipys_stiff_solver():
     found = predict_outputs(structure, row[None], doses(0, mg=30), time_h)
     assert found["pk"][0] == pytest.approx(drug / p.v, rel=1e-3)
     assert found["total"][0] == pytest.approx(target + bound, rel=1e-3)
+
+
+def test_the_tail_of_a_state_that_no_output_reads_is_followed_where_it_matters():
+    time_h = np.array([1.0, 24, 100, 200])
+    flip_flop = solved(ORAL, {"ka": 0.05, "k": 3.0}, doses(0), time_h)
+    assert flip_flop[0] == pytest.approx(bateman(0.05, 3, time_h), rel=1e-3)
+    # The effect wears off only when a hundred thousandth of the dose is left.
+    effect = solved("d/dt(a) = -k * a; d/dt(y) = a / (a + 0.001)", {"k": 0.1}, doses(0), time_h, "y")
+    assert effect[0] == pytest.approx(10 * np.log(100.001 / (100 * np.exp(-0.1 * time_h) + 0.001)), rel=1e-3)
 
 
 def test_each_lane_has_its_own_lag_and_bioavailability():
