@@ -107,14 +107,18 @@ def _against_protocol(records: PatientRecords, protocol: Protocol) -> Iterator[P
         if patient.arm == CONTROL and not dose.deviation:
             cause = f"is a dose of the drug for {whose}, who is on control; if it was given, set deviation to yes"
             yield row.problem("amount_mg", cause)
-        if pkpd.route != "infusion" and dose.duration_h:
+        if pkpd.route not in ("infusion", None) and dose.duration_h:
             yield row.problem("duration_h", f"is an infusion's length for {whose}, but the route is {pkpd.route}")
         # A regimen may mix infusions with a bolus.
         regimen = protocol.regimens.get(patient.arm)
-        if pkpd.route == "infusion" and not dose.duration_h and (not regimen or all(regimen.durations_h)):
+        infused = all(regimen.durations_h) if regimen else pkpd.route == "infusion"
+        if infused and not dose.duration_h:
             yield row.problem("duration_h", f"must be above 0 for {whose}, since the route is infusion")
+    assays = pkpd.assays
     for row, sample in records.pairs("samples"):
-        if sample.value is None and not (sample.lloq or getattr(pkpd, f"{sample.analyte}_lloq")):
+        if sample.analyte not in assays:
+            yield row.problem("analyte", f"of a sample of patient {patient.patient_id} is not in the protocol")
+        elif sample.value is None and not (sample.lloq or assays[sample.analyte].lloq):
             yield row.problem("sampled_at", f"is a sample of patient {patient.patient_id} below no stated limit")
 
 
