@@ -53,6 +53,7 @@ class WarningChecks:
     ) -> None:
         self._stops, self._assays = stops, protocol.pkpd.assays
         self._protocol, self._now, self._due = protocol, now, now - timedelta(hours=ENTRY_GRACE_H)
+        self._assays, self._covariates = protocol.pkpd.assays, protocol.pkpd.covariate_names
         self._arms = {arm.arm: arm for arm in history.arms} if history else None
         records = chain(stored.get("samples", {}).values(), (row.record for row in batch.rows.get("samples", ())))
         samples = [record for record in islice(records, _SAMPLES_FOR_TYPICAL) if isinstance(record, Sample)]
@@ -84,7 +85,7 @@ class WarningChecks:
             elif not (arm.opened_at or at) <= at <= (arm.closed_at or at):
                 yield row.warning("arm", f"was not open when patient {patient.patient_id} was randomised")
         if patient.arm != CONTROL or records.rows["doses"]:
-            for name in dict.fromkeys(effect.covariate for effect in self._protocol.pkpd.covariates):
+            for name in self._covariates:
                 if name not in patient.covariates:
                     cause = f"is missing for patient {patient.patient_id}, so the PK/PD model uses its reference value"
                     yield row.warning(name, cause)
