@@ -7,10 +7,18 @@ import pytest
 from scipy import stats
 
 from models.efficacy import efficacy_by_quadrature
+from models.effort import Effort
 from models.nuts import sample
 from models.nuts.result import _error_of_mean, _health
 from models.nuts.sampler import NutsDraws, bridge_sample
 from models.toxicity import toxicity_by_quadrature
+from rules.analysis.evidence import Options
+from rules.analysis.run import analyse
+from rules.arms import ArmHistory
+from rules.cut import at_cut
+from rules.schedule import Kind, final_cut
+from rules.simulation import Cohort, builtin_scenario
+from tests.rules.builders import protocol_with
 from tests.support.posterior_problems import awkward_problems
 
 
@@ -99,3 +107,18 @@ def test_chains_that_have_not_mixed_are_unhealthy(noise):
     )
     assert 1.2 < health.r_hat < np.inf
     assert health.effective_sample_size < 100
+
+
+def test_a_competing_risks_analysis_by_nuts_agrees_with_quadrature_in_both_analyses():
+    efficacy = {"model": "competing_risks", "adjust_for": ["calendar_time"], "model_weights": {"pd": 1, "exposure": 0}}
+    protocol = protocol_with(engine="nuts", efficacy=efficacy)
+    data = Cohort(protocol, builtin_scenario("lethal"), 1).records_of(dict(enumerate(("control", "r2", "r8") * 4)))
+    options = Options.bare(Effort.FULL)
+    analysis = analyse(
+        protocol, at_cut(data, final_cut(protocol, data)), ArmHistory.at_start(protocol), Kind.FINAL, 1, options
+    )
+    compared = {comparison.quantity: comparison for comparison in analysis.cross_check.comparisons}
+    assert analysis.cross_check.failures == []
+    assert list(analysis.cross_check.samplers) == ["toxicity", "pd", "death", "assigned pd"]
+    assert analysis.arms["r8"].mortality.mean == compared["r8.mortality"].nuts
+    assert analysis.arms["r8"].p_superior_assigned == compared["assigned.r8.p_superior"].nuts
