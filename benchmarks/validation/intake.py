@@ -15,6 +15,8 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import psutil
+
 from app.intake.folders import load_folder
 from app.intake.formats.importing import import_trial
 from app.intake.formats.nonmem_export import write_nonmem
@@ -70,7 +72,8 @@ def cases(scratch: Path) -> list[str]:
 
 def _reshaped(kind: str, rows: int) -> tuple[float, float]:
     """Return the CPU seconds and the rise in memory, in MB, of reading a joined or a wide file. Runs in a child."""
-    _cap_memory()
+    # This module's imports, such as the analysis, already take much address space, so the cap is on top of them.
+    resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + MEMORY_CAP_MB * 2**20,) * 2)
     times = [f"2026-01-{1 + row % 25:02}T08:00:00Z" for row in range(rows)]
     if kind == "join":
         mapping = "files: {samples: {join: {file: draws, key: tube}}}"
@@ -102,7 +105,7 @@ def reshaping() -> list[str]:
             small, large = (child.submit(_reshaped, kind, size).result() for size in (10_000, 100_000))
         rows.append([kind, large[0] / small[0], large[1] / small[1], large[1]])
     header = ["Shape", "Time growth", "Memory growth", "Memory at 100,000 (MB)"]
-    print_table(f"From 10,000 to 100,000 samples, with memory capped at {MEMORY_CAP_MB} MB", header, rows)
+    print_table(f"From 10,000 to 100,000 samples, within {MEMORY_CAP_MB} MB more memory", header, rows)
     return [f"ten times the rows of a {kind} cost over twelve times" for kind, *costs, _ in rows if max(costs) > 12]
 
 

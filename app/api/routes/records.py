@@ -7,13 +7,13 @@ from pydantic import Field
 from starlette.datastructures import UploadFile
 
 from app.http.bodies import Reason
-from app.http.guard import LARGEST_NUMBER, Caller, CurrentService, Number, guarded_router, opened_to
+from app.http.guard import LARGEST_NUMBER, Caller, CurrentService, Number, RawBody, guarded_router, opened_to
 from app.intake.limits import MAX_DOCUMENT_BYTES, MAX_FILES, MAX_UPLOAD_BYTES
 from app.intake.tables.batches import SourceFile
 from app.intake.text import shown
 from app.problems import InvalidInputError, Problem
 from app.service.access import Permission
-from app.service.trial import data_entry, records
+from app.service.trial import data_entry, mappings, records
 from rules.records import RECORD_TYPES, Table
 
 router = guarded_router("Records", "/trials/{trial_id}")
@@ -26,6 +26,10 @@ _UPLOADERS = opened_to(
     max_bytes=MAX_UPLOAD_BYTES + MAX_DOCUMENT_BYTES // 2,  # the form's own framing is not the user's data
     requestBody={"required": True, "content": {"multipart/form-data": {"schema": _FORM}}},
 )
+_MAPPING = {
+    "required": True,
+    "content": {kind: {"schema": {"type": "object"}} for kind in ("application/json", "application/yaml")},
+}
 
 
 class Correction(Reason):
@@ -66,9 +70,31 @@ def upload(
     form: Annotated[tuple[list[SourceFile], str | None], Depends(_form)],
     reason: str | None = None,
     dry_run: bool = False,
+    keep_stored: Annotated[bool, Query(description="A column that a file lacks keeps its stored values.")] = False,
 ) -> data_entry.Receipt:
-    """Take one file per table, or a workbook or zip. All or nothing. Changing a stored value needs a reason."""
-    return data_entry.upload(service, actor, trial_id, form[0], form[1] or reason, dry_run=dry_run)
+    """Take files, read by the trial's mapping. All or nothing. Changing a stored value needs a reason."""
+    files, note = form
+    return data_entry.upload(service, actor, trial_id, files, note or reason, dry_run=dry_run, keep_stored=keep_stored)
+
+
+@router.put("/mapping", openapi_extra=opened_to(Permission.WRITE_RECORDS, requestBody=_MAPPING))
+def set_mapping(
+    service: CurrentService, actor: Caller, trial_id: str, body: RawBody, reason: str | None = None
+) -> mappings.MappingVersion:
+    """Store a new version of the mapping, which says what the headings and codes of later uploads mean."""
+    return mappings.set_mapping(service, actor, trial_id, body, reason)
+
+
+@router.get("/mapping", openapi_extra=_READERS)
+def read_mapping(service: CurrentService, actor: Caller, trial_id: str) -> mappings.MappingVersion:
+    """The mapping in force."""
+    return mappings.read_mapping(service, actor, trial_id)
+
+
+@router.get("/mapping/versions", openapi_extra=_READERS)
+def list_mapping_versions(service: CurrentService, actor: Caller, trial_id: str) -> list[mappings.MappingVersion]:
+    """Every version of the mapping, oldest first."""
+    return mappings.list_mapping_versions(service, actor, trial_id)
 
 
 @router.post("/records/{table}", openapi_extra=opened_to(Permission.WRITE_RECORDS, max_bytes=MAX_UPLOAD_BYTES))

@@ -1,8 +1,10 @@
 """Converts a frame's cells to records, and validates each row by itself. Edit checks across rows are in `checks`."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
 from datetime import datetime, timedelta
 from functools import partial
+from itertools import islice, repeat
 from typing import Any
 
 from app.intake.files.frames import Frame
@@ -58,9 +60,11 @@ def read_records(table: Table, frame: Frame, protocol: Protocol, now: datetime) 
     """Return the records of the valid rows, and their row numbers. Faults in the others go to the frame's problems."""
     columns: _Columns = {"patient_id": read_patient_ids(frame), "record_id": read_optional_names(frame, "record_id")}
     columns |= _READERS[table](frame, protocol, now)
+    # Passing the columns by position is much quicker than building keywords for each row.
+    in_order = [columns.get(field.name) or repeat(field.default) for field in fields(RECORD_TYPES[table])]
+    records = list(islice(map(RECORD_TYPES[table], *in_order), len(frame.rows)))
     valid = [index for index in range(len(frame.rows)) if index not in frame.failed]
-    records = [RECORD_TYPES[table](**{name: values[index] for name, values in columns.items()}) for index in valid]
-    return records, [frame.rows[index] for index in valid]
+    return [records[index] for index in valid], [frame.rows[index] for index in valid]
 
 
 def read_past_times(frame: Frame, column: str, protocol: Protocol, now: datetime, *, dates: bool = False) -> Times:

@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
+from functools import partial
 from itertools import islice
-from pathlib import PurePath
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic import BaseModel
 
@@ -14,8 +14,10 @@ from app.db.tables import RecordRow
 from app.intake.bulk import collector_paused
 from app.intake.checks.errors import check_trial
 from app.intake.limits import MAX_LISTED_PROBLEMS
-from app.intake.tables.batches import Batch, SourceFile, SourceRow, read_files, read_json_records
-from app.intake.tables.keys import match_stored
+from app.intake.tables.batches import Batch, SourceFile, SourceRow, read_json_records
+from app.intake.tables.extraction import Extraction
+from app.intake.tables.keys import match_stored, with_stored_values
+from app.intake.tables.mapping_language import NO_MAPPING, ImportMapping
 from app.problems import InvalidInputError, Problem
 from app.service._store.lifecycle import after_changes
 from app.service._store.record_json import as_values
@@ -28,12 +30,13 @@ from app.service.chain import sha256
 from app.service.core import Service
 from app.service.errors import ConflictError, NotFoundError
 from app.service.trial._drawn import hold_to_draws
+from app.service.trial.mappings import in_force, read_sent_files
 from app.service.trial.trials import TrialOutline, outline
 from rules.protocol import Protocol
 from rules.records import Outcome, Patient, Record, Table
 
 MAX_LISTED_RECORDS = 1000
-_Reader = Callable[[Protocol, datetime], Batch]
+_Reader = Callable[[Protocol, datetime, ImportMapping], Batch]
 
 
 class Counts(BaseModel):
@@ -71,6 +74,13 @@ class Receipt(Counts):
     trial: TrialOutline
 
 
+class Originals(NamedTuple):
+    """The files that an upload was made from: each one's SHA-256 by name, and the version of the mapping used."""
+
+    digests: Mapping[str, str]
+    mapping_version: int | None
+
+
 def upload(
     service: Service,
     actor: Actor,
@@ -79,25 +89,25 @@ def upload(
     reason: str | None = None,
     *,
     dry_run: bool = False,
-    originals: Mapping[str, str] | None = None,
+    keep_stored: bool = False,
+    originals: Originals | None = None,
 ) -> Receipt:
     """Take files, which may repeat what was sent before. Changing a stored value needs a reason.
 
-    The audit trail names each file with its SHA-256. If `files` were made from others, `originals` gives theirs.
+    The audit trail names each file with its SHA-256. With `keep_stored`, a column that a file lacks keeps its stored
+    values. Files that were made from `originals` need no mapping, and are read without one.
     """
     actor.require(Permission.WRITE_RECORDS, trial_id)
     if not files:
         raise InvalidInputError([Problem("The upload holds no file. Send one field per table, or a workbook or zip.")])
     note = {"reason": optional_reason(reason), "files": {file.name: sha256(file.content) for file in files}}
-    note |= {"originals": dict(originals)} if originals else {}
-    arms = [file for file in files if file.table is None and PurePath(file.name).stem.lower() == "arms"]
+    details: dict[str, Any] = {"keep_stored": True} if keep_stored else {}
+    details |= {"originals": dict(originals.digests), "mapping_version": originals.mapping_version} if originals else {}
 
-    def read(protocol: Protocol, now: datetime) -> Batch:
-        batch = read_files([file for file in files if file not in arms], protocol, now)
-        unread = [Problem("was not read: the service keeps its own arms", f.name, severity="warning") for f in arms]
-        return replace(batch, problems=[*unread, *batch.problems])
+    def read(protocol: Protocol, now: datetime, mapping: ImportMapping) -> Batch:
+        return read_sent_files(files, Extraction(protocol, now, NO_MAPPING if originals else mapping, keep_stored))
 
-    return _receive(service, actor, trial_id, read, note, dry_run)
+    return _receive(service, actor, trial_id, read, note | details, dry_run)
 
 
 def add_records(
@@ -113,7 +123,7 @@ def add_records(
     """Take rows that have a file's columns. A row with a stored record's key is a new version of it."""
     actor.require(Permission.WRITE_RECORDS, trial_id)
     note = {"reason": optional_reason(reason)}
-    return _receive(service, actor, trial_id, lambda p, now: read_json_records(table, rows, p, now), note, dry_run)
+    return _receive(service, actor, trial_id, partial(read_json_records, table, rows), note, dry_run)
 
 
 def correct_record(
@@ -127,7 +137,7 @@ def correct_record(
         found_in, key = _locate(trial, stored, record)
         if found_in != table:
             raise NotFoundError("This table has no such record.")
-        batch = read_json_records(table, [row], trial.protocol, trial.now)
+        batch = read_json_records(table, [row], trial.protocol, trial.now, in_force(trial)[1])
         _raise_errors(batch.problems)
         # The record keeps its key and its record_id, so that its versions stay together.
         (sent,) = batch.rows[table]
@@ -227,20 +237,22 @@ class _WritePlan:
 def _receive(service: Service, actor: Actor, trial_id: str, read: _Reader, note: dict, dry_run: bool) -> Receipt:
     def plan(trial: Trial) -> _WritePlan:
         stored = trial.stored()
-        return _WritePlan(
-            trial, stored, match_stored(batch, stored.records), service.now(), whole_tables="files" in note
-        )
+        matched = match_stored(batch, stored.records)
+        if note.get("keep_stored"):
+            matched = with_stored_values(matched, stored.records)
+        return _WritePlan(trial, stored, matched, service.now(), whole_tables="files" in note)
 
     with reading(service, trial_id) as trial:
-        protocol = trial.protocol
-    batch = read(protocol, service.now())  # the slow part, so it is done before the trial is locked
+        protocol, (version, mapping) = trial.protocol, in_force(trial)
+    batch = read(protocol, service.now(), mapping)  # the slow part, so it is done before the trial is locked
     if dry_run:
         with reading(service, trial_id) as trial:
             return plan(trial).receipt(trial, stored=False)
     with writing(service, actor, trial_id) as trial:
-        if trial.protocol != protocol:
-            batch = read(trial.protocol, trial.now)
-        return _store(trial, plan(trial), note)
+        latest, mapping = in_force(trial)
+        if (trial.protocol, latest) != (protocol, version):
+            batch = read(trial.protocol, trial.now, mapping)
+        return _store(trial, plan(trial), ({"mapping_version": latest} if latest else {}) | note)
 
 
 def _store(trial: WritableTrial, plan: _WritePlan, note: dict[str, Any], action: str = "records.written") -> Receipt:

@@ -35,6 +35,7 @@ WHO_MAY = [
     ({SPONSOR, CHAIR}, [f"GET {T}/conduct", f"POST {T}/arm-closure", f"POST {T}/enrolment/end"]),
     ({SPONSOR, CHAIR}, [f"POST {T}/enrolment/pause", f"POST {T}/enrolment/resume"]),
     ({STAT, CHAIR}, [f"GET {T}/safety-review", f"POST {T}/safety-review", f"GET {A}/signature", f"POST {A}/signature"]),
+    ({DM}, [f"GET {T}/upload/mapping", f"POST {T}/upload/mapping"]),
     ({DM}, [f"GET {T}/upload", f"POST {T}/upload", f"POST {T}/upload/confirmation", f"GET {A}/lock", f"POST {A}/lock"]),
     ({DM}, [f"GET {R}/new", f"POST {R}/new", f"POST {R}/{{record}}/retraction"]),
     ({DM}, [f"GET {R}/{{record}}/correction", f"POST {R}/{{record}}/correction"]),
