@@ -62,7 +62,7 @@ def read_records(table: Table, frame: Frame, protocol: Protocol, now: datetime) 
     columns |= _READERS[table](frame, protocol, now)
     # Passing the columns by position is much quicker than building keywords for each row.
     in_order = [columns.get(field.name) or repeat(field.default) for field in fields(RECORD_TYPES[table])]
-    records = list(islice(map(RECORD_TYPES[table], *in_order), len(frame.rows)))
+    records: list[Any] = list(islice(map(RECORD_TYPES[table], *in_order), len(frame.rows)))
     valid = [index for index in range(len(frame.rows)) if index not in frame.failed]
     return [records[index] for index in valid], [frame.rows[index] for index in valid]
 
