@@ -38,6 +38,7 @@ pkpd:
   pd_error: proportional  # leave out if the trial has no biomarker
   # Where the fit starts: ka and kout per h, cl in L/h, v in L, kin in the biomarker's unit per h, ic50 in mg/L.
   initial: {ka: 2, cl: 5, v: 100, kin: 2, kout: 0.2, ic50: 1.3}
+  # library: transit_absorption  # or equations, in place of route and elimination; see prop library
   # pk_lloq: 0.05  # for a BLQ whose row gives no limit
   # molar_mass_g_mol: 312.4  # to accept molar concentrations
   # biomarker: {name: Interleukin 6, unit: pg/mL, good_direction: fall}

@@ -53,7 +53,7 @@ class WarningChecks:
     ) -> None:
         self._stops, self._assays = stops, protocol.pkpd.assays
         self._protocol, self._now, self._due = protocol, now, now - timedelta(hours=ENTRY_GRACE_H)
-        self._assays, self._covariates = protocol.pkpd.assays, protocol.pkpd.covariate_names
+        self._covariates = protocol.pkpd.covariate_names
         self._arms = {arm.arm: arm for arm in history.arms} if history else None
         records = chain(stored.get("samples", {}).values(), (row.record for row in batch.rows.get("samples", ())))
         samples = [record for record in islice(records, _SAMPLES_FOR_TYPICAL) if isinstance(record, Sample)]

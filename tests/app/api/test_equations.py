@@ -8,19 +8,22 @@ import pytest
 from app.intake.folders import table_csv
 from app.keys import trusted_certificates
 from app.service.analysis.replay import replay
+from app.service.core import Toolkit
 from reports.signing import verify
 from rules.analysis.evidence import Options
 from rules.cut import at_cut
 from rules.simulation import Cohort
+from tests.reports.pdfs import text
 from tests.support.harness import OPERATOR, START, TABLES, ok, on_sqlite_only
 from tests.support.pkpd_equations import antiviral_trial
 
 PROTOCOL, SCENARIO = antiviral_trial(patients=32)
+OPTIONS = replace(Options.bare(), details=True)
 
 
 @on_sqlite_only
 def test_a_trial_in_equations_goes_from_simulation_to_a_signed_report(make_unit):
-    unit, cohort, arms = make_unit(replace(Options.bare(), details=True)), Cohort(PROTOCOL, SCENARIO, 1, START), {}
+    unit, cohort, arms = make_unit(OPTIONS, Toolkit()), Cohort(PROTOCOL, SCENARIO, 1, START), {}
     unit.trial_id = ok(unit.sponsor.post("/trials", PROTOCOL.model_dump(mode="json")))["id"]
     for index in range(PROTOCOL.enrolment.maximum):
         unit.clock.now = cohort.arrival(index)
@@ -44,3 +47,4 @@ def test_a_trial_in_equations_goes_from_simulation_to_a_signed_report(make_unit)
     signed = verify(report, trusted_certificates(unit.service.settings))
     assert signed.trusted and [each.role for each in signed.signatures] == ["seal", "statistician", "dsmb_chair"]
     assert replay(unit.service, OPERATOR, unit.trial_id, 1, analysis["run_id"]).matches
+    assert "viral_load = v0 - cleared" in text(report)

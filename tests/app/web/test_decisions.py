@@ -5,6 +5,7 @@ import yaml
 
 from tests.app.web.reader import Reader
 from tests.support.harness import PASSWORD, ok, protocol_document
+from tests.support.pkpd_equations import antiviral_trial
 
 
 @pytest.fixture
@@ -47,6 +48,16 @@ def test_a_protocol_is_checked_shown_and_only_then_registered(unit):
     reader.open("/register")
     assert "registered already" in reader.press("Check it", protocol=text.replace("maximum: 80", "maximum: 70")).text
     assert unit.trial()["maximum"] == 80
+
+
+def test_registering_equations_compiles_nothing_in_the_servers_process(unit, monkeypatch):
+    monkeypatch.setattr("models.pkpd.structural.solver.program_of", lambda *_: pytest.fail("compiled here"))
+    document = antiviral_trial()[0].model_dump(mode="json", exclude_unset=True)
+    document["pkpd"]["equations"] += "  # which no other test has compiled"
+    reader = Reader(unit, "statistician")
+    reader.open("/register")
+    assert "These predictions rest on" in reader.press("Check it", protocol=yaml.safe_dump(document)).text
+    assert reader.press("Register the protocol").path == f"/trials/{document['id']}"
 
 
 def test_an_amendment_shows_its_changes_and_keeps_its_reason(ready):
