@@ -125,7 +125,7 @@ def _decisions(protocol: Protocol, analysis: Analysis) -> Iterator[str]:
     if starved := [arm for arm, share in analysis.allocation.items() if share < SMALL_SHARE]:
         yield (
             f"Open, but allocated under {limit_percent(SMALL_SHARE)} of patients: {listed(starved)}. "
-            "The protocol's least_share can guarantee more."
+            "The protocol can set a smallest share for each open arm."
         )
 
 

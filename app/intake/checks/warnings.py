@@ -78,6 +78,9 @@ class WarningChecks:
 
     def _enrolment(self, records: PatientRecords) -> Iterator[Problem]:
         patient, row, at = records.patient, records.rows["patients"][-1], records.patient.randomised_at
+        if self._protocol.sites and not self._protocol.listed_site(patient.site or ""):
+            missing = f"is missing for patient {patient.patient_id}, and the protocol lists its sites"
+            yield row.warning("site", "is not one of the protocol's sites" if patient.site else missing)
         if self._arms is not None and patient.arm in self._protocol.regimens:
             arm = self._arms.get(patient.arm)
             if arm is None:
@@ -101,7 +104,7 @@ class WarningChecks:
         if not (outcome and outcome.died_at) and not records.partial:
             for row, event in records.pairs("adverse_events"):
                 if event.grade == 5:
-                    yield row.warning("grade", f"means death, but patient {event.patient_id} has no died_at")
+                    yield row.warning("grade", f"means death, but patient {event.patient_id} has no time of death")
         if outcome is None:
             return
         row, died_at, discharged_at = records.rows["outcomes"][-1], outcome.died_at, outcome.discharged_at

@@ -1,7 +1,8 @@
 """Pages that show and verify the audit trail of a trial or of the installation, as far as the user may see it."""
 
-import json
+import re
 from collections.abc import Iterator
+from typing import Any
 
 from fastapi import Response
 
@@ -11,11 +12,18 @@ from app.service.access import Permission
 from app.service.chain import Entry
 from app.web.routing import Pages
 from app.web.visit import Visit
+from reports.protocol_changes import key_in_words
 
 pages = Pages()
 _PER_PAGE = 50
 _LONGEST_VALUE = 300
 _FOR_CHECKING_ONLY = ("salt", "rows")
+_KEY = re.compile(r"[a-z][a-z0-9]*(_[a-z0-9]+)+")
+# What stands under these names is a user's own text, and is shown as typed.
+_TYPED = (
+    *("id", "trial_id", "title", "user", "full_name", "reason", "query", "answer", "files", "originals"),
+    *("key", "patient_id", "record_id", "site", "arm", "term", "randomised_in_error"),
+)
 
 
 @pages.get("/audit", Permission.MANAGE_USERS)
@@ -46,6 +54,18 @@ def _facts(entry: Entry) -> Iterator[tuple[str, str]]:
     for part in (entry.details, entry.data, entry.closed):
         for name, value in (part or {}).items():
             if name not in _FOR_CHECKING_ONLY and value not in (None, [], {}):
-                text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+                text = _in_words(value, name in _TYPED)
                 is_whole = isinstance(value, str) or len(text) <= _LONGEST_VALUE
                 yield name, text if is_whole else f"{text[:_LONGEST_VALUE]}…"
+
+
+def _in_words(value: Any, as_typed: bool) -> str:
+    if isinstance(value, dict):
+        names = {name: key_in_words(name).lower() for name in value if _KEY.search(name) and not as_typed}
+        pairs = (f"{names.get(k, k)}: {_in_words(each, as_typed or k in _TYPED)}" for k, each in value.items())
+        return f"({'; '.join(pairs)})"
+    if isinstance(value, list):
+        return ", ".join(_in_words(each, as_typed) for each in value) or "none"
+    if isinstance(value, str):
+        return value.replace("_", " ") if _KEY.fullmatch(value) and not as_typed else value
+    return "none" if value is None else "yes" if value is True else "no" if value is False else str(value)

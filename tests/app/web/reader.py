@@ -1,9 +1,13 @@
 """A browser without scripts: it keeps cookies, reads pages, and sends a form with the fields that the page gave it."""
 
+import re
 from dataclasses import dataclass, field
 from html.parser import HTMLParser
 
 from tests.support.harness import PASSWORD, TABLES, TOXIC_ARMS, TestClient
+
+# Logins and a processor, whose names only look like keys.
+_NAMES = {"data_manager", "dsmb_chair", "other_chair", "other_statistician", "x86_64"}
 
 
 @dataclass
@@ -93,6 +97,12 @@ class Reader:
         assert form.names >= {*typed, *(files or ())}, f"the form has only {form.names}"
         self.page = Page(self.http.post(form.action, data=form.fields | adds | typed, files=files))
         return self.page
+
+
+def raw_keys(html):
+    """Words such as `least_share` in a page's prose. What must be typed into a file is set as code."""
+    prose = re.sub(r"<(code|pre|textarea)\b.*?</\1>|<[^>]*>", " ", html, flags=re.S)
+    return set(re.findall(r"\b[a-z][a-z0-9]*(?:_[a-z0-9]+)+\b|\bCLOSED\b", prose)) - _NAMES
 
 
 def toxic_arms_files():

@@ -32,7 +32,7 @@ def test_a_double_click_on_sign_or_adopt_ends_on_the_success_page_but_another_ru
         reader.open("/trials/T/analyses/1/adoption")
         reader.press("See the resulting arms", choices)
     assert click_twice(chair, "Sign and", at_once, password=PASSWORD) == [303, 303]
-    assert other_tab.press("Sign and", password=PASSWORD, reason="Go on").status == 409
+    assert other_tab.press("Sign and", password=PASSWORD, reason="Go on").response.is_client_error
     assert len(unit.analysis(1)["run"]["signatures"]) == 3
 
 

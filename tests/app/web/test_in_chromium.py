@@ -23,11 +23,13 @@ from models.effort import Effort
 from reports import formats
 from reports.signing import verify
 from rules.analysis.evidence import Options
+from tests.app.web.reader import raw_keys
+from tests.support.authenticator import code_at
 from tests.support.harness import PASSWORD, TABLES, TOXIC_ARMS, Clock, ok, protocol_document
 
 TRIAL = "/trials/TOXIC-ARMS"
 DESKTOP, TABLET = {"width": 1280, "height": 800}, {"width": 768, "height": 1024}
-NOT_PAGES = {"layout.html", "forms.html", "pieces.html"}
+NOT_PAGES = {"layout.html", "forms.html", "pieces.html", "patient_pieces.html"}
 
 
 @pytest.fixture(scope="module")
@@ -101,6 +103,7 @@ class Tour:
         for violation in self.axe.run(self.page).response["violations"]:
             if violation["impact"] in ("serious", "critical"):
                 self.faults.append((name, violation["id"], violation["nodes"][0]["html"]))
+        self.faults += [(name, key) for key in sorted(raw_keys(self.page.content()))]
         too_wide = "[...document.querySelectorAll('html, .scroll')].some(e => e.scrollWidth > e.clientWidth + 1)"
         if self.page.evaluate(too_wide):
             self.faults.append((name, "is wider than a tablet"))
@@ -127,6 +130,8 @@ def test_from_upload_through_a_mended_error_to_adoption_with_every_page_accessib
     watch_between_analyses(tour, unit)
     simulate(tour, unit)
     administer(tour)
+    work_on_a_patient(tour)
+    set_up_a_second_factor(tour, unit)
 
     assert tour.faults == []
     templates = {path.name for path in (Path(rendering.__file__).parent / "templates").iterdir()}
@@ -332,6 +337,39 @@ def administer(tour):
     tour.press("Issue a token")
     tour.inspect("token")
     tour.inspect("account", "/account")
+
+
+def work_on_a_patient(tour):
+    tour.log_in("data_manager")
+    tour.page.goto(f"{TRIAL}/queries")
+    tour.follow("Open: query about")
+    tour.fill({"Answer or reason": "The site confirms it."})
+    tour.inspect("query")
+    tour.press("Close the query")
+    tour.says("Answer: The site confirms it.")
+    tour.follow("Patients")
+    tour.fill({"Part of an identifier": "-00"})
+    tour.press("Search")
+    tour.inspect("patients")
+    tour.follow("101-004")
+    tour.fill({"Why it was an error": "Under 18 at admission."})
+    tour.press("Mark as randomised in error")
+    tour.says("Randomised in error: Under 18 at admission.")
+    tour.inspect("patient")
+
+
+def set_up_a_second_factor(tour, unit):
+    tour.log_in("dsmb_chair")
+    tour.inspect("firewall", f"{TRIAL}/firewall")
+    tour.inspect("second-factor", "/account/second-factor")
+    tour.fill({"Your password": PASSWORD})
+    tour.press("Set up a second factor")
+    tour.inspect("second-factor-new")
+    secret = tour.page.locator("#key").inner_text().replace(" ", "")
+    tour.page.get_by_label("Code").fill(code_at(secret, unit.clock.now))
+    tour.press("Turn it on")
+    tour.inspect("recovery-codes")
+    tour.inspect("second-factor-on", "/account/second-factor")
 
 
 def test_logging_in_works_on_localhost_by_keyboard_alone_and_without_scripts(chromium, served):

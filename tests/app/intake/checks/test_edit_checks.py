@@ -110,7 +110,7 @@ def test_a_rejected_row_is_still_checked_for_its_patient():
         ({"samples": f"+A,{day(5, 10)},pk,2.2"}, "has a replicate"),
         ({"samples": f"+A,{day(5, 11)},pk,2500"}, '"2500" is about 800 times above its neighbours'),
         ({"samples": f"+A,{day(5, 9)},pk,1"}, "is a concentration before any dose"),
-        ({"adverse_events": f"+A,{day(7)},Arrest,5,yes,no"}, "has no died_at"),
+        ({"adverse_events": f"+A,{day(7)},Arrest,5,yes,no"}, "has no time of death"),
     ],
 )
 def test_unlikely_data_give_one_warning(changes, cause):

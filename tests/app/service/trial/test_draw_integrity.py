@@ -48,6 +48,7 @@ def test_a_listed_site_is_required_and_stored_as_the_protocol_spells_it(unit):
     assert "Lyon, Nantes" in refused(draw(unit, "a", "Lille"), 422)["detail"]
     refused(draw(unit, "a", None), 422)
     assert ok(draw(unit, "a", "nantes"))["site"] == "Nantes"
+    assert [warning["value"] for warning in ok(correct(unit, "a", site="Lille"))["warnings"]] == ["Lille"]
 
 
 def test_a_draw_stores_covariates_gives_the_doses_and_can_be_read_again(make_unit):
