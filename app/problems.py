@@ -44,9 +44,9 @@ def grouped(problems: Iterable[Problem]) -> list[Problem]:
             continue
         places = ", ".join(str(other.row or other.patient_id) for other in others[:_MOST_PLACES])
         more = f"{'rows' if first.row else 'patients'} {places}{', ...' * (len(others) > _MOST_PLACES)}"
-        # A message may end in lines of a mapping, which must stay last to be copied.
-        cause, lead, lines = re.split(r"([;,:]? ?add to the mapping: |$)", first.message, maxsplit=1)
-        shown.append(replace(first, message=f"{cause} [{len(others) + 1:,} like this: also {more}]{lead}{lines}"))
+        # The remedy stays last, since it may end in lines of a mapping to copy.
+        cause, lead, remedy = first.message.partition("; ")
+        shown.append(replace(first, message=f"{cause} [{len(others) + 1:,} like this: also {more}]{lead}{remedy}"))
     return shown
 
 

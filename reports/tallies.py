@@ -191,6 +191,7 @@ def assumed_hours(data_at_cut: DataAtCut) -> Mapping[str, int]:
     data = data_at_cut.data
     return {
         "adverse_events": sum(event.hour_assumed for event in data.adverse_events),
+        "doses": sum(dose.hour_assumed for dose in data.doses),
         "outcomes": sum(outcome.hour_assumed for outcome in data.outcomes),
     }
 

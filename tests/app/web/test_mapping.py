@@ -61,6 +61,8 @@ def test_the_pages_store_a_mapping_and_apply_it_once(unit, manager):
     reader.open("/trials/T/upload/mapping")
     in_pounds = MAPPING.replace("file: monthly*", "units: {weight_kg: lb}")
     assert "Version 1 of the mapping" in reader.press("Store the mapping", mapping=in_pounds).text
+    assert "Version 1, by" in reader.open("/trials/T/upload/mapping").text
+    reader.open("/trials/T/upload")
     reader.press("Check the files", files={"patients": ("may.csv", SITE_FILE)})
     reader.press("Store 1 record")
     assert stored(manager, "patients")[0]["covariates"] == {"weight_kg": pytest.approx(70 * 0.45359237)}
