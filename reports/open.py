@@ -46,7 +46,7 @@ def open_report(protocol: Protocol, data_at_cut: DataAtCut, kind: Kind, context:
         sites={site: len(members) for site, members in tallies.by_site(patients).items()},
         baseline={name: tallies.spread(patients, name) for name in tallies.recorded_covariates(patients)},
         gaps={gap: len(ids) for gap, ids in gaps.items()},
-        assumed_hours=tallies.assumed_hours(data_at_cut),
+        assumed_hours=tallies.assumed_hours(_without_treatment(data_at_cut)),
         with_serious_event=tallies.any_event(patients, "", serious_only=True).any_grade.total(),
         serious_terms=[
             (counts.term, counts.any_grade.total(), {grade: arms.total() for grade, arms in counts.by_grade.items()})
