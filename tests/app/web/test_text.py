@@ -34,9 +34,12 @@ def test_hostile_text_stays_text_on_every_page_that_shows_it(unit):
     manager.press("Check the files", files={"patients": ("patients.csv", patients)})
     shows(manager.press("Store"), TITLE, ARM)
     shows(manager.open("/trials/T/queries"), PATIENT)
+    manager.follow("Open: query")
+    shows(manager.press("Close the query", reason=REASON), PATIENT, REASON)
+    manager.follow("Patients")
     manager.follow(PATIENT)
-    manager.follow("Adverse events")
-    manager.follow("Enter a record")
+    shows(manager.press("Mark as randomised in error", reason=REASON), PATIENT, ARM, REASON)
+    manager.follow("Enter an adverse event")
     event = {"term": TERM, "grade": "4", "serious": "yes", "related": "yes", "reason": REASON}
     fields = manager.press("Store the record", event, onset_at="never").form("Store")[0].fields
     assert fields.items() >= (event | {"patient_id": PATIENT}).items()
