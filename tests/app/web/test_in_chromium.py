@@ -342,7 +342,7 @@ def administer(tour):
 def work_on_a_patient(tour):
     tour.log_in("data_manager")
     tour.page.goto(f"{TRIAL}/queries")
-    tour.follow("Open: query about")
+    tour.follow("query about")
     tour.fill({"Answer or reason": "The site confirms it."})
     tour.inspect("query")
     tour.press("Close the query")

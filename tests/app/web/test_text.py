@@ -52,7 +52,7 @@ def test_hostile_text_stays_text_on_every_page_that_shows_it(unit):
     ok(unit.sign(1))
     chair = Reader(unit, "dsmb_chair")
     shows(chair.open("/trials/T/analyses/1"), TITLE, ARM)
-    shows(chair.follow("Safety"), TERM, PATIENT)
+    shows(chair.open("/trials/T/analyses/1/report/safety"), TERM, PATIENT)
     shows(chair.follow("the patients page"), ARM)
     shows(chair.follow("Adopt or overrule"), ARM)
     shows(chair.press("See the resulting arms", {f"decisions.{ARM}": "continue"}), ARM)
