@@ -1,5 +1,6 @@
 """These sections state a PK/PD model, built in or written as equations, in a protocol, a scenario or a model file."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Annotated, Literal
@@ -323,6 +324,13 @@ class TrialModel(EquationKeys):
                 yield key, f'is "{name}", which must be zero until a dose is given, as a drug\'s concentration is'
             elif key != "exposure" and name in system.zero_until_dosed and system.biomarker_scale == "linear":
                 yield key, f'is "{name}", which is zero without the drug and so has no fold change; give it a baseline'
+        if system.biomarker in system.outputs and system.biomarker_scale != "linear":
+            # An upload converts results to the unit, so it would turn a laboratory's logarithms back into levels.
+            assay, scale = self._assay(system.biomarker, is_drug=False), system.biomarker_scale
+            if assay.unit and "/" in assay.unit and not re.search(r"(?i)log|\bl[ng]\b", assay.unit):
+                cause = f'is that of a level, but the model gives a logarithm; write "{scale} {assay.unit}"'
+                own = self.measured[system.biomarker].unit
+                yield f"outputs.{system.biomarker}.unit" if own else "biomarker.unit", cause
 
 
 def _changed(section: Section, keys: tuple[str, ...], prefix: str = "") -> list[str]:

@@ -13,6 +13,7 @@ from app.intake.protocols import read_document
 from app.problems import InvalidInputError, Problem
 from models.pkpd.specification import CovariateEffect, CovariateForm
 from models.pkpd.structural.language import EquationError, parse
+from models.pkpd.structural.library import LIBRARY
 from models.pkpd.structural.systems import Declaration
 from rules.pkpd import EquationKeys
 from rules.sections import Conflict, Name, Number, Section
@@ -69,7 +70,8 @@ class ModelFile(EquationKeys):
             cause = f"line {parse(self.text).inputs[name]}: {name} is not defined, not in initial, and not in the data"
             if_absent[name] = Problem(cause, source, column="equations")
         model = replace(model, correlated=(*self.correlated, *more.correlated))
-        return ModelChoice(model, covariates, initial, self.dvids, if_absent)
+        is_logged = self.library and LIBRARY[self.library].biomarker_scale != "linear" and "pd" in self.outputs
+        return ModelChoice(model, covariates, initial, self.dvids, if_absent, ("pd",) if is_logged else ())
 
     def _conflicts(self) -> Iterator[Conflict]:
         for name, output in self.outputs.items():

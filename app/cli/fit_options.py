@@ -60,7 +60,8 @@ class PopulationOptions:
 class ModelChoice:
     """This is the model to fit, whose covariates' references may still have to come from the data.
 
-    A model in equations also has each output's code in the file, and the error for each covariate that it may lack.
+    A model in equations also has each output's code in the file, the error for each covariate that it may lack, and
+    the outputs that are known to be logarithms.
     """
 
     model: PopulationModel
@@ -68,6 +69,7 @@ class ModelChoice:
     initial: Mapping[str, float]
     dvids: Mapping[str, str] | None = None
     if_absent: Mapping[str, Problem] = field(default_factory=dict)
+    logged_outputs: tuple[str, ...] = ()
 
     def problems(self) -> list[tuple[str, str]]:
         """List the model's problems, but for the values of categorical effects, whose names need the data."""

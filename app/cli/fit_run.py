@@ -60,6 +60,9 @@ def read_job(
     categories = {effect.covariate for effect in model.covariates if effect.form == "categorical"}
     for name in categories & {effect.covariate for effect in model.covariates if effect.form != "categorical"}:
         problems.append(Problem("cannot be both a category and a number", column="--covariate", value=name))
+    for name in choice.logged_outputs if conventions.dv_scale != "linear" else ():
+        cause = f"turns logarithms back into values, but the model's {name} is itself a logarithm; leave it out"
+        problems.append(Problem(cause, column=f"--{conventions.dv_scale}-dv"))
     if problems:
         raise InvalidInputError(problems)
     try:
@@ -76,6 +79,7 @@ def read_job(
             categories=categories,
             lloq=lloq,
             conventions=conventions,
+            system=structure if isinstance(structure, System) else None,
         )
     except InvalidInputError as error:
         # A name that is no column is more likely a slip in the equations than a fault of the data.

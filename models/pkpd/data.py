@@ -17,7 +17,7 @@ class Reset:
     """The patient returns to the state before any dose, and a new occasion begins.
 
     With an `interval_h`, they are instead put in the steady state of a dose given that often, just before the next is
-    due. A run-in of `doses` such doses stands for the endless series.
+    due. A run-in of `doses` such doses stands for the endless series. `model_time_h` is a model's `t` at `time_h`.
     """
 
     time_h: float
@@ -25,6 +25,7 @@ class Reset:
     amount_mg: float = 0.0
     duration_h: float = 0.0
     doses: int = 16
+    model_time_h: float = field(default=0.0, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -53,11 +54,11 @@ class Dosing:
         occasion, time_h = self.occasion_at(self.time_h)
         doses = np.array([time_h, self.amount_mg, self.duration_h if len(self.duration_h) else 0 * time_h])
         found = []
-        for number, reset in enumerate((Reset(0.0), *self.resets)):
+        for number, reset in enumerate((Reset(0.0, model_time_h=-self.origin_h), *self.resets)):
             earlier = np.arange(-reset.doses if reset.interval_h else 0, 0)
             run_in = np.broadcast_arrays(earlier * reset.interval_h, reset.amount_mg, reset.duration_h)
             time_h, amount_mg, duration_h = np.hstack([run_in, doses[:, occasion == number]])
-            found.append(Dosing(time_h, amount_mg, duration_h, origin_h=0.0 if number else self.origin_h))
+            found.append(Dosing(time_h, amount_mg, duration_h, origin_h=-reset.model_time_h))
         return found
 
 

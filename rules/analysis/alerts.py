@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 
-from rules.analysis.biomarker_course import controls_move, not_a_level
+from rules.analysis.biomarker_course import controls_move, not_a_level, not_a_logarithm
 from rules.analysis.data_gaps import unconfirmed_discharge
 from rules.analysis.decisions import BORDERLINE
 from rules.analysis.result import Alert, Analysis, Trust
@@ -34,6 +34,7 @@ def warnings(
         *analysis.reservations,
         *controls_move(protocol, courses),
         *not_a_level(protocol, analysis.pkpd),
+        *not_a_logarithm(protocol, courses),
         *(alert.text for alert in analysis.alerts),
         *_deaths(protocol, tally, analysis.alerts),
         *(of_fit if unconverged else ()),

@@ -20,6 +20,8 @@ _LEAST_CONTROLS = 3
 _PATIENTS = 128
 # Controls' values are said to move if the change is both this large and this unlikely by chance.
 _LEAST_FOLD_CHANGE, _SIGNIFICANCE = 1.15, 0.05
+# Nothing that is measured in a patient has a logarithm this large.
+_LARGEST_LOG = math.log(1e15)
 
 
 def controls_move(protocol: Protocol, courses: Sequence[Course]) -> Iterator[str]:
@@ -53,6 +55,21 @@ def _logs(value: Array, scale: BiomarkerScale, size: float) -> Array:
     if scale == "linear":
         return np.log(np.maximum(value, 0.01 * size or 1.0))
     return value * LOG_OF_BASE[scale]
+
+
+def not_a_logarithm(protocol: Protocol, courses: Sequence[Course]) -> Iterator[str]:
+    """Warn if the model's biomarker is a logarithm, but samples of it are too large to be one."""
+    pkpd = protocol.pkpd
+    if not (name := pkpd.biomarker_output) or pkpd.biomarker_scale == "linear":
+        return
+    largest = _LARGEST_LOG / LOG_OF_BASE[pkpd.biomarker_scale]
+    values = (sample.value or 0 for course in courses for sample in course.samples if sample.analyte == name)
+    if count := sum(value > largest for value in values):
+        yield (
+            f"The model gives the {pkpd.biomarker_scale} of {pkpd.assays[name].label}, but it is above {largest:.0f} "
+            f"in {count_of(count, 'sample')}. If levels were entered in place of logarithms, the PK/PD fit and the "
+            "biomarker model of efficacy are wrong."
+        )
 
 
 def not_a_level(protocol: Protocol, fit: FitSummary | None) -> Iterator[str]:

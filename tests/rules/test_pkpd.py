@@ -10,7 +10,7 @@ import pytest
 
 from app.intake.protocols import protocol_yaml, read_protocol
 from app.problems import InvalidInputError
-from rules.analysis.biomarker_course import controls_move, not_a_level
+from rules.analysis.biomarker_course import controls_move, not_a_level, not_a_logarithm
 from rules.analysis.evidence import Options
 from rules.analysis.run import analyse
 from rules.analysis.subjects import subjects
@@ -96,6 +96,14 @@ def test_a_logarithm_that_is_taken_for_a_level_is_warned_of():
     )
 
 
+def test_levels_that_are_entered_for_a_logarithm_are_warned_of():
+    data = Cohort(PROTOCOL, SCENARIO, 1).records_of({0: CONTROL})
+    levels = replace(data, samples=tuple(replace(sample, value=10**sample.value) for sample in data.samples))
+    logs, levels = (courses(PROTOCOL, at_cut(each, data.latest_time())) for each in (data, levels))
+    assert not list(not_a_logarithm(PROTOCOL, logs))
+    assert "above 15 in 7 samples" in next(not_a_logarithm(PROTOCOL, levels))
+
+
 def test_a_protocol_in_equations_reads_back_from_yaml_and_json():
     assert read_protocol(protocol_yaml(PROTOCOL)) == read_protocol(PROTOCOL.model_dump_json()) == PROTOCOL
     assert PROTOCOL.pkpd.assays["active"].unit == "mg/L" and PROTOCOL.pkpd.assays["viral_load"].may_be_negative
@@ -119,6 +127,11 @@ def test_a_protocol_in_equations_reads_back_from_yaml_and_json():
         ({"doses_into": "cleared"}, "exposure", "no dose can change"),
         ({"doses_into": "gut"}, "doses_into", "is not a state"),
         ({"biomarker": {"output": "prodrug"}}, "biomarker.output", "has no fold change"),
+        (
+            {"biomarker": {"output": "viral_load", "scale": "log10", "unit": "copies/mL"}},
+            "biomarker.unit",
+            'write "log10 copies/mL"',
+        ),
         ({"logit": ["ka"]}, "initial.ka", "must be below 1"),
         ({"initial": PROTOCOL.pkpd.initial | {"slope": -1}}, "initial.slope", "or be listed in normal"),
         ({"initial": PROTOCOL.pkpd.initial | {"q": 1}}, "initial.q", "is not a parameter"),

@@ -21,7 +21,9 @@ from app.intake.values import units
 from app.intake.values.words import read_names
 from app.problems import InvalidInputError, Problem
 from models.pkpd.data import Subject
-from models.pkpd.specification import Route
+from models.pkpd.specification import Route, System
+from models.pkpd.structural.language import TIME, parse
+from models.pkpd.structural.systems import used_names
 from rules.protocol import MAX_PATIENTS
 
 __all__ = ["Conventions", "NonmemData", "read_nonmem"]
@@ -54,13 +56,14 @@ def read_nonmem(
     categories: Collection[str] = (),
     lloq: float | Mapping[str, float] | None = None,
     conventions: Conventions = _AS_WRITTEN,
+    system: System | None = None,
 ) -> NonmemData:
     """Read the file's subjects, or raise InvalidInputError.
 
     A built-in model gives its `route`, and `with_pd` if it has a biomarker. A model in equations gives no route, each
     of its `outputs` with its DVID, and the `drugs` among them, which are zero until a dose. `mapping` is from role to
     column, as {"DV": "CONC"}. The `covariates` that are also in `categories` are read as such. `lloq` is by output, or
-    else that of the drugs.
+    else that of the drugs. The file's compartments and resets are checked against the `system`, if one is given.
     """
     name, dvids = shown(name), outputs or ({"pk": "1", "pd": "2"} if with_pd else {"pk": "1"})
     drugs = [output for output in dvids if output in drugs]
@@ -71,7 +74,7 @@ def read_nonmem(
             raise limits.refusal(f"cannot have {lloq:g} as its limit of quantification; that must be above 0", name)
         lloq = dict.fromkeys(drugs or list(dvids)[:1], lloq) if lloq else {}
     rows = Rows(read_columns(content, name, ignore, mapping, covariates, dosed=bool(drugs)), conventions)
-    reader = _Reader(rows, route, dvids, drugs)
+    reader = _Reader(rows, route, dvids, drugs, system)
     found, levels = reader.subjects(lloq, covariates, categories)
     rows.report_notes()
     reader.check_contents(found)
@@ -84,8 +87,10 @@ def read_nonmem(
 class _Reader:
     """This sorts the rows into subjects, doses and observations. `_members` has each subject's rows, in order."""
 
-    def __init__(self, rows: Rows, route: Route | None, dvids: Mapping[str, str], drugs: Sequence[str]) -> None:
-        self._rows, self._route, self._dvids, self._drugs = rows, route, dvids, drugs
+    def __init__(
+        self, rows: Rows, route: Route | None, dvids: Mapping[str, str], drugs: Sequence[str], system: System | None
+    ) -> None:
+        self._rows, self._route, self._dvids, self._drugs, self._system = rows, route, dvids, drugs, system
         self._dosed: list[int] = []
         self._observed: list[int] = []
         self._members: dict[str, list[int]] = defaultdict(list)
@@ -154,11 +159,13 @@ class _Reader:
         samples = SampleReader(rows, lloqs, signed=() if built_in else self._dvids.keys() - self._drugs)
         measured = {index: one for index, output in output_of.items() if (one := samples.read(index, output))}
         drug = {i for i, one in measured.items() if output_of[i] in self._drugs and one.value > 0 and one.side < 1}
-        doses, dosed, own_labels = DoseReader(rows, self._route), set(self._dosed), read_names(rows.frame, "PATIENT_ID")
+        doses = DoseReader(rows, self._route, uses_time=bool(self._system and TIME in used_names(self._system)))
+        dosed, own_labels = set(self._dosed), read_names(rows.frame, "PATIENT_ID")
         labels = [own_labels[indices[0]] or subject for subject, indices in self._members.items()]
         timelines = [doses.timeline(*each, dosed, drug) for each in zip(labels, self._members.values(), strict=True)]
         self._check_units(output_of)
         self._check_layout()
+        self._check_compartment()
 
         in_time_order = [sorted(line.time_h, key=line.time_h.__getitem__) for line in timelines]
         values, levels = {}, {}
@@ -204,6 +211,17 @@ class _Reader:
                 goes_back = later > earlier + 1 and rows.time_h(later) < rows.time_h(earlier)
                 if goes_back and later in dosed and rows.numbers["EVID"][later] not in RESETS:
                     rows.note(later, "ID", "comes back with an earlier dose; unlike in NONMEM, it is the same subject")
+
+    def _check_compartment(self) -> None:
+        """CMT does not place a dose, so warn where rxode2 would take it for another state than the model does."""
+        if not (self._system and "CMT" in self._rows.frame.cells):
+            return
+        states, dosed = parse(self._system.equations).derivatives, self._system.doses_into
+        by_cell = {cell: state for place, state in enumerate(states, 1) for cell in (state, str(place))}
+        for index in self._dosed:
+            if (state := by_cell.get(code(self._rows.frame.cells["CMT"][index]), dosed)) != dosed:
+                cause = f"points to the state {state}, but doses go into {dosed}; to change that, set doses_into"
+                self._rows.note(index, "CMT", cause)
 
     def check_contents(self, found: Sequence[Subject]) -> None:
         frame = self._rows.frame

@@ -2,6 +2,8 @@
 
 A reset (EVID 3 or 4), or an occasion (OCC) whose clock restarts, begins a new period. A period whose times overlap
 the last one's is moved later by whole days, so that the subject has a single clock that only runs forward.
+
+A model's `t` is the file's TIME, except that a reset on a clock that runs on sets it back to 0, with the states.
 """
 
 import math
@@ -36,8 +38,8 @@ class Timeline:
 class DoseReader:
     """`route` is None for a model in equations, which takes a dose as an infusion if the row says so."""
 
-    def __init__(self, rows: Rows, route: Route | None) -> None:
-        self._rows, self._route, self._doses_left = rows, route, limits.MAX_ROWS
+    def __init__(self, rows: Rows, route: Route | None, *, uses_time: bool) -> None:
+        self._rows, self._route, self._uses_time, self._doses_left = rows, route, uses_time, limits.MAX_ROWS
 
     def timeline(self, label: str, indices: Sequence[int], dosed: Collection[int], drug: Collection[int]) -> Timeline:
         """Read a subject's rows. `dosed` are the file's dose rows, and `drug` those with a measured concentration."""
@@ -45,18 +47,22 @@ class DoseReader:
         doses: dict[float, tuple[float, float, float]] = {}
         resets: dict[float, Reset] = {}
         for period in self._periods(indices):
-            start_h, shift_h = min(map(self._rows.time_h, period)), 0.0
+            start_h, shift_h, origin_h = min(map(self._rows.time_h, period)), 0.0, 0.0
             if time_h:
                 if (end_h := max(time_h.values())) > start_h or start_h in (time_h[i] for i in time_h if i in dosed):
                     shift_h = _DAY_H * (math.floor((end_h - start_h) / _DAY_H) + 1)
+                if end_h <= start_h and start_h and self._uses_time:
+                    cause = "is a reset, so t in the equations starts again from 0; to keep t running, leave it out"
+                    self._rows.note(period[0], "EVID", cause)
+                origin_h = shift_h if end_h > start_h else start_h + shift_h
                 start_h += shift_h
-                resets[start_h] = Reset(start_h)
+                resets[start_h] = Reset(start_h, model_time_h=start_h - origin_h)
                 time_h = {index: min(at_h, start_h - _AN_INSTANT_H) for index, at_h in time_h.items()}
                 # As in NONMEM, a reset cancels the additional doses that are still to come.
                 doses = {at_h: dose for at_h, dose in doses.items() if at_h < start_h}
             time_h |= {index: self._rows.time_h(index) + shift_h for index in period}
             for index in (index for index in period if index in dosed):
-                self._read_dose(label, index, time_h[index], doses, resets)
+                self._read_dose(label, index, time_h[index], origin_h, doses, resets)
             self._order_ties(period, dosed, drug, time_h, doses)
             if not any(index in dosed for index in period) and any(index in drug for index in period):
                 self._rows.note(period[0], "ID", "has concentrations, but no doses" + " since a reset" * bool(resets))
@@ -108,6 +114,7 @@ class DoseReader:
         label: str,
         index: int,
         time_h: float,
+        origin_h: float,
         doses: dict[float, tuple[float, float, float]],
         resets: dict[float, Reset],
     ) -> None:
@@ -120,14 +127,14 @@ class DoseReader:
             return rows.refuse(index, "SS", "a kind of steady state other than SS 1")
         if not amount:
             # The steady state of a constant infusion, which ends at this row.
-            resets[time_h] = Reset(time_h, _DAY_H, rate * _DAY_H, _DAY_H)
+            resets[time_h] = Reset(time_h, _DAY_H, rate * _DAY_H, _DAY_H, model_time_h=time_h - origin_h)
             return None
         if extra < 0 or extra != int(extra) or extra >= self._doses_left:
             return frame.error(index, "ADDL", f"must be a whole number, and keep the doses within {limits.MAX_ROWS:,}")
         if (extra or steady) and interval_h <= 0:
             return frame.error(index, "ADDL" if extra else "SS", "needs II, the hours between doses, above 0")
         if steady or (interval_h > 0 and not extra and rows.conventions.steady_state):
-            resets[time_h] = Reset(time_h, interval_h, amount, duration_h)
+            resets[time_h] = Reset(time_h, interval_h, amount, duration_h, model_time_h=time_h - origin_h)
         elif interval_h and not extra:
             rows.note(
                 index, "II", "has no ADDL, so the row is one dose; if it marks a steady state, pass --steady-state"

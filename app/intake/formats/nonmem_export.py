@@ -10,15 +10,12 @@ from rules.cut import DataAtCut
 from rules.follow_up import courses
 from rules.protocol import Protocol
 
-# nlmixr2 refuses a row with both RATE and DUR, and NONMEM has no DUR. It stays, at 0, for readers that count columns.
+# nlmixr2 refuses a row with both RATE and DUR, and NONMEM has no DUR. It stays, empty, for readers that count columns.
 _EVENT_COLUMNS = ("TIME", "EVID", "MDV", "AMT", "RATE", "DUR", "DV", "DVID", "CENS")
 
 
 def write_nonmem(protocol: Protocol, data_at_cut: DataAtCut) -> str:
-    """ID is a number, as NONMEM needs, and PATIENT_ID is the trial's own.
-
-    A cell that does not apply is 0, since R reads a column with a point in it as text.
-    """
+    """ID is a number, as NONMEM needs, and PATIENT_ID is the trial's own. A cell that does not apply is a point."""
     used = dict(_covariate_columns(protocol.pkpd.model.covariates))
     known = {name for patient in data_at_cut.data.patients for name in patient.covariates}
     names = list(dict.fromkeys((*(name for name in protocol.covariate_names if name in known or name in used), *used)))
@@ -54,8 +51,9 @@ def _events(subject: Subject, dvids: Mapping[str, str], origin_h: float) -> list
         seen = subject.observations(output)
         for at, (time_h, value, censored) in enumerate(zip(seen.time_h, seen.value, seen.censored, strict=True)):
             side = -1 if seen.above is not None and seen.above[at] else int(censored)
-            rows.append((time_h - origin_h, 0, 0, 0, 0, 0, value, dvid, side))
-    dosing, first = subject.dosing, next(iter(dvids.values()))
+            rows.append((time_h - origin_h, 0, 0, ".", ".", ".", value, dvid, side))
+    dosing = subject.dosing
     for time_h, amount_mg, duration_h in zip(dosing.time_h, dosing.amount_mg, dosing.duration_h, strict=True):
-        rows.append((time_h - origin_h, 1, 1, amount_mg, amount_mg / duration_h if duration_h else 0, 0, 0, first, 0))
-    return sorted(rows, key=lambda row: row[:2]) or [(0, 2, 1, 0, 0, 0, 0, first, 0)]
+        rate = amount_mg / duration_h if duration_h else "."
+        rows.append((time_h - origin_h, 1, 1, amount_mg, rate, ".", ".", ".", "."))
+    return sorted(rows, key=lambda row: row[:2]) or [(0, 2, 1, ".", ".", ".", ".", ".", ".")]

@@ -15,6 +15,7 @@ from models.pkpd.saem.likelihood import LOW, Occasions, Samples, Study
 from models.pkpd.specification import POSITIVE_ERRORS, PopulationModel, System
 from models.pkpd.structural.dose_events import dose_events_of
 from models.pkpd.structural.solver import equations_of
+from models.pkpd.structural.systems import is_logged, used_names
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,7 @@ def prepare_fit_data(
         *left_out(not_positive, "Samples at or below zero", "is not above zero"),
         # A patient with no samples is not fitted, but their covariates still set their exposure.
         *_missing_covariates(model, subjects),
+        *(_doubtful_covariates(structure, subjects) if isinstance(structure, System) else ()),
     ]
     kept = np.flatnonzero(~(before_drug | not_positive))
     kept = kept[np.lexsort([key[kept] for key in (limits[:, LOW], censored, value, analyte, time_h, patient)])]
@@ -177,4 +179,16 @@ def _missing_covariates(model: PopulationModel, subjects: Sequence[Subject]) -> 
             yield (
                 f"There is no usable {effect.covariate} for {named(ids)}, so {user} the reference value, "
                 f"{effect.reference:g}."
+            )
+
+
+def _doubtful_covariates(system: System, subjects: Sequence[Subject]) -> Iterator[str]:
+    for name in system.covariates:
+        ids = [subject.id for subject in subjects if subject.covariates.get(name, 1) <= 0]
+        if name not in used_names(system):
+            yield f"The covariate {name} has no effect on any output. Look for a misspelt name in the equations."
+        elif ids and is_logged(system, name):
+            yield (
+                f"The equations take a power or a logarithm of {name}, which is 0 or less for {named(ids)}. "
+                "If that stands for a missing value, leave it empty."
             )

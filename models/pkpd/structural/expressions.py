@@ -66,7 +66,9 @@ class Term:
     def __pow__(self, other: "Operand") -> "Term":
         exponent = as_term(other).value
         if exponent is None or not exponent.is_integer() or abs(exponent) > _LARGEST_MULTIPLIED_POWER:
-            return exp(log(self) * other)
+            # `log` is clipped, and would leave a trace of drug in a Hill term where there is none.
+            power = exp(log(self) * other)
+            return if_less(self, _SMALLEST, if_less(0, other, 0, power), power)
         product = math.prod([self] * int(abs(exponent)), start=ONE)
         return product if exponent > 0 else ONE / product
 

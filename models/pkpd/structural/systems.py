@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 from models.pkpd.specification import BiomarkerScale, CovariateEffect, System
-from models.pkpd.structural.expressions import ZERO, Term, substitute
+from models.pkpd.structural.expressions import ZERO, Term, in_order, substitute
 from models.pkpd.structural.language import TIME, EquationError, Formulas, parse
 
 _RESERVED_PREFIXES = ("omega_", "corr_")
@@ -49,6 +49,8 @@ class Declaration:
         for name, line in formulas.inputs.items():
             if name.startswith(_RESERVED_PREFIXES):
                 yield "equations", f"line {line}: {name} would pass for an SD or a correlation; use another name"
+            elif name not in self.values and name.casefold() == "time":
+                yield "equations", f"line {line}: {name} is not defined; the time is {TIME}"
             elif name not in self.values and name not in self.references:
                 cause = "if it is a parameter, give it a value; if it is a covariate, list it in covariate_references"
                 yield "equations", f"line {line}: {name} is not defined: {cause}"
@@ -137,6 +139,29 @@ def _states_behind(formulas: Formulas, term: Term) -> Collection[str]:
 def depends_on_doses(system: System, output: str) -> bool:
     formulas = parse(system.equations)
     return system.doses_into in _states_behind(formulas, formulas.value_of(output))
+
+
+def _used_terms(system: System) -> list[Term]:
+    """Return the terms that set the outputs, directly or through the states and their doses."""
+    formulas = parse(system.equations)
+    terms = [formulas.value_of(output) for output in system.outputs]
+    states = {state for term in terms for state in _states_behind(formulas, term)}
+    sections = (formulas.derivatives, formulas.initial_states, formulas.bioavailability, formulas.lag)
+    return terms + [line.term for section in sections for state, line in section.items() if state in states]
+
+
+def used_names(system: System) -> set[str]:
+    """Return the parameters, covariates and states on which any output depends, with `t` if it does."""
+    return {name for term in _used_terms(system) for name in term.symbols}
+
+
+def is_logged(system: System, covariate: str) -> bool:
+    """Say whether the equations take a logarithm or a fractional power of a multiple of this covariate."""
+    logged = (term.operands[0] for term in in_order(_used_terms(system)) if term.operation == "log")
+    return any(
+        covariate in term.symbols and _evaluated(term, dict.fromkeys(term.symbols, 0.7) | {covariate: 0.0}) == 0
+        for term in logged
+    )
 
 
 def _undosed_value(formulas: Formulas, output: str, values: Mapping[str, float]) -> float | None:

@@ -41,8 +41,8 @@ def test_a_parent_and_its_metabolite_match_monolix(prop):
     assert document["minus_2_log_likelihood"] == pytest.approx(8406.0, abs=5)
 
 
-def fitted(prop, tmp_path, model, *options):
-    (tmp_path / "data.csv").write_text(ROWS)
+def fitted(prop, tmp_path, model, *options, rows=ROWS):
+    (tmp_path / "data.csv").write_text(rows)
     (tmp_path / "model.yaml").write_text(yaml.safe_dump(model))
     return prop("fit", tmp_path / "data.csv", "--model", tmp_path / "model.yaml", "--effort", "quick", *options)
 
@@ -87,3 +87,27 @@ def test_the_library_prints_each_model_as_a_file_that_can_be_fitted(prop, name):
     model = read_document(prop("library", name).out, "model.yaml", ModelFile)
     assert model.equations == LIBRARY[name].equations and model.initial == LIBRARY[name].initial
     assert name in prop.line("library --json")
+
+
+@pytest.mark.parametrize(
+    ("equations", "warning"),
+    [
+        ("y = a - b * t * (SIZE / 4)^0.75", "logarithm of SIZE, which is 0 or less for patient 0."),
+        ("y = a - b * t * 1.2^SIZE * log(2 + SIZE)", None),
+        ("B = b * SIZE; y = a - b * t", "SIZE has no effect on any output"),
+    ],
+)
+def test_a_covariate_that_the_equations_cannot_use_is_warned_of(prop, tmp_path, equations, warning):
+    rows = [f"{row},{row.partition(',')[0].replace('ID', 'SIZE')}\n" for row in ROWS.split()]
+    done = fitted(prop, tmp_path, LINE | {"equations": equations}, rows="".join(rows))
+    found = [line for line in " ".join(done.err.split()).split("Warning: ")[1:] if "SIZE" in line]
+    assert done.status == 0 and [warning in line for line in found] == [True] * bool(warning), done.err
+
+
+def test_the_time_under_another_name_and_logs_of_a_logarithm_are_refused(prop, tmp_path):
+    done = fitted(prop, tmp_path, LINE | {"equations": "y = a - b * TIME"})
+    assert done.status == 2 and "line 1: TIME is not defined; the time is t" in done.err
+    name = "viral_clearance"
+    model = {"library": name, "outputs": {"pd": {"error": "additive"}}, "initial": dict(LIBRARY[name].initial)}
+    done = fitted(prop, tmp_path, model, "--log10-dv")
+    assert done.status == 2 and "is itself a logarithm" in " ".join(done.err.split())

@@ -2,6 +2,7 @@ import csv
 import json
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from app.intake.folders import load_folder
@@ -9,12 +10,14 @@ from app.intake.formats.nonmem import Conventions, read_nonmem
 from app.intake.formats.nonmem_export import write_nonmem
 from app.problems import InvalidInputError
 from models.pkpd.data import Reset
+from models.pkpd.structural.profiles import predict_outputs
 from rules.analysis.subjects import subjects
 from rules.cut import at_cut
 from rules.follow_up import courses
 from rules.pkpd import Covariate
 from tests.support.intake.outcomes_of_forms import plain
 from tests.support.intake.uploads import NOW, PROTOCOL, TOXIC_ARMS, upload
+from tests.support.pkpd_library import model_of
 
 
 def read(text, route="oral", with_pd=False, **options):
@@ -122,9 +125,38 @@ def test_a_steady_state_is_marked_by_ss_or_on_request_by_an_interval():
     marked = only("ID TIME AMT DV SS II / 1 5 9 . 1 12 / 1 6 . 2 0 0")
     text = "ID TIME AMT DV interval / 1 5 9 . 12 / 1 6 . 2 ."
     assert only(text, mapping={"II": "interval"}, conventions=Conventions(steady_state=True)) == marked
-    assert marked[0]["resets"] == [Reset(5, 12, 9)] and "--steady-state" in read(text).warnings[0].message
+    assert (
+        marked[0]["resets"] == [Reset(5, 12, 9, model_time_h=5)] and "--steady-state" in read(text).warnings[0].message
+    )
     infused = only("ID TIME AMT DV SS RATE / 1 0 0 . 1 2 / 1 6 . 2 0 0", route="infusion")
     assert infused[0]["resets"] == [Reset(0, 24, 48, 24)] and infused[0]["time_h"] == []
+
+
+CLOCK = model_of("d/dt(a) = -k * a; d/dt(b) = k * a; pk = t", {"pk": "additive"}, {"k": 1.0}).structure
+
+
+@pytest.mark.parametrize(
+    ("rows", "expected_h", "warned"),
+    [
+        ("1 336 9 . 1 1 12 / 1 338 . 1 0 0 0", 338, False),
+        ("1 1 9 . 4 0 0 / 1 3 . 1 0 0 0", 3, False),
+        ("1 0 9 . 4 0 0 / 1 48 9 . 1 1 12 / 1 50 . 1 0 0 0", 50, False),
+        ("1 336 9 . 4 0 0 / 1 338 . 1 0 0 0", 2, True),
+    ],
+)
+def test_t_is_the_files_time_unless_a_warning_says_that_a_reset_restarts_it(rows, expected_h, warned):
+    data = read(f"ID TIME AMT DV EVID SS II / 1 0 9 . 1 0 0 / 1 8 . 1 0 0 0 / {rows}", route=None, system=CLOCK)
+    (subject,) = data.subjects
+    assert predict_outputs(CLOCK, np.ones((1, 1)), subject.dosing, subject.pk.time_h)["pk"].tolist() == [
+        [8, expected_h]
+    ]
+    assert ["starts again from 0" in warning.message for warning in data.warnings] == [True] * warned
+
+
+@pytest.mark.parametrize(("cell", "warned"), [("1", False), ("a", False), (".", False), ("2", True), ("b", True)])
+def test_a_compartment_other_than_the_dosed_state_is_warned_of(cell, warned):
+    data = read(f"ID TIME AMT DV CMT / 1 0 9 . {cell} / 1 8 . 1 2", route=None, system=CLOCK)
+    assert ["state b, but doses go into a" in warning.message for warning in data.warnings] == [True] * warned
 
 
 def test_logged_values_and_their_limits_are_read_back():
@@ -260,10 +292,10 @@ def test_so_do_infusions_limits_covariates_odd_names_and_the_undosed():
     assert ",1,1,100," in write_nonmem(PROTOCOL, at_cut(replace(data, patients=data.patients[:1]), NOW)).split()[-1]
 
 
-def test_the_export_is_all_numbers_with_one_length_of_infusion_and_the_covariates_as_fitted():
+def test_the_export_keeps_its_empty_cells_and_has_one_length_of_infusion_and_the_covariates_as_fitted():
     at, effect = "2026-01-05T08:00Z", Covariate(parameter="cl", covariate="weight_kg", reference=75)
     protocol = PROTOCOL.model_copy(update={"pkpd": PROTOCOL.pkpd.model_copy(update={"covariates": (effect,)})})
     data = upload(patients=f",weight_kg\n007,r2,{at},", doses=f",duration_h\n007,{at},100,2").data
     (row,) = csv.DictReader(write_nonmem(protocol, at_cut(data, NOW)).splitlines())
-    numbers = {name: float(cell) for name, cell in row.items()}
-    assert (numbers["RATE"], numbers["DUR"], numbers["weight_kg"]) == (50, 0, 75)
+    assert (float(row["RATE"]), float(row["weight_kg"])) == (50, 75)
+    assert {row[name] for name in ("DUR", "DV", "DVID", "CENS")} == {"."}

@@ -121,3 +121,13 @@ def test_the_biomarker_is_relative_to_the_same_patients_course_without_doses(bio
     auc = np.tile(1000 * (1 - np.exp(-0.1 * np.maximum(time_h, 0))), (2, 1))
     assert found.auc == pytest.approx(auc, rel=1e-3)
     assert found.relative_biomarker == pytest.approx(10 ** (-0.001 * auc), rel=1e-3)
+
+
+@pytest.mark.parametrize("hill", [0.4, 1.0, 2.5])
+def test_a_hill_term_leaves_no_drug_before_a_dose(hill):
+    equations = "d/dt(pk) = -k * pk^hill; effect = pk^hill / (1 + pk^hill)"
+    structure = model_of(equations, {"pk": "additive", "effect": "additive"}, {"k": 0.1, "hill": hill}).structure
+    assert structure.zero_until_dosed == ("pk", "effect")
+    found = solved(equations, {"k": 0.1, "hill": hill}, doses(1), [0.5, 6])[0]
+    expected = 100 * np.exp(-0.5) if hill == 1 else (100 ** (1 - hill) - 0.5 * (1 - hill)) ** (1 / (1 - hill))
+    assert found[0] == 0 and found[1] == pytest.approx(expected, rel=1e-3)
