@@ -47,11 +47,16 @@ def check_plausibility(records: PatientRecords, protocol: Protocol) -> Iterator[
             yield row.warning("readmitted_at", f"{cause}; if it was a transfer, give the end of both as the discharge")
 
 
+def is_unlikely(covariate: str, value: float) -> bool:
+    """Whether a covariate's value looks like a code for a missing value, or is one that no living patient has."""
+    low, high = next((r for names, r in _POSSIBLE.items() if re.fullmatch(names, covariate.lower())), (value, value))
+    return value in _MISSING_CODES or not low <= value <= high
+
+
 def _covariates(records: PatientRecords) -> Iterator[Problem]:
     patient = records.patient
     for name, value in patient.covariates.items():
-        low, high = next((r for names, r in _POSSIBLE.items() if re.fullmatch(names, name.lower())), (value, value))
-        if value in _MISSING_CODES or not low <= value <= high:
+        if is_unlikely(name, value):
             cause = f"is not a likely value for patient {patient.patient_id}, yet is stored"
             remedy = "check its unit, and if it is a code for a missing value, list it under missing in the mapping"
             yield records.rows["patients"][-1].warning(name, f"{cause}; {remedy}")

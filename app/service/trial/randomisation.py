@@ -9,6 +9,7 @@ from pydantic import BaseModel
 from sqlmodel import col, select
 
 from app.db.tables import AllocationRow, DrawRow
+from app.intake.checks.plausibility import is_unlikely
 from app.intake.tables.keys import record_key
 from app.problems import InvalidInputError
 from app.service._store import draws
@@ -39,6 +40,10 @@ Flag = Literal[
     "arm_no_longer_open",
     "no_stratum",
     "dose_unknown",
+    "dose_doubtful",
+    "dose_changed",
+    "arm_changed",
+    "randomised_in_error",
 ]
 
 _WHY_NOT_ENROLLING = {
@@ -183,11 +188,14 @@ def _answer_again(
     trial: WritableTrial, sent: Patient, outside: OutsideDraw | None, key: str, known: Patient, draw: DrawRow | None
 ) -> Randomisation:
     """Answer for an identifier that already has an arm, and flag any sign that this is another patient."""
+    # An upload that lacks a column blanks it in the record, but the draw still has what was first sent.
+    site = known.site or (draw.site if draw else None)
+    covariates = {**((draw.covariates if draw else None) or {}), **known.covariates}
     flags = _flagged(
         trial.protocol,
         {
-            "other_site": bool(sent.site and known.site and sent.site.casefold() != known.site.casefold()),
-            "other_covariates": any(known.covariates.get(name, x) != x for name, x in sent.covariates.items()),
+            "other_site": bool(sent.site and site and sent.site.casefold() != site.casefold()),
+            "other_covariates": any(covariates.get(name, x) != x for name, x in sent.covariates.items()),
         },
     )
     if outside and known.arm != sent.arm:
@@ -288,8 +296,7 @@ def _answer(trial: Trial, patient: Patient, draw: DrawRow | None, raised: list[F
     flags: list[Any] = [*(draw.flags if draw else ()), *(raised or ())]
     if patient.arm not in _arms_taking_patients(trial) and "arm_not_open" not in flags:
         flags.append("arm_no_longer_open" if draw else "arm_not_open")
-    if (doses := _planned_doses(trial.protocol, patient)) is None:
-        flags.append("dose_unknown")
+    flags += _doubts_about_record(trial.protocol, patient, draw)
     return Randomisation(
         patient_id=patient.patient_id,
         arm=patient.arm,
@@ -297,9 +304,24 @@ def _answer(trial: Trial, patient: Patient, draw: DrawRow | None, raised: list[F
         allocation_version=draw.allocation_version if draw else None,
         flags=flags,
         site=patient.site,
-        regimen=doses,
+        regimen=_planned_doses(trial.protocol, patient),
         stop_at_discharge=patient.arm != CONTROL and trial.protocol.regimens[patient.arm].stop_at_discharge,
     )
+
+
+def _doubts_about_record(protocol: Protocol, patient: Patient, draw: DrawRow | None) -> list[Flag]:
+    """The answer comes from the present record, so flag where that is doubtful or departs from the draw."""
+    doses = _planned_doses(protocol, patient)
+    at_draw = _planned_doses(protocol, replace(patient, covariates=draw.covariates or {})) if draw else None
+    dosed_by = protocol.regimens[patient.arm].covariate_names if doses else ()
+    faults: dict[Flag, bool] = {
+        "dose_unknown": doses is None,
+        "dose_doubtful": any(is_unlikely(name, x) for name, x in patient.covariates.items() if name in dosed_by),
+        "dose_changed": bool(doses and at_draw and doses != at_draw),
+        "arm_changed": draw is not None and draw.arm != patient.arm,
+        "randomised_in_error": bool(patient.randomised_in_error),
+    }
+    return _flagged(protocol, faults)
 
 
 def _planned_doses(protocol: Protocol, patient: Patient) -> list[DoseToGive] | None:

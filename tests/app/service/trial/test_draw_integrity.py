@@ -118,3 +118,33 @@ def test_a_dose_by_weight_is_never_guessed(unit):
     assert (outside["regimen"], outside["flags"]) == (None, ["dose_unknown"])
     ok(correct(unit, "b", weight_kg=120))
     assert ok(unit.randomiser.get("randomisations/b"))["regimen"][0]["dose_mg"] == 180
+
+
+def test_an_answer_that_departs_from_the_draw_or_rests_on_a_doubtful_record_is_flagged(unit):
+    def read(patient_id):
+        answer = ok(unit.randomiser.get(f"randomisations/{patient_id}"))
+        return answer["arm"], answer["regimen"][0]["dose_mg"], answer["flags"]
+
+    unit.service.randomness.uniform = lambda: 0.3
+    bands = [{"at_least": 0, "dose_mg_per_kg": 1}, {"at_least": 30, "dose_mg_per_kg": 2}]
+    unit.register(regimens={"r2": {"dose_by": "crcl", "bands": bands, "at_h": [0]}}, data={"decimal_mark": ","})
+    assert ok(draw(unit, "a", covariates={"crcl": 999, "weight_kg": 70}))["flags"] == ["dose_doubtful"]
+    ok(draw(unit, "b", covariates={"crcl": 29.999, "weight_kg": 70.125}))
+    ok(correct(unit, "b", crcl=20, weight_kg=70.125))
+    assert read("b") == ("r2", 70.125, [])
+    ok(correct(unit, "b", crcl=30, weight_kg=70))
+    assert read("b") == ("r2", 140, ["dose_changed"])
+    ok(unit.data_manager.post("patients/b/randomised-in-error", {"reason": "Another patient's identifier"}))
+    assert "randomised_in_error" in ok(draw(unit, "b"))["flags"]
+
+    ok(draw(unit, "c", arm="r6", allocation_version=1, randomised_at="2026-05-31T12:00:00Z"))
+    ok(correct(unit, "c", arm="r8"))
+    assert read("c")[::2] == ("r8", ["arm_changed"])
+
+
+def test_another_patient_is_noticed_after_an_upload_has_blanked_the_site_and_covariates(unit):
+    unit.register()
+    ok(draw(unit, "a", covariates={"weight_kg": 70}))
+    ok(correct(unit, "a", site=None))
+    assert ok(draw(unit, "a", covariates={"weight_kg": 70}))["flags"] == []
+    assert ok(draw(unit, "a", "Nantes", covariates={"weight_kg": 95}))["flags"] == ["other_site", "other_covariates"]
