@@ -4,14 +4,15 @@ The edit checks raise the queries afresh each time. A closure holds only while t
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from datetime import datetime
 from typing import Any, Literal
 
 from pydantic import BaseModel
+from sqlalchemy import func
 from sqlmodel import col, select
 
-from app.db.tables import QueryAnswerRow
+from app.db.tables import QueryAnswerRow, RecordRow
 from app.intake.checks.errors import check_trial
 from app.intake.checks.patient_records import PatientRecords, records_by_patient
 from app.intake.checks.queries import queries_csv
@@ -85,7 +86,7 @@ def answer_query(service: Service, actor: Actor, trial_id: str, query_id: str, a
         if close and problem.severity == "error":
             raise ConflictError("This is an error in the records, and only a correction closes it.")
         said: dict[str, Any] = {"query_id": query.id, "patient_id": problem.patient_id, "query": str(problem)}
-        said |= {"answer": answer, "data_digest": _data_digest(problem, records)}
+        said |= {"answer": answer, "data_digest": _data_digest(problem, records, _last_changes(trial))}
         row = QueryAnswerRow(**said, trial_id=trial.id, closes=close, author=actor.name, at=trial.now)
         trial.session.add(row)
         trial.audit("query.closed" if close else "query.answered", data=said)
@@ -114,13 +115,13 @@ def _queries(
     answers = defaultdict(list)
     for row in trial.session.exec(select(QueryAnswerRow).filter_by(trial_id=trial.id).order_by(col(QueryAnswerRow.id))):
         answers[row.query_id].append(row)
-    by_patient = records_by_patient(Batch(), stored.records)
+    by_patient, changes = records_by_patient(Batch(), stored.records), _last_changes(trial) if answers else {}
     for problem in _problems(trial, stored, now, analysis):
         query_id = sha256(canonical([problem.patient_id, str(problem)]))[:20]
         rows, records = answers[query_id], by_patient.get(problem.patient_id or "")
         status: Any = "answered" if rows else "open"
         if rows and rows[-1].closes:
-            status = "closed" if rows[-1].data_digest == _data_digest(problem, records) else "reopened"
+            status = "closed" if rows[-1].data_digest == _data_digest(problem, records, changes) else "reopened"
         given = [QueryAnswer.model_validate(row, from_attributes=True) for row in rows]
         yield DataQuery(id=query_id, status=status, problem=problem, answers=given), records
 
@@ -134,16 +135,26 @@ def _problems(trial: Trial, stored: CurrentRecords, now: datetime, analysis: int
     return check_trial(Batch(), records, trial.protocol, now, history=trial.history, stops=treatment_stops(trial))
 
 
-def _data_digest(problem: Problem, records: PatientRecords | None) -> str:
+def _last_changes(trial: Trial) -> dict[tuple[str, str], int]:
+    """By table and patient, the audit entry that last added, corrected or retracted a record."""
+    place = col(RecordRow.table_name), col(RecordRow.patient_id)
+    query = select(*place, func.max(RecordRow.audit_sequence)).where(RecordRow.trial_id == trial.id).group_by(*place)
+    return {(table, patient_id): sequence for table, patient_id, sequence in trial.session.exec(query)}
+
+
+def _data_digest(problem: Problem, records: PatientRecords | None, last_changes: Mapping[tuple[str, str], int]) -> str:
     """Hash the data behind a query: the patient's arm and the records that it quotes.
 
     A query about something missing quotes none. It rests on the patient's whole table, and on when they left the trial.
+    The table's last change counts too, since records that came and were retracted leave the same values as before.
+    A query about no one patient rests on everyone's records in its table.
     """
     table = next((name for name in RECORD_TYPES if problem.file in (name, f"stored {name}")), None)
     if not (records and table and records.rows["patients"]):
-        return sha256("")
+        return sha256(str(max((at for (name, _), at in last_changes.items() if name == table), default=0)))
     rows = records.rows[table]
     quoted = [row for row in rows if problem.column and row.problem(problem.column, "").value == problem.value]
     left_at = records.outcome.left_at if records.outcome and not quoted else None
     values = sorted(canonical(stored_values(table, row.record)) for row in quoted or rows)
-    return sha256(canonical([records.patient.arm, left_at and left_at.isoformat(), values]))
+    changed = None if quoted else last_changes.get((table, records.patient.patient_id))
+    return sha256(canonical([records.patient.arm, left_at and left_at.isoformat(), values, changed]))

@@ -57,6 +57,32 @@ def test_a_query_is_answered_and_closed_and_comes_back_only_if_its_own_data_chan
     assert ok(unit.sponsor.get("audit/verification"))["findings"] == []
 
 
+def samples(unit, *hours, **result):
+    rows = [{"patient_id": "p2", "sampled_at": at(hour), "analyte": "pk"} | result for hour in hours]
+    ok(unit.data_manager.post("records/samples", rows))
+
+
+def test_a_closed_query_comes_back_when_the_records_that_had_answered_it_are_retracted(unit):
+    answer(unit, "no pk samples", True)
+    samples(unit, 4, value=5)
+    ids = [record["id"] for record in ok(unit.data_manager.get("records/samples"))]
+    ok(unit.data_manager.post("retractions", {"ids": ids, "reason": "Another patient's"}))
+    assert query(unit, "no pk samples")["status"] == "reopened"
+
+
+@on_sqlite_only
+def test_a_closed_query_about_a_whole_table_comes_back_with_more_records(unit):
+    def about_all():
+        (found,) = [each for each in ok(unit.dsmb.get("queries/all")) if "every pk" in each["problem"]["message"]]
+        return found
+
+    samples(unit, 4, 5, 6, 7, 8, value=0.5, lloq=1)
+    ok(unit.data_manager.post(f"queries/{about_all()['id']}/answers", {"answer": "Truly low", "close": True}))
+    assert about_all()["status"] == "closed"
+    samples(unit, 9, value=0.7, lloq=1)
+    assert about_all()["status"] == "reopened"
+
+
 @on_sqlite_only
 def test_a_query_that_was_closed_is_not_open_at_the_lock(unit):
     before = len(ok(unit.dsmb.get("queries", analysis=1)))
