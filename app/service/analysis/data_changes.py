@@ -28,6 +28,7 @@ class DataChange(BaseModel):
 def list_data_changes(service: Service, actor: Actor, trial_id: str, number: int) -> list[DataChange]:
     """List what has changed since the statistician signed. An unsigned analysis has none, since a change reopens it."""
     actor.require(Permission.READ_RESULTS, trial_id)
+    actor.require(Permission.READ_RECORDS, trial_id)  # a release gives the sponsor the results, but no records
     with reading(service, trial_id) as trial:
         return data_changes(trial, number)
 

@@ -21,7 +21,7 @@ from app.service.errors import ForbiddenError, NotFoundError, UnauthenticatedErr
 from app.service.roles import READS_RESULTS, Role
 from app.service.users import _codes
 from app.service.users._attempts import CODES, PASSWORDS
-from app.service.users.unblinding import tell_of_token
+from app.service.users.unblinding import tell_of_credential
 
 DEFAULT_TOKEN_DAYS = 365
 LONGEST_TOKEN_DAYS = 3 * 366
@@ -154,6 +154,7 @@ def reset_password(service: Service, actor: Actor, name: str, password: str) -> 
         user = find_user(ledger.session, name)
         refuse_impersonation(ledger, user)
         _set_password(ledger, user, digest, temporary=not actor.is_operator)
+        tell_of_credential(ledger, user, "password")
 
 
 def issue_token(
@@ -167,7 +168,7 @@ def issue_token(
         refuse_impersonation(ledger, user)
         token = _issue(ledger, user, "api", label, timedelta(days=days))
         ledger.audit("token.issued", {"user": name, "token_id": token.id, "expires_at": token.expires_at})
-        tell_of_token(ledger, user)
+        tell_of_credential(ledger, user, "token")
         return token
 
 

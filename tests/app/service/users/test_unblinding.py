@@ -27,6 +27,14 @@ def test_the_chair_is_told_of_each_unblinded_role_and_token_in_their_own_trial(m
     assert set(listed[:3]) == {("role", "iwrs"), ("token", "iwrs"), ("token", "statistician")}
     assert ("role", "elsewhere") not in listed
 
+    for name in ("iwrs", "clerk"):
+        ok(unit.admin.request("PUT", f"/users/{name}/password", json={"password": PASSWORD}))
+    ok(unit.dsmb.request("PUT", "/me/password", json={"new_password": PASSWORD * 2, "current_password": PASSWORD}))
+    unit.work()
+    assert inbox.told("password to") == inbox.told("password to iwrs") == ["dsmb_chair"]
+    listed = ok(unit.dsmb_chair.get("unblindings"))
+    assert [each["user_name"] for each in listed if each["kind"] == "password"] == ["iwrs"]
+
 
 @on_sqlite_only
 def test_a_role_in_a_trial_that_does_not_exist_is_granted_with_a_warning(unit):
@@ -62,5 +70,6 @@ def test_after_the_final_adoption_the_chair_releases_the_results_of_that_trial_a
         for still_blinded in (unit.data_manager, unit.admin):
             refused(still_blinded.get(path), 403)
     assert all(entry["closed"] is None for entry in ok(unit.sponsor.get("/trials/OTHER/audit"))["entries"])
-    refused(unit.sponsor.get("records/patients"), 403)
+    for path in ("records/patients", "records.zip", "patients/p1", "analyses/2/data-changes"):
+        refused(unit.sponsor.get(path), 403)
     assert ok(unit.sponsor.get("audit/verification"))["findings"] == []
