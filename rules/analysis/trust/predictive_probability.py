@@ -36,7 +36,9 @@ def forecast(review: TrustInputs) -> Forecast | None:
     if review.kind is Kind.FINAL or not arms:
         return None
     protocol, fitted = review.protocol, review.fitted
-    inputs = ModelInputs.of(protocol, fitted.pkpd.population, review.courses, Effort.QUICK)
+    # Every future patient comes at this cut, so no later analysis waits for one.
+    undelayed = protocol.model_copy(update={"enrolment": protocol.enrolment.model_copy(update={"cut_delay_h": 0.0})})
+    inputs = ModelInputs.of(undelayed, fitted.pkpd.population, review.courses, Effort.QUICK)
     count = _continuations(review)
     rng = np.random.default_rng([review.seed, 1])
     adjustment = Adjustment.of(protocol, [course.patient for course in review.courses])

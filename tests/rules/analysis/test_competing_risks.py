@@ -100,9 +100,25 @@ def test_baseline_terms_are_centred_and_a_missing_value_is_the_mean():
     ]
     assert pytest.approx(np.array(expected)) == adjustment.terms(patients).T
     assert [prior.sd for prior in adjustment.priors("gamma").values()] == [0.5, 0.5, 2, 2]
-    assert adjustment.terms([Patient("future", "r2", at(9))])[0] == pytest.approx([0, 0.4, 0.4, 0.8])
     assert "sofa" in protocol.covariate_names
     assert "calendar_time" not in protocol.covariate_names
+
+
+def hourly(count):
+    return [Patient(str(k), "r2", at(k)) for k in range(1, count + 1)]
+
+
+@pytest.mark.parametrize(("enrolled", "like"), [(40, 40), (41, 40), (49, 40), (50, 50), (80, 80), (82, 80)])
+def test_a_forecast_does_not_rest_on_a_step_that_few_patients_have_taken(enrolled, like):
+    patients = hourly(enrolled)
+    future, known = Adjustment.of(PROTOCOL, patients).terms([Patient("future", "r2", at(99)), patients[like - 1]])
+    assert future.tolist() == known.tolist()
+
+
+@pytest.mark.parametrize(("enrolled", "steps"), [(40, ()), (43, ()), (44, (40,)), (63, (40,)), (80, (40, 60))])
+def test_an_interim_with_a_delayed_cut_has_no_step_at_its_own_threshold(enrolled, steps):
+    enrolment = {"interim_every": None, "interim_at": [40, 60], "cut_delay_h": 3}
+    assert Adjustment.of(protocol_with(efficacy=KEYS, enrolment=enrolment), hourly(enrolled)).thresholds == steps
 
 
 def problems_of(course):
