@@ -7,10 +7,11 @@ from pydantic import BaseModel, ConfigDict
 
 from models.distributions import Summary
 from models.pkpd.results import Estimate
-from rules.analysis.result import ArmResult, ControlResult
+from rules.analysis.result import ArmResult, AssignedAnalysis, ControlResult
 from rules.arms import Decision
 from rules.cut import at_cut
 from rules.follow_up import courses
+from rules.protocol import CONTROL
 from rules.records import hours_between
 from rules.simulation.trial import SimulatedTrial
 
@@ -34,7 +35,8 @@ class ArmOutcome(SavedModel):
 
     `warned` says whether the randomised comparison failed to support its graduation, if that was checked. `icu_deaths`
     are those of `deaths` that no discharge or withdrawal came before. `stopped_by_monitoring` says that a safety
-    check closed the arm, and `decided_at` is then the next analysis.
+    check closed the arm, and `decided_at` is then the next analysis. `assigned_estimates` and `p_superior_assigned`
+    are the assigned analysis's, under competing risks.
     """
 
     n: int
@@ -49,6 +51,8 @@ class ArmOutcome(SavedModel):
     icu_deaths: int | None = None
     toxicity_by_interval: list[Summary] | None = None
     stopped_by_monitoring: bool | None = None
+    assigned_estimates: dict[str, Summary] | None = None
+    p_superior_assigned: float | None = None
 
 
 class TrialResult(TrialEntry):
@@ -100,15 +104,27 @@ def _icu_deaths(trial: SimulatedTrial) -> Counter[str]:
     return Counter(course.patient.arm for course in found if course.died_in_icu)
 
 
+def _estimates(result: object) -> dict[str, Summary]:
+    return {quantity: summary for quantity in QUANTITIES if (summary := getattr(result, quantity, None))}
+
+
+def _assigned_estimates(name: str, assigned: AssignedAnalysis) -> dict[str, Summary]:
+    if name != CONTROL:
+        return _estimates(assigned.regimens[name])
+    found = {"efficacy": assigned.control_efficacy, "mortality": assigned.control_mortality}
+    return {quantity: summary for quantity, summary in found.items() if summary}
+
+
 def _arm_outcome(name: str, arm: ArmResult | ControlResult, trial: SimulatedTrial, icu_deaths: int) -> ArmOutcome:
-    estimates = {quantity: summary for quantity in QUANTITIES if (summary := getattr(arm, quantity, None))}
+    assigned = trial.analyses[-1].assigned
     outcome = ArmOutcome(
         n=arm.n,
         toxicities=arm.toxicities,
         discharges=arm.discharges,
         deaths=arm.deaths,
         icu_deaths=icu_deaths,
-        estimates=estimates,
+        estimates=_estimates(arm),
+        assigned_estimates=_assigned_estimates(name, assigned) if assigned else None,
     )
     if isinstance(arm, ControlResult):
         return outcome
@@ -120,6 +136,7 @@ def _arm_outcome(name: str, arm: ArmResult | ControlResult, trial: SimulatedTria
             "decision": arm.decision,
             "decided_at": first + 1,
             "p_superior": arm.p_superior,
+            "p_superior_assigned": arm.p_superior_assigned,
             "warned": name in trust.unsupported_graduations if trust else None,
             "toxicity_by_interval": arm.toxicity_by_interval,
             "stopped_by_monitoring": by_monitoring if trial.protocol.monitoring.each_event else None,

@@ -116,6 +116,17 @@ def test_a_failed_trial_is_kept_in_the_results_the_table_and_the_log(tmp_path, m
     assert [row["error"] for row in rows] == ["", "ZeroDivisionError: division by zero", "", ""]
 
 
+def test_a_saved_trial_keeps_the_assigned_analysis_that_its_decisions_rest_on(tmp_path):
+    competing = protocol(efficacy={"model": "competing_risks"})
+    request = SimulationRequest(scenario="1", protocol=competing, trials=1, seed=1, skip_saem=True)
+    run(tmp_path, request)
+    assigned = jobs.TrialJob(request).simulate(0).analyses[-1].assigned
+    (row,) = csv.DictReader((tmp_path / "trials.csv").read_text().splitlines())
+    saved = [row[key] for key in ("r8.p_superior_assigned", "r8.assigned.gain.mean", "control.assigned.efficacy.lower")]
+    r8 = assigned.regimens["r8"]
+    assert list(map(float, saved)) == pytest.approx([r8.p_superior, r8.gain.mean, assigned.control_efficacy.lower])
+
+
 def test_an_export_does_not_promise_an_interim_whose_graduation_the_arms_table_has_lost(tmp_path, monkeypatch):
     every_20 = protocol(enrolment={"interim_every": 20, "minimum_per_arm": 1})
     graduates, unsafe = {"r8": (0, 0.99)}, {"r8": (0.9, 0.99)}
