@@ -167,7 +167,9 @@ def write_folder(path: Path | str, protocol: Protocol, data: TrialData, history:
 def start_folder(path: Path, *, recommended: bool = False) -> list[Path]:
     """Write a commented protocol and empty tables, unless any of them is there already."""
     files = {path / "protocol.yaml": protocol_template(recommended=recommended)}
-    files |= {path / f"{table}.csv": write_csv(REQUIRED[table], ()) for table in ESSENTIAL_TABLES}
+    # The recommended `sustained_h` sees a return to the ICU only if it is recorded.
+    tables: tuple[Table, ...] = (*ESSENTIAL_TABLES, "readmissions") if recommended else tuple(ESSENTIAL_TABLES)
+    files |= {path / f"{table}.csv": write_csv(REQUIRED[table], ()) for table in tables}
     refuse_to_overwrite(path, with_protocol=True)
     return write_files(files)
 
