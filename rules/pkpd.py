@@ -24,12 +24,12 @@ from models.pkpd.specification import (
     Turnover,
 )
 from models.pkpd.structural.library import LIBRARY
-from models.pkpd.structural.systems import Declaration, depends_on_doses, system_of
+from models.pkpd.structural.systems import Declaration, depends_on_doses, is_logged, system_of
+from rules.regimens import LIGHTEST_KG, TYPICAL_WEIGHT_KG, WEIGHT
 from rules.sections import MAX_DOSES, Conflict, Count, Hours, Name, Number, Positive, Section
 
 _MOST_OUTPUTS = 10
 _MOST_LEVELS = 10
-_USUAL_WEIGHT_KG = 70.0
 _BUILT_IN_KEYS = ("route", "elimination", "compartments", "lag", "bioavailability")
 _TURNOVER_KEYS = ("action", "imax", "hill")
 _EQUATION_KEYS = ("normal", "logit", "doses_into", "outputs", "covariate_references", "exposure")
@@ -274,9 +274,7 @@ class TrialModel(EquationKeys):
         return Assay(name, label, is_drug, own.error if own else None, lloq, sampling_h, unit, mass, *keys)
 
     def _declared(self, values: Mapping[str, float]) -> Declaration:
-        references = {"weight_kg": _USUAL_WEIGHT_KG} | {
-            effect.covariate: effect.reference for effect in self.covariates
-        }
+        references = {WEIGHT: TYPICAL_WEIGHT_KG} | {effect.covariate: effect.reference for effect in self.covariates}
         return replace(
             self.declaration(values, references),
             exposure=self.exposure_output,
@@ -289,7 +287,9 @@ class TrialModel(EquationKeys):
     ) -> PopulationModel:
         effects, marker = tuple(effect for each in self.covariates for effect in each.effects), self.biomarker
         if self.in_equations:
-            return self.model_of(self._declared({**values, **fixed}), effects, fixed, no_variability)
+            declaration = self._declared({**values, **fixed})
+            model, system = self.model_of(declaration, effects, fixed, no_variability), system_of(declaration)
+            return replace(model, covariates=tuple(_with_lowest(effect, system) for effect in model.covariates))
         turnover = Turnover(marker.action, _unless_estimated(marker.imax), _unless_estimated(marker.hill))
         disposition = self.route or "oral", self.elimination, self.compartments, self.lag
         structure = Structure(*disposition, turnover if self.pd_error else None, self.bioavailability)
@@ -331,6 +331,15 @@ class TrialModel(EquationKeys):
                 cause = f'is that of a level, but the model gives a logarithm; write "{scale} {assay.unit}"'
                 own = self.measured[system.biomarker].unit
                 yield f"outputs.{system.biomarker}.unit" if own else "biomarker.unit", cause
+
+
+def _with_lowest(effect: CovariateEffect, system: System) -> CovariateEffect:
+    """One patient's weight of 0 or -99 must not reach the equations, where it would distort or stop an analysis."""
+    if effect.parameter not in system.covariates:
+        return effect
+    if effect.covariate == WEIGHT:
+        return replace(effect, lowest=LIGHTEST_KG)
+    return replace(effect, lowest=0.0) if is_logged(system, effect.covariate) else effect
 
 
 def _changed(section: Section, keys: tuple[str, ...], prefix: str = "") -> list[str]:

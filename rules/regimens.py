@@ -22,7 +22,7 @@ from rules.sections import (
 WEIGHT = "weight_kg"
 TYPICAL_WEIGHT_KG = 70.0
 # Anything outside these is a code for a missing value, or is in another unit.
-_LIGHTEST_KG, _HEAVIEST_KG = 0.3, 500.0
+LIGHTEST_KG, _HEAVIEST_KG = 0.3, 500.0
 
 Amounts = Positive | tuple[Positive, ...]
 
@@ -135,7 +135,7 @@ class Regimen(Section):
         if not order.dose_mg_per_kg:
             return self.per_dose(order.dose_mg or ())
         if not _is_weight(weight_kg := _given(covariates, WEIGHT)):
-            cause = f"is {weight_kg:g}, and a dose is set only from {_LIGHTEST_KG:g} to {_HEAVIEST_KG:g} kg"
+            cause = f"is {weight_kg:g}, and a dose is set only from {LIGHTEST_KG:g} to {_HEAVIEST_KG:g} kg"
             raise DosingCovariateError(WEIGHT, cause)
         amounts_mg = (float(f"{per_kg * weight_kg:.10g}") for per_kg in self.per_dose(order.dose_mg_per_kg))
         return tuple(min(amount_mg, self.max_dose_mg or amount_mg) for amount_mg in amounts_mg)
@@ -187,4 +187,4 @@ def _given(covariates: Mapping[str, float], name: str) -> float:
 
 
 def _is_weight(value: float | None) -> bool:
-    return value is not None and _LIGHTEST_KG <= value <= _HEAVIEST_KG
+    return value is not None and LIGHTEST_KG <= value <= _HEAVIEST_KG

@@ -149,7 +149,7 @@ class CovariateEffect:
 
     A `categorical` covariate has the `codes` of its levels as its values, and one effect for each level but the
     reference. That multiplies the parameter by exp(β) in patients at its `level`.
-    β is held at `coefficient`, or estimated where that is None.
+    β is held at `coefficient`, or estimated where that is None. A value below `lowest` counts as missing.
     """
 
     parameter: str
@@ -159,6 +159,7 @@ class CovariateEffect:
     coefficient: float | None = None
     level: str | None = None
     codes: Mapping[str, float] = field(default_factory=dict)
+    lowest: float | None = None
 
     @property
     def name(self) -> str:
@@ -171,7 +172,9 @@ class CovariateEffect:
     def accepts(self, value: float | None) -> bool:
         if self.codes:
             return value in self.codes.values()
-        return value is not None and math.isfinite(value) and (value > 0 or self.form != "power")
+        if value is None or (self.lowest is not None and value < self.lowest):
+            return False
+        return math.isfinite(value) and (value > 0 or self.form != "power")
 
     def term(self, value: float | None) -> float:
         """What β multiplies on the log scale. A missing or impossible value counts as the reference."""

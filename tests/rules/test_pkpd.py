@@ -10,6 +10,7 @@ import pytest
 
 from app.intake.protocols import protocol_yaml, read_protocol
 from app.problems import InvalidInputError
+from models.pkpd.population import Population
 from rules.analysis.biomarker_course import controls_move, not_a_level, not_a_logarithm
 from rules.analysis.evidence import Options
 from rules.analysis.run import analyse
@@ -102,6 +103,25 @@ def test_levels_that_are_entered_for_a_logarithm_are_warned_of():
     logs, levels = (courses(PROTOCOL, at_cut(each, data.latest_time())) for each in (data, levels))
     assert not list(not_a_logarithm(PROTOCOL, logs))
     assert "above 15 in 7 samples" in next(not_a_logarithm(PROTOCOL, levels))
+
+
+@pytest.mark.parametrize(
+    ("factor", "name", "given", "used"),
+    [
+        ("weight_kg / 70", "weight_kg", 0, 70),
+        ("weight_kg / 70", "weight_kg", -99, 70),
+        ("weight_kg / 70", "weight_kg", 3, 3),
+        ("(x / 90)^0.5", "x", -99, 90),
+        ("(1 + x^0.5)", "x", 0, 0),
+        ("(1 + max(x, 0)^0.5)", "x", -3, -3),
+        ("exp(x / 90)", "x", -3, -3),
+    ],
+)
+def test_a_covariate_that_the_equations_cannot_take_counts_as_missing(factor, name, given, used):
+    text = PROTOCOL.pkpd.text.replace("clm /", f"{factor} * clm /")
+    pkpd = changed(equations=text, covariate_references={"x": 90}).pkpd
+    parameters = Population(pkpd.model, pkpd.initial).typical({name: given})
+    assert parameters[pkpd.model.structure.parameters.index(name)] == used
 
 
 def test_a_protocol_in_equations_reads_back_from_yaml_and_json():

@@ -81,7 +81,7 @@ def prepare_fit_data(
         *left_out(not_positive, "Samples at or below zero", "is not above zero"),
         # A patient with no samples is not fitted, but their covariates still set their exposure.
         *_missing_covariates(model, subjects),
-        *(_doubtful_covariates(structure, subjects) if isinstance(structure, System) else ()),
+        *(_doubtful_covariates(model, structure, subjects) if isinstance(structure, System) else ()),
     ]
     kept = np.flatnonzero(~(before_drug | not_positive))
     kept = kept[np.lexsort([key[kept] for key in (limits[:, LOW], censored, value, analyte, time_h, patient)])]
@@ -182,9 +182,10 @@ def _missing_covariates(model: PopulationModel, subjects: Sequence[Subject]) -> 
             )
 
 
-def _doubtful_covariates(system: System, subjects: Sequence[Subject]) -> Iterator[str]:
-    for name in system.covariates:
-        ids = [subject.id for subject in subjects if subject.covariates.get(name, 1) <= 0]
+def _doubtful_covariates(model: PopulationModel, system: System, subjects: Sequence[Subject]) -> Iterator[str]:
+    for effect in (effect for effect in model.covariates if effect not in model.effects):
+        name = effect.covariate
+        ids = [one.id for one in subjects if (value := one.covariates.get(name, 1)) <= 0 and effect.accepts(value)]
         if name not in used_names(system):
             yield f"The covariate {name} has no effect on any output. Look for a misspelt name in the equations."
         elif ids and is_logged(system, name):

@@ -155,12 +155,17 @@ def used_names(system: System) -> set[str]:
     return {name for term in _used_terms(system) for name in term.symbols}
 
 
+@lru_cache(maxsize=256)
 def is_logged(system: System, covariate: str) -> bool:
-    """Say whether the equations take a logarithm or a fractional power of a multiple of this covariate."""
+    """Say whether the equations take a logarithm or a fractional power of a multiple of this covariate.
+
+    One that is under `min` or `max` does not count, since its author has allowed for any value.
+    """
     logged = (term.operands[0] for term in in_order(_used_terms(system)) if term.operation == "log")
     return any(
         covariate in term.symbols and _evaluated(term, dict.fromkeys(term.symbols, 0.7) | {covariate: 0.0}) == 0
         for term in logged
+        if not any(part.operation == "if_less" for part in in_order([term]))
     )
 
 
