@@ -43,7 +43,7 @@ APPEND_ONLY = (
     *("protocols", "records", "allocations", "draws", "snapshots"),
     *("results", "documents", "signatures", "adoptions", "audit_entries"),
     *("safety_results", "treatment_rulings", "proposals", "proposal_rulings", "acknowledgements"),
-    *("query_answers", "releases"),
+    *("query_answers", "releases", "mappings"),
 )
 KEPT = (
     "users",

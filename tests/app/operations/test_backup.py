@@ -15,9 +15,10 @@ from app.db.tables import metadata
 from app.operations import archive, backup, restore, schemas
 from app.problems import InvalidInputError
 from app.service.core import Service
+from app.service.trial import allocations, queries, release
 from app.settings import Settings
 from reports.signing import SigningKey, verify
-from tests.support.harness import ok, on_sqlite_only, scratch_postgresql
+from tests.support.harness import OPERATOR, PASSWORD, ok, on_sqlite_only, scratch_postgresql
 
 
 @pytest.fixture(params=["sqlite", "postgresql"])
@@ -255,3 +256,35 @@ def test_a_later_version_backs_up_this_schema_unchanged_and_restores_it_migrated
 def test_a_backup_of_reports_without_their_keys_warns(unit, file, prop, tmp_path):
     errors = prop("backup", tmp_path / "copy", data_dir=tmp_path, database_url=unit.service.settings.database)[2]
     assert "holds no keys" in errors
+
+
+@on_sqlite_only
+def test_a_restore_keeps_the_deficits_a_closed_query_a_mapping_and_a_release(unit, target, tmp_path):
+    def state(service):
+        return (
+            allocations.read_next_probabilities(service, OPERATOR, "T", "Lyon", {}).probabilities,
+            [query.status for query in queries.list_queries(service, OPERATOR, "T")],
+            release.read_release(service, OPERATOR, "ENDED").released,
+        )
+
+    unit.register_small(id="ENDED", adoption="automatic")
+    unit.enrol(2)
+    ok(unit.sponsor.post("enrolment/end", {"reason": "Funding."}))
+    unit.clock.advance(days=10)
+    unit.run(1)
+    ok(unit.dsmb_chair.post("release", {"password": PASSWORD}))
+    unit.register(randomisation={"method": "balanced", "stratify_by": ["site"]})
+    for name, site in zip("abc", ("Lyon", "Nantes", "Lyon"), strict=True):
+        ok(unit.randomiser.post("randomisations", {"patient_id": name, "site": site}))
+    ok(unit.data_manager.request("PUT", "mapping", content="{}"))
+    unit.clock.advance(days=10)
+    query_id = ok(unit.dsmb.get("queries/all"))[0]["id"]
+    ok(unit.data_manager.post(f"queries/{query_id}/answers", {"answer": "Never dosed.", "close": True}))
+    probabilities, statuses, released = before = state(unit.service)
+    assert probabilities != unit.probabilities() and statuses[0] == "closed" and released
+
+    backup.back_up(unit.service.settings, tmp_path / "backup.zip")
+    restore.restore(target, tmp_path / "backup.zip")
+    assert rows_of(target) == rows_of(unit.service.settings)
+    with closing(Service(target, unit.clock)) as restored:
+        assert state(restored) == before

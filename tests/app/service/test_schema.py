@@ -39,6 +39,7 @@ def test_the_migration_equals_the_models_and_its_triggers_keep_every_row(make_un
     set_up(unit.admin)
     unit.register_small(id="ENDED", adoption="automatic")
     unit.enrol(2)
+    ok(unit.data_manager.request("PUT", "mapping", content="{}"))
     ok(unit.sponsor.post("enrolment/end", {"reason": "Funding."}))
     unit.clock.advance(days=10)
     ok(unit.data_manager.post(f"queries/{ok(unit.dsmb.get('queries/all'))[0]['id']}/answers", {"answer": "Asked."}))
