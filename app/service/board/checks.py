@@ -65,7 +65,8 @@ def claim(service: Service, worker: str) -> Claim | None:
                 break
     with reading(service, trial_id) as seen:
         protocol, version, history, data = seen.protocol, seen.row.protocol_version, seen.history, seen.data()
-    cut = service.now()
+    # A site's clock may be a little ahead, and the event that called for this check must not fall after its cut.
+    cut = max(filter(None, (service.now(), data.latest_time())))
     seed = service.randomness.analysis_seed(trial_id, check_id)
     return Claim(lease, trial_id, protocol, version, cut, at_cut(data, cut).to_json(), history, seed, service.options)
 
