@@ -138,13 +138,15 @@ def exposure_rule(
     """Set up the limit on an added arm's exposure, for the trial as `history` leaves it.
 
     The grounds of a stop for safety are the rules that the arm meets now. One that meets none, as when the board
-    stopped it, counts as stopped on both.
+    stopped it, counts as stopped on both. An arm that people closed counts as stopped if it meets a safety rule.
     """
     model, own = protocol.toxicity.stop_probability, protocol.toxicity.observed_stop_probability or float("inf")
     stopped_acute, stopped_otherwise = [], []
-    for name in (arm.arm for arm in history.arms if arm.decision is Decision.STOP_SAFETY):
-        acute = otherwise = False
-        if arm := arms.get(name):
+    for name, decision in ((each.arm, each.decision) for each in history.arms):
+        arm, acute, otherwise = arms.get(name), False, False
+        if not (decision is Decision.STOP_SAFETY or (decision is Decision.CLOSED and arm and arm.is_unsafe(protocol))):
+            continue
+        if arm:
             own_acute, own_cumulative = arm.observed.by_ground()
             acute = regimens[name].p_acute_overdose >= model or own_acute >= own
             otherwise = regimens[name].p_cumulative_overdose >= model or own_cumulative >= own

@@ -60,6 +60,14 @@ def test_an_arm_above_a_stopped_one_is_an_alert_and_under_the_limit_is_not_added
     assert "bars r9" in limited.add_arm_reason
 
 
+@pytest.mark.parametrize(("p_overdose", "added"), [(0.9, None), (0.1, "r9")])
+def test_an_unsafe_arm_that_people_closed_bars_its_exposure_too(p_overdose, added):
+    design, cut = protocol(enrolment={"max_added_arms": 1, "added_exposure_limit": 1.5}), DATA.latest_time()
+    history = ArmHistory.at_start(design).after({"r8": Decision.CLOSED}, cut)
+    options = scripted({"r2": (0, 0.1), "r8": (p_overdose, 0.5)})
+    assert analyse(design, at_cut(DATA, cut), history, Kind.INTERIM, 1, options).add_arm == added
+
+
 def test_the_limit_binds_the_chair_and_counts_an_arm_that_the_ruling_stops():
     analysis, context = interim({"r2": (0, 0.1)}, added_exposure_limit=1.5)
     stop = Overruling(decisions={"r8": Decision.STOP_SAFETY})
