@@ -50,7 +50,7 @@ class ReportContext:
 
     `previous` are the adopted analyses. They and `allocations` are oldest first. `on_treatment` lists, by arm, the
     patients with doses still to come. `open_queries` is the number of unanswered data queries. `amendments` are those
-    since the last adopted analysis.
+    since the last adopted analysis. `suspended` are the arms that a safety check or the chair's order keeps suspended.
     """
 
     generated_at: datetime
@@ -68,8 +68,9 @@ class ReportContext:
     open_queries: int | None = None
     versions: Mapping[str, str] = field(default_factory=dict)
     amendments: Sequence[Amendment] = ()
+    suspended: Sequence[str] = ()
 
     def without_results(self) -> "ReportContext":
         """Strip the context for blinded readers. An amendment's reason goes too, since free text may quote a result."""
         amended = None if self.amended_reason is None else ""
-        return replace(self, amended_reason=amended, previous=(), allocations=(), on_treatment={})
+        return replace(self, amended_reason=amended, previous=(), allocations=(), on_treatment={}, suspended=())

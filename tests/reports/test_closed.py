@@ -246,6 +246,12 @@ def test_a_death_after_follow_up_is_on_page_one_and_beside_its_arm():
     assert re.search(r"UTC\* 200.0 \d After follow-up ended", deaths)
 
 
+def test_page_one_names_an_arm_that_a_safety_check_has_suspended():
+    case = cases.toxic_arms()
+    page = pdfs.pages(replace(case, context=replace(case.context, suspended=["r2"])).pdf)[0]
+    assert "has suspended r2." in page and "has suspended" not in pdfs.pages(case.pdf)[0]
+
+
 def test_a_provisional_safety_review_is_marked_and_gives_no_verdict_on_benefit():
     pages = pdfs.pages(cases.safety_review().pdf)
     assert all("PROVISIONAL" in page for page in pages)

@@ -11,7 +11,7 @@ from app.service._store import records
 from app.service._store.notices import TrialNotice, announce
 from app.service._store.records import Change
 from app.service._store.trial import Trial, WritableTrial
-from app.service.states import WorkStatus
+from app.service.states import UNFINISHED, WorkStatus
 from rules.analysis.monitoring import calls_for_check
 from rules.records import AdverseEvent, Outcome, Record, TrialData
 
@@ -58,6 +58,17 @@ def standing_suspensions(trial: Trial) -> list[tuple[SuspensionRow, datetime]]:
         .where(SuspensionRow.trial_id == trial.id, col(SuspensionRow.ended_at).is_(None))
     )
     return list(trial.session.exec(query.order_by(col(SuspensionRow.check_id))))
+
+
+def unfinished_checks(trial: Trial) -> list[SafetyCheckRow]:
+    query = select(SafetyCheckRow).filter_by(trial_id=trial.id).where(col(SafetyCheckRow.status).in_(UNFINISHED))
+    return list(trial.session.exec(query.order_by(col(SafetyCheckRow.id))))
+
+
+def held_between_analyses(trial: Trial) -> list[str]:
+    """List the open arms that a safety check, or an order to stop treatment, keeps suspended."""
+    held = {row.arm for row, _ in standing_suspensions(trial)} | stopped_arms(trial)
+    return [arm for arm in trial.history.open_arms if arm in held]
 
 
 def end_suspensions(trial: WritableTrial, rows: Collection[SuspensionRow], reason: str) -> None:

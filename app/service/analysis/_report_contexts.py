@@ -1,7 +1,7 @@
 """Builds the context that a report shows beside its analysis: one for blinded readers, and one for the DSMB."""
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
 
@@ -10,13 +10,14 @@ from sqlmodel import col, or_, select
 from app.db.tables import AllocationRow, GrantRow, ProposalRow, ProposalRulingRow, ProtocolRow, RunRow, UserRow
 from app.service._store.documents import result_of
 from app.service._store.ledger import head_of
+from app.service._store.safety import held_between_analyses
 from app.service._store.trial import Trial
 from app.service.core import Service
 from app.service.roles import UNBLINDED
 from reports.context import Access, AllocationPoint, Amendment, AuditHead, ReportContext
 from reports.protocol_changes import protocol_changes
 from rules.cut import at_cut
-from rules.follow_up import course_ends_at, courses
+from rules.follow_up import Course, course_ends_at, courses
 
 _BLINDED_AMENDMENT_REASON = "The statistician reissued this analysis."
 
@@ -36,9 +37,14 @@ def on_treatment(trial: Trial, arms: Collection[str], now: datetime) -> dict[str
         if arm in arms and not course_ends_at(protocol, arm, outcome):
             at_h = protocol.regimens[arm].at_h
             # A last dose may be given late, so a day's grace follows its nominal time.
-            if len(course.doses) < len(at_h) and as_of <= course.origin + timedelta(hours=at_h[-1] + 24):
+            if not _had_last_dose(course, at_h) and as_of <= course.origin + timedelta(hours=at_h[-1] + 24):
                 found[arm].append(course.patient.patient_id)
     return {arm: found[arm] for arm in arms}
+
+
+def _had_last_dose(course: Course, at_h: Sequence[float]) -> bool:
+    """Counting rows is not enough, since a dose that was interrupted or repeated takes two."""
+    return len(course.doses) >= len(at_h) and course.dosing.time_h[-1] >= sum(at_h[-2:]) / 2
 
 
 def open_context(service: Service, trial: Trial, run: RunRow) -> ReportContext:
@@ -97,4 +103,5 @@ def closed_context(context: ReportContext, trial: Trial, run: RunRow, unsafe_arm
             for full_name, name, role in sorted(set(trial.session.exec(ever_unblinded)))
         ],
         on_treatment=on_treatment(trial, unsafe_arms, context.generated_at),
+        suspended=held_between_analyses(trial),
     )

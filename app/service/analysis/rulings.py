@@ -1,6 +1,7 @@
 """Applies a ruling to the stored trial. What the chair may overrule is decided in `rules.analysis.rulings`."""
 
 from datetime import datetime
+from math import inf
 
 from sqlmodel import select
 
@@ -16,19 +17,42 @@ from app.service._store.lifecycle import (
     update_schedule_and_allocation,
 )
 from app.service._store.notices import Notice, notify
-from app.service._store.safety import NO_ANALYSIS, end_suspensions, standing_suspensions, stopped_arms
+from app.service._store.safety import (
+    NO_ANALYSIS,
+    end_suspensions,
+    held_between_analyses,
+    standing_suspensions,
+    stopped_arms,
+    unfinished_checks,
+)
 from app.service._store.trial import Trial, WritableTrial, parse_history
 from app.service.access import SYSTEM
 from app.service.states import Status, WorkStatus
+from rules.analysis.decisions import exposure_breach
 from rules.analysis.result import Analysis
 from rules.analysis.rulings import AdoptionContext, Overruling, Ruling, make_ruling, overruling_faults
-from rules.arms import ArmHistory
+from rules.arms import Arm, ArmHistory, Decision
 from rules.schedule import Kind
 
 
 def is_overtaken(trial: Trial, analysis: AnalysisRow) -> bool:
     """Whether a later analysis has been adopted. A reissue of this one then only corrects the record."""
     return any(later.adopted_run_id and precedes(analysis, later) for later in trial.analyses)
+
+
+def is_held_by_monitoring(trial: Trial, analysis: AnalysisRow, result: Analysis) -> bool:
+    """Whether people must adopt an analysis, because safety checks have seen events that came after its cut.
+
+    It is held if it would graduate a suspended arm, or add a regimen that reaches such an arm's exposure. While a check
+    is unfinished, any open arm may yet be suspended.
+    """
+    in_doubt = trial.history.open_arms if unfinished_checks(trial) else held_between_analyses(trial)
+    in_doubt = [arm for arm in in_doubt if result.decisions.get(arm) is not Decision.STOP_SAFETY]
+    if any(result.decisions.get(arm) is Decision.GRADUATE for arm in in_doubt):
+        return True
+    protocol = trial.protocol_of(analysis)
+    as_stopped = ArmHistory(tuple(Arm(arm, decision=Decision.STOP_SAFETY) for arm in in_doubt if arm in result.arms))
+    return bool(in_doubt and result.add_arm and exposure_breach(result, result.add_arm, protocol, as_stopped, inf))
 
 
 def plan_adoption(

@@ -14,7 +14,7 @@ from app.service._store.notices import Notice, notify
 from app.service._store.trial import Trial, WritableTrial, parse_history, reading, writing
 from app.service.access import SYSTEM
 from app.service.analysis._report_contexts import closed_context, open_context
-from app.service.analysis.rulings import carry_out, is_overtaken, plan_adoption
+from app.service.analysis.rulings import carry_out, is_held_by_monitoring, is_overtaken, plan_adoption
 from app.service.core import Service
 from app.service.leases import Lease, claimable, hold, retry_later, take
 from app.service.states import UNFINISHED, Status, WorkStatus
@@ -135,7 +135,9 @@ def finish(service: Service, claim: Claim, computed: Computed, pdfs: dict[Docume
         for kind, pdf in pdfs.items():
             closed |= documents.store(trial, run, kind, pdf)
         trial.audit("run.finished", _details(run), closed=closed)
-        if trial.protocol.adoption == "automatic" and not result.reservations and not waits_for(trial, analysis):
+        if trial.protocol.adoption == "automatic" and not (
+            result.reservations or waits_for(trial, analysis) or is_held_by_monitoring(trial, analysis, result)
+        ):
             ruling, history = plan_adoption(trial, analysis, result, Overruling(), trial.now)
             carry_out(trial, analysis, run, ruling, history, automatic=True)
         else:

@@ -1,5 +1,6 @@
 """Use cases that show what the safety checks found and which arms wait for the chair, and that lift a suspension."""
 
+from collections.abc import Iterator
 from datetime import datetime, timedelta
 
 from pydantic import BaseModel
@@ -12,6 +13,7 @@ from app.service._store.safety import (
     standing_suspensions,
     stopped_arms,
     treatment_rulings,
+    unfinished_checks,
 )
 from app.service._store.trial import Trial, WritableTrial, writing
 from app.service._text import required_reason
@@ -19,10 +21,10 @@ from app.service.access import Actor, Permission
 from app.service.analysis._report_contexts import on_treatment
 from app.service.core import Service
 from app.service.errors import ConflictError
-from app.service.states import UNFINISHED, WorkStatus
+from app.service.states import WorkStatus
 from reports.formats import moment
 from rules.analysis.monitoring import SafetyCheck
-from rules.analysis.result import Analysis
+from rules.analysis.result import Analysis, ArmResult
 from rules.arms import Arm, Decision
 
 _PATIENCE = timedelta(minutes=30)
@@ -126,7 +128,10 @@ def safety_status(trial: WritableTrial) -> SafetyStatus:
     arms = [
         arm
         for arm in trial.history.arms
-        if arm.arm in held or arm.arm in latest_check or arm.decision is Decision.STOP_SAFETY
+        if arm.arm in held
+        or arm.arm in latest_check
+        or arm.decision is Decision.STOP_SAFETY
+        or _closed_unsafe(trial, arm)
     ]
     patients = on_treatment(trial, [arm.arm for arm in arms], trial.now)
     concerns = [
@@ -134,7 +139,7 @@ def safety_status(trial: WritableTrial) -> SafetyStatus:
             arm=arm.arm,
             suspended=arm.arm in held,
             analysis=held.get(arm.arm) or None,
-            reasons=_reasons(trial, arm.arm, latest_check.get(arm.arm)),
+            reasons=_reasons(trial, arm, latest_check.get(arm.arm)),
             on_treatment=patients[arm.arm],
             treatment_stopped=_treatment_stopped(trial, arm),
             may_be_lifted=_why_not_lifted(trial, arm.arm) is None,
@@ -147,8 +152,7 @@ def safety_status(trial: WritableTrial) -> SafetyStatus:
 
 def _failure(trial: WritableTrial) -> str | None:
     """Say why a check has no result. One that no worker runs, or that kills each worker, stores no failure itself."""
-    unfinished = select(SafetyCheckRow).filter_by(trial_id=trial.id).where(col(SafetyCheckRow.status).in_(UNFINISHED))
-    for check in trial.session.exec(unfinished.order_by(col(SafetyCheckRow.id))):
+    for check in unfinished_checks(trial):
         if check.failure:
             return check.failure
         if trial.now - check.queued_at > _PATIENCE:
@@ -166,17 +170,33 @@ def _why_not_lifted(trial: Trial, arm: str) -> str | None:
     return None
 
 
-def _reasons(trial: Trial, arm: str, check_id: int | None) -> list[str]:
+def _findings(trial: Trial, arm: str, number: int | None = None) -> Iterator[ArmResult]:
+    """Yield what the runs of record found for an arm, the latest first, in one analysis or in all."""
+    query = select(ResultRow.content).join(RunRow).where(RunRow.trial_id == trial.id, ~col(RunRow.provisional))
+    query = query.where(RunRow.analysis_number == number) if number else query
+    for content in trial.session.exec(query.order_by(col(RunRow.id).desc())).all():
+        if content and (found := Analysis.model_validate_json(content).experimental_arms.get(arm)):
+            yield found
+
+
+def _closed_unsafe(trial: Trial, arm: Arm) -> str | None:
+    """If people closed an arm that its last analysis had found unsafe, return that analysis's reason."""
+    if arm.decision is not Decision.CLOSED:
+        return None
+    last = next((found for found in _findings(trial, arm.arm) if found.previous_decision is None), None)
+    return last.reason if last and last.decision is Decision.STOP_SAFETY else None
+
+
+def _reasons(trial: Trial, arm: Arm, check_id: int | None) -> list[str]:
     reasons = []
-    if number := trial.row.suspended.get(arm):
-        of_record = select(ResultRow.content).join(RunRow).where(~col(RunRow.provisional))
-        of_record = of_record.where(RunRow.trial_id == trial.id, RunRow.analysis_number == number)
-        contents = trial.session.exec(of_record.order_by(col(RunRow.id).desc()))
-        found = (Analysis.model_validate_json(content).experimental_arms.get(arm) for content in contents if content)
-        reasons += [each.reason for each in found if each and each.decision is Decision.STOP_SAFETY][:1]
+    if number := trial.row.suspended.get(arm.arm):
+        found = _findings(trial, arm.arm, number)
+        reasons += [each.reason for each in found if each.decision is Decision.STOP_SAFETY][:1]
+    elif reason := _closed_unsafe(trial, arm):
+        reasons.append(reason)
     if check_id:
         check = SafetyCheck.model_validate_json(trial.session.get_one(SafetyResultRow, check_id).content)
-        reasons.append(check.arms[arm].reason)
+        reasons.append(check.arms[arm.arm].reason)
     return reasons
 
 

@@ -26,6 +26,8 @@ SECRET = "The chair's own words"
 def unit(make_unit, mail_server):
     made = make_unit(toolkit=UNSIGNED_REPORTS, **mail_server.settings)
     made.inbox = mail_server.handler
+    made.work()
+    made.inbox.clear()  # of the emails about the board's tokens
     return made
 
 
@@ -149,6 +151,61 @@ def test_only_the_chair_s_adoption_of_data_as_new_as_the_check_s_lifts_its_suspe
     unit.script.unsafe = set()
     ok(unit.dsmb_chair.post("safety-reviews"))
     assert unit.run(1)["status"] == "adopted" and "r8" not in unit.probabilities()
+
+
+@pytest.mark.parametrize(
+    ("script", "status"),
+    [
+        ({"effective": {"r8"}}, "ready"),
+        ({"effective": {"r2"}}, "adopted"),
+        ({"futile": {"r2"}, "promising": {"r9"}}, "ready"),
+        ({"futile": {"r2"}, "promising": {"r3"}}, "adopted"),
+    ],
+)
+def test_automatic_adoption_neither_graduates_a_suspended_arm_nor_adds_its_like(unit, script, status):
+    suspended_by_a_check(unit, adoption="automatic", enrolment={"interim_every": 12, "minimum_per_arm": 1})
+    vars(unit.script).update(script, unsafe=set())  # the cut is before the event
+    assert unit.run(1)["status"] == status
+    assert concerns(unit)["r8"]["suspended"] and "r9" not in unit.probabilities()
+    assert told(unit.dsmb.get("analyses/1/report").content)["suspended"] == ["r8"]
+
+
+def test_automatic_adoption_graduates_no_arm_while_a_check_is_unfinished(unit):
+    def check_safety(*_):
+        raise ArithmeticError("No grid fits")
+
+    start(unit, adoption="automatic", enrolment={"interim_every": 12, "minimum_per_arm": 1}, **MONITORED)
+    unit.service.toolkit, unit.script.effective = replace(UNSIGNED_REPORTS, check_safety=check_safety), {"r8"}
+    event(unit, "p4")
+    assert unit.run(1)["status"] == "ready"
+
+
+def test_a_check_sees_an_event_from_a_site_whose_clock_is_ahead(unit):
+    start(unit, **MONITORED)
+    row = {"patient_id": "p4", "onset_at": (unit.clock.now + timedelta(minutes=3)).isoformat(), "term": "Rash"}
+    ok(unit.data_manager.post("records/adverse_events", [row | {"grade": 2, "serious": False, "related": True}]))
+    unit.work()
+    assert ok(unit.dsmb.get("safety-checks"))[-1]["result"]["arms"]["r8"]["toxicities"] == 1
+
+
+def test_closing_an_arm_that_an_analysis_suspended_leaves_the_question_of_its_treatment(unit):
+    start(unit, enrolment={"interim_every": 12})
+    unit.script.unsafe = {"r8"}
+    reason = unit.run(1)["result"]["arms"]["r8"]["reason"]
+    for arm in ("r2", "r8"):
+        ok(unit.dsmb_chair.post(f"arms/{arm}/closure", {"reason": SECRET}))
+    assert [(arm, each["reasons"]) for arm, each in concerns(unit).items()] == [("r8", [reason])]
+    assert "Say whether an arm's patients stop treatment" in tasks(unit, "dsmb_chair")
+
+
+def test_a_dose_given_in_two_parts_hides_no_patient_from_an_order_to_stop(unit):
+    suspended_by_a_check(unit)
+    for hours, patients in ((24, "p8 p12"), (24, "p8 p12"), (1, "p8"), (23, "p12")):
+        unit.clock.advance(hours=hours)
+        for patient in patients.split():
+            dose(unit, patient)
+    ok(rule(unit, True))
+    assert ok(unit.data_manager.get("orders"))[0]["patients"] == ["p4", "p8"]  # p8 has four rows, and a dose to come
 
 
 def test_a_failed_check_is_told_once_and_tried_again_by_itself(unit):
