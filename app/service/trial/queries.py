@@ -85,7 +85,8 @@ def answer_query(service: Service, actor: Actor, trial_id: str, query_id: str, a
         problem = query.problem
         if close and problem.severity == "error":
             raise ConflictError("This is an error in the records, and only a correction closes it.")
-        said: dict[str, Any] = {"query_id": query.id, "patient_id": problem.patient_id, "query": str(problem)}
+        wording = str(Problem(problem.message, value=problem.value))
+        said: dict[str, Any] = {"query_id": query.id, "patient_id": problem.patient_id, "query": wording}
         said |= {"answer": answer, "data_digest": _data_digest(problem, records, _last_changes(trial))}
         row = QueryAnswerRow(**said, trial_id=trial.id, closes=close, author=actor.name, at=trial.now)
         trial.session.add(row)

@@ -8,6 +8,8 @@ from tests.support.harness import PASSWORD, TABLES, TOXIC_ARMS, TestClient
 
 # Logins and a processor, whose names only look like keys.
 _NAMES = {"data_manager", "dsmb_chair", "other_chair", "other_statistician", "x86_64"}
+# A user's file keeps its name, and the fit's table gives each parameter's symbol beside its meaning.
+_FILE_OR_PARAMETER = r"\w+\.csv|\bomega_\w+|\bp[kd]_proportional"
 
 
 @dataclass
@@ -102,6 +104,7 @@ class Reader:
 def raw_keys(html):
     """Words such as `least_share` in a page's prose. What must be typed into a file is set as code."""
     prose = re.sub(r"<(code|pre|textarea)\b.*?</\1>|<[^>]*>", " ", html, flags=re.S)
+    prose = re.sub(_FILE_OR_PARAMETER, " ", prose)
     return set(re.findall(r"\b[a-z][a-z0-9]*(?:_[a-z0-9]+)+\b|\bCLOSED\b", prose)) - _NAMES
 
 

@@ -6,7 +6,7 @@ from sqlalchemy import text
 
 from app.service.errors import ConflictError
 from app.service.roles import Role
-from app.service.users import accounts, credentials
+from app.service.users import accounts
 from tests.support.harness import OPERATOR, PASSWORD, Caller, ok, refused
 
 BLINDED = ["data_manager", "sponsor", "admin"]
@@ -107,7 +107,7 @@ def test_tokens_are_stored_hashed_and_expire_and_can_be_revoked(unit):
 
 @pytest.mark.parametrize("name", ["sponsor", "my password by mistake"])
 def test_wrong_passwords_are_throttled_and_audited_whether_or_not_the_name_exists(unit, name):
-    for _ in range(credentials.FREE_ATTEMPTS):
+    for _ in range(5):
         refused(log_in(unit, name, "wrong"), 401, "wrong_password")
     assert log_in(unit, name).headers["retry-after"] == "60"
     unit.clock.advance(seconds=60)
