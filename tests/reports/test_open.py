@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 
+from reports import tallies
 from reports.letter import chair_letter
 from reports.open import open_report
 from reports.signing import SigningKey, seal, sign_personally, stated_hashes, verify
@@ -33,6 +34,17 @@ def test_the_open_report_is_the_same_whoever_was_on_which_arm_and_whatever_doses
         assert said in words
     for typed in (cases.AWKWARD_TITLE, cases.AWKWARD_TERM, "東京"):
         assert pdfs.squeezed(typed) in pdfs.squeezed(words)
+
+
+def test_the_open_report_does_not_count_the_doses_whose_times_were_assumed():
+    protocol, _ = cases.toxic_arms_data()
+    records = cases.simulated(protocol, 8)
+    records = replace(records, doses=tuple(replace(dose, hour_assumed=True) for dose in records.doses))
+    data = at_cut(records, final_cut(protocol, records))
+    assert tallies.assumed_hours(data)["doses"] > 0
+    words = pdfs.text(open_report(protocol, data, Kind.SAFETY, cases.FOLDER_CONTEXT))
+    assert "Gaps in doses and samples are not listed" in words
+    assert "from a frequency" not in words
 
 
 def test_an_open_report_of_no_patients_is_marked_and_can_be_sealed():

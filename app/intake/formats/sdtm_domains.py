@@ -12,6 +12,7 @@ from app.intake.tables.cells import filtered_out, passing, translate, without_la
 from app.intake.tables.extraction import Extraction
 from app.intake.tables.mapping_language import Sdtm, Selection, lines_to_add, matches
 from app.intake.text import is_missing, simplified
+from app.intake.values.words import YES_NO
 from app.problems import InvalidInputError
 
 Domains = dict[str, list[Frame]]
@@ -25,7 +26,7 @@ _PURPOSES = {
     "AE": "the adverse events",
     "HO": "the ICU stays, whose ends are the discharges",
 }
-_RESULTS = "--STRESC --STRESN --STRESU --ORRES --ORRESU --LLOQ --ULOQ --SPEC --STAT --EXCLFL --BLFL --LOBXFL"
+_RESULTS = "--STRESC --STRESN --STRESU --ORRES --ORRESU --LLOQ --ULOQ --SPEC --TSTDTL --STAT --EXCLFL --BLFL --LOBXFL"
 # Each domain's required variables, then its optional ones.
 _VARIABLES = {
     "DM": ("ARMCD DTHDTC", "SITEID DTHFL ARMNRS RFPENDTC"),
@@ -122,12 +123,19 @@ def _excluded(sheet: Sheet, mapping: Sdtm, found: Extraction) -> set[tuple[str, 
     frame = read_frame(sheet, Layout(names, ("subject", *_QUALIFIERS), warn_of_unused=False))
     rows = zip(*map(frame.column, ("subject", *_QUALIFIERS)), strict=True)
     flags = {
-        (s, by.upper(), key) for s, by, key, name, value in rows if "EXCL" in name.upper() and value.upper() == "Y"
+        (subject, by.upper(), key.removesuffix(".0"))
+        for subject, by, key, name, value in rows
+        if "EXCL" in name.upper() and _excludes(value)
     }
     if others := sorted({name for name in frame.cells["QNAM"] if "EXCL" not in name.upper()}):
         found.name_unread(frame, [name for name in others if not matches(name, found.mapping.ignore)])
     found.problems += frame.problems
     return flags
+
+
+def _excludes(cell: str) -> bool:
+    """Say whether an exclusion flag is set. A reason for exclusion counts as a yes."""
+    return not is_missing(cell) and YES_NO.get(cell.lower(), True)
 
 
 def _read(sheet: Sheet, domain: str, mapping: Sdtm, excluded: set[tuple[str, str, str]], found: Extraction) -> Frame:
@@ -153,10 +161,12 @@ def _read(sheet: Sheet, domain: str, mapping: Sdtm, excluded: set[tuple[str, str
 
     gone = sorted(set(range(len(frame.rows))).difference(passing(range(len(frame.rows)), selection, cells_of)))
     frame = frame.without(gone, filtered_out(gone, selection, cells_of))
-    flagged = set(among(frame, range(len(frame.rows)), f"{domain}EXCLFL", ["Y"]))
+    flagged = {index for index, cell in enumerate(frame.column(f"{domain}EXCLFL")) if _excludes(cell)}
     for variable in {variable for _, variable, _ in excluded}:
         keys = enumerate(zip(frame.cells["subject"], frame.column(variable), strict=True))
-        flagged.update(index for index, (subject, key) in keys if (subject, variable, key) in excluded)
+        flagged.update(
+            index for index, (subject, key) in keys if (subject, variable, key.removesuffix(".0")) in excluded
+        )
     frame = frame.without(flagged, "flagged for exclusion")
     every = range(len(frame.rows))
     void = {*among(frame, every, f"{domain}OCCUR", ["N"]), *among(frame, every, f"{domain}STAT", ["NOT DONE"])}

@@ -21,6 +21,8 @@ _DURATION = re.compile(f"P{_AMOUNT % 'W'}{_AMOUNT % 'D'}(?:T{_AMOUNT % 'H'}{_AMO
 _SINGLE_DOSE = ("ONCE", "CONTINUOUS")
 _INTERVALS_H = {"QD": 24, "DAILY": 24, "QAM": 24, "QPM": 24, "QHS": 24, "BID": 12, "TID": 8, "QID": 6, "QOD": 48}
 _LONGEST_SWALLOW_H = 1
+_LAST_HOUR = 23
+_END_OF_DAY = re.compile(r"[T ]23:59(:\d\d)?$")
 
 
 def duration_h(text: str) -> float | None:
@@ -46,7 +48,7 @@ def single_doses(frame: Frame, deaths: Mapping[str, Moment], found: Extraction) 
     scratch = Frame(frame.file, frame.rows, frame.cells)
     starts = read_times(scratch, "dosed_at", protocol).values
     # A run that ends on a date alone lasts to the end of that day.
-    late = protocol.model_copy(update={"data": protocol.data.model_copy(update={"assumed_hour": 23})})
+    late = protocol.model_copy(update={"data": protocol.data.model_copy(update={"assumed_hour": _LAST_HOUR})})
     ends = read_times(scratch, "end", late, may_assume_hour=True)
     doses: list[tuple[int, str, bool, float | None]] = []
     for index, (start_text, end_text, length, frequency) in enumerate(
@@ -56,6 +58,10 @@ def single_doses(frame: Frame, deaths: Mapping[str, Moment], found: Extraction) 
         is_dated, once = index in ends.hour_assumed, frequency.upper() in _SINGLE_DOSE
         span_h = hours_between(start, end) if start and end and not is_dated else stated_h
         other_day = not is_missing(end_text) and end_text[:10] != start_text[:10]
+        # An infusion may run past midnight, but not to a later day than its duration allows.
+        outlasts = is_dated and not (
+            infused and start and end and hours_between(start, end) - _LAST_HOUR <= (span_h or 0)
+        )
         run: list[tuple[datetime, bool]] = []
         if stated_h is None and not is_missing(length):
             frame.error(index, "length", "is not a duration in weeks, days or less, such as PT30M or P4D")
@@ -63,14 +69,15 @@ def single_doses(frame: Frame, deaths: Mapping[str, Moment], found: Extraction) 
             frame.error(index, "end", "is before the dose started")
         elif start is None or (once and (infused or (not other_day and (span_h or 0) == stated_h))):
             pass
-        elif (span_h or 0) > longest_h or (other_day and (span_h is None or (is_dated and not infused))):
+        elif (span_h or 0) > longest_h or (other_day and (span_h is None or outlasts)):
             run = _run(frame, index, start, end, is_dated, stated_h)
             span_h = stated_h if end and stated_h and stated_h <= longest_h else None
             if infused and not span_h and len(planned_h) == 1:
                 span_h = max(planned_h)
         elif span_h is None and not once and not is_missing(frequency):
             frame.warn(index, "frequency", "is on a row with no end time, which is read as one dose")
-        if len(run) > 1 and end and not is_dated and not infused and abs(hours_between(run[-1][0], end)) < 4:
+        is_timed = not (is_dated or _END_OF_DAY.search(end_text))
+        if len(run) > 1 and end and is_timed and not infused and hours_between(run[-1][0], end) < 4:
             run[-1] = end, False
         if (death := deaths.get(frame.cells["patient_id"][index])) and run[1:] and run[-1][1] and run[-1][0] > death.at:
             frame.warn(index, "patient_id", "died during this run of doses, so none is assumed after the death")
@@ -104,8 +111,9 @@ def _run(
     elif is_dated:
         count = math.ceil((hours_between(start, end) + 1) / interval_h)
     else:
-        # The last dose may have been given a little early.
-        count = math.floor(hours_between(start, end) / interval_h + 1 / 4) + 1
+        # The last dose may have been given a little early, unless the end only stands for the end of a day.
+        early = 0 if _END_OF_DAY.search(frame.column("end")[index]) else 1 / 4
+        count = math.floor(hours_between(start, end) / interval_h + early) + 1
     if not 1 <= count <= MAX_DOSES:
         frame.error(index, column, f"ends a run that does not have from 1 to {MAX_DOSES} doses")
         return []

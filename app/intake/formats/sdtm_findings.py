@@ -59,10 +59,19 @@ def add_samples(domains: Domains, mapping: Sdtm, found: Extraction) -> None:
         parts = chosen(parts, "SPEC", "pk_specimen" if is_drug else "pd_specimen", specimens, found)
         taken += parts
         for domain, source, rows in parts:
+            _refuse_mixed_details(domain, source, rows)
             if (rows or len(parts) == 1) and (frame := _results(domain, source, rows, found)):
                 frame.cells["analyte"] = [analyte] * len(rows)
                 found.frames.append(("samples", found.screened("samples", frame, f"sdtm.domains.{domain}")))
     count_others(whole("PC", "LB", "MB"), taken, ("TESTCD", "SPEC"), found)
+
+
+def _refuse_mixed_details(domain: str, source: Frame, rows: list[int]) -> None:
+    """One test code may cover a viral load, its threshold cycle and its detection, which --TSTDTL tells apart."""
+    variable = f"{domain}TSTDTL"
+    if len(details := {cell.upper() for cell in first_given(source, rows, variable) if cell}) > 1:
+        lines = lines_to_add(f"sdtm.domains.{domain}.where.{variable}", "CODE")
+        source.add(Problem(f"has {list_codes(details)} for one test; to choose, {lines}", source.file, column=variable))
 
 
 def _results(domain: str, source: Frame, rows: list[int], found: Extraction) -> Frame | None:

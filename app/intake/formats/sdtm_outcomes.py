@@ -15,7 +15,9 @@ from app.intake.text import is_missing, list_codes, shown
 from app.intake.values.times import in_words, same_day
 from app.problems import Problem
 
-_OF_TREATMENT = re.compile(r"(?i)treatment|drug|medication|product|therapy|dosing|intervention|\bimp\b")
+_OF_TREATMENT = re.compile(
+    r"(?i)(?<!post)(?<!post.)(?<!after )(treatment|drug|medication|product|therapy|dosing|intervention|\bimp\b)"
+)
 _OF_STUDY = re.compile(r"(?i)study|trial|participation|follow|consent")
 _TIMED = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
 _Times = dict[str, list[Moment]]

@@ -109,9 +109,11 @@ def read_json_records(
     """Read a parsed JSON list of objects. Problems name the table as their file, and count rows from 1."""
     found = Extraction(protocol, now, mapping)
     try:
-        found.frames.append((table, _json_frame(table, rows, layout(table, protocol), found)))
+        frames = [_json_frame(table, rows, layout(table, protocol), found)]
     except InvalidInputError as error:
         return _unread(error)
+    frames = with_stays_settled(frames, found) if table == "outcomes" else frames
+    found.frames += [(table, frame) for frame in frames]
     return read_frames(found)
 
 

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
+from itertools import pairwise, starmap
 
 from app.intake import limits
 from app.intake.files.data_rows import UnreadCells
@@ -91,6 +92,20 @@ def place_of(name: str, headings: Sequence[str]) -> int | None:
     return None
 
 
+def _refuse_results_with_no_unit(sets: Sequence[tuple[_Part, Frame]]) -> None:
+    """Refuse a wide sheet's results that have no unit, if other results of that form and analyte need converting."""
+    stated = {
+        (id(part.form), part.constants.get("analyte")): unit
+        for part, frame in sets
+        if units.normalised(unit := frame.notes.get("value", "")) not in ("", "mg/l")
+    }
+    for part, frame in sets:
+        unit = stated.get((id(part.form), part.constants.get("analyte")), "")
+        if unit and frame.rows and not ("value" in frame.notes or "unit" in frame.cells):
+            lines = lines_to_add(f"files.{part.table}.units", {"value": unit})
+            frame.column_error("value", f"has no unit, while other results are in {unit}; if these are too, {lines}")
+
+
 class SheetReader:
     """Reads one sheet by its forms. `section` is where they stand in the mapping: `files`, or `redcap`."""
 
@@ -126,6 +141,7 @@ class SheetReader:
                 selected.append((part, rows))
         self._found.problems += sorted(source.problems, key=lambda problem: problem.row or 0)
         frames = [(part.table, self._frame(source, part, rows, notes)) for part, rows in selected]
+        _refuse_results_with_no_unit([(part, frame) for (part, _), (_, frame) in zip(selected, frames, strict=True)])
         own_table = parts[0].table
         usual = layout(own_table, self._found.protocol) if self._is_plain else None
         unread = [name for name in source.unread if not (matches(name, self._ignored) or name.startswith("redcap_"))]
@@ -313,7 +329,7 @@ class SheetReader:
         for column, where in part.sources.items():
             below = next(filter(None, (notes.get(str(place)) for place in where.places)), "")
             stated = [note for note in (where.note, below, part.form.units.get(column)) if note]
-            if len({units.normalised(note) for note in stated if units.is_unit(note)}) > 1:
+            if not all(starmap(units.is_same, pairwise(filter(units.is_unit, stated)))):
                 frame.column_error(column, f"is given the units {' and '.join(map(shown, stated))}; keep one")
             if stated:
                 frame.notes[column] = stated[-1]

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from app.intake.files.frames import Layout, place_columns, split_note
-from app.intake.tables.layouts import FALLBACKS, TIME_COLUMNS, analyte_names, time_heading
+from app.intake.tables.layouts import FALLBACKS, TIME_COLUMNS, analyte_names, time_heading, unit_in_name
 from app.intake.text import simplified
 from app.intake.values import units
 from app.intake.values.times import is_time_note
@@ -14,7 +14,7 @@ from rules.protocol import Protocol
 from rules.records import Table
 
 _NUMBERED = re.compile(r"(.*?[^\W\d_])[ _.#-]*\(?(\d{1,3})\)?")
-_CONCENTRATION = re.compile(r"(?i)(?<![a-z])((?:[mµunp]|mc)(?:g|mol))[ _/]*(?:per[ _]?)?([md]?l)$")
+_CONCENTRATION = re.compile(r"(?i)(?<![a-z])((?:[mµμunp]|mc)(?:g|mol))[ _/]*(?:per[ _]?)?([md]?l)(?![a-z])")
 MAIN_COLUMNS = {"doses": "amount_mg", "samples": "value", "adverse_events": "term"}
 # These describe a whole row of a wide sheet, unless each set of columns has its own.
 _SHARED = ("patient_id", "analyte", "unit", "lloq", "time_zone")
@@ -41,13 +41,25 @@ def time_note(*headings: str) -> str:
 
 
 def unit_note(column: str, heading: str) -> str:
-    """Return the unit in a heading that a mapping names: in brackets, or for a result, as in `conc_ng_ml`."""
+    """Return the unit in a heading that a mapping names: in brackets, or as in `conc_ng_ml` and `weight_lb`."""
     if units.is_unit(note := split_note(heading)[1]):
         return note
-    if column == "value" and re.search("(?i)log_?10", heading):
-        return "log10"
-    spelt = _CONCENTRATION.search(heading) if column == "value" else None
-    return f"{spelt[1]}/{spelt[2]}" if spelt else ""
+    words = words_in(heading)
+    if column == "value":
+        if re.search("(?i)log_?10", heading):
+            return "log10"
+        spelt = _CONCENTRATION.search(heading)
+        return f"{spelt[1]}/{spelt[2]}" if spelt else next(iter(re.findall(r"(?<![^\W_])[nµμu]M\b", heading)), "")
+    if column == "amount_mg" and (sizes := {"kg", "m2", "mgkg"}.intersection(words)):
+        return f"mg/{min(sizes).removeprefix('mg')}"
+    usual = "mg" if column == "amount_mg" else unit_in_name(column)
+    # In `duration_day_1`, the day is a visit.
+    named = (word for word in words[1:] if word != usual and units.is_unit(word) and not word.startswith("day"))
+    return next((word for word in named if usual and units.is_like(word, usual)), "")
+
+
+def words_in(heading: str) -> list[str]:
+    return re.findall(r"[^\W_]+", heading[:200].lower())
 
 
 def find_columns(table: Table, layout: Layout, headings: Sequence[str], file: str, row: int) -> dict[str, Source]:

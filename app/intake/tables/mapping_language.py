@@ -13,7 +13,9 @@ from rules.records import Table
 from rules.sections import Conflict, Name, Number, Section
 
 ANY = "*"
-# Long enough for an ambulance to reach another hospital.
+# A gap between two ICU stays that is this short is a transfer beyond doubt.
+CERTAIN_TRANSFER_H = 1.0
+# One of this length may still be a transfer, since an ambulance can take that long to reach another hospital.
 TRANSFER_WITHIN_H = 6.0
 
 
@@ -161,7 +163,7 @@ class Sdtm(Section):
 class ImportMapping(Meanings):
     """A whole mapping. Its own codes and ignored columns hold for every source, JSON records included."""
 
-    transfer_within_h: Annotated[Number, Field(ge=0, le=48)] = TRANSFER_WITHIN_H
+    transfer_within_h: Annotated[Number, Field(ge=0, le=48)] = CERTAIN_TRANSFER_H
     files: Files = Files()
     redcap: Redcap | None = None
     sdtm: Sdtm | None = None

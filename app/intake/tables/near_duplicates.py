@@ -9,12 +9,14 @@ from app.intake.tables.layouts import TIME_COLUMNS
 from app.intake.tables.rows import SourceRow
 from app.intake.values.words import normalised_id
 from app.problems import Problem
-from rules.records import AdverseEvent, Patient, Record, Sample, Table
+from rules.records import AdverseEvent, Dose, Patient, Record, Sample, Table
 
 # A spreadsheet that saves a CSV file drops the seconds.
 _SAME_TIME = timedelta(minutes=1)
 # A corrected time zone, or a real hour in place of an assumed one, moves a time by less than this.
 _CORRECTION = timedelta(hours=24)
+# A dose whose time was assumed from a frequency is the same dose as one this near, and may be one that is further off.
+_SAME_DOSE, _SIMILAR_DOSE = timedelta(hours=4), timedelta(hours=12)
 
 
 def find_near_duplicates(table: Table, new: Sequence[SourceRow], absent: Sequence[Record]) -> Iterator[Problem]:
@@ -39,6 +41,10 @@ def find_near_duplicates(table: Table, new: Sequence[SourceRow], absent: Sequenc
                 cause = f"is within a minute of a stored record ({_exactly(getattr(similar, column))})"
                 remedy = "give the stored time with its seconds, or send both rows if both are true"
                 yield row.problem(column, f"{cause}, and would count twice; {remedy}")
+        elif (similar := of_kind.near(row.record, _SIMILAR_DOSE)) and _is_assumed_dose(similar, row.record):
+            cause = f"may repeat a stored dose ({_exactly(getattr(similar, column))}), since one time was assumed"
+            report = row.problem if of_kind.near(row.record, _SAME_DOSE) else row.warning
+            yield report(column, f"{cause}; retract the stored one, or send both rows if both are true")
         elif similar := of_content.near(row.record, _CORRECTION):
             cause = f"is a new record, though a stored one ({_exactly(getattr(similar, column))}) has the same"
             remedy = "if it corrects that one's time, retract that one"
@@ -48,6 +54,10 @@ def find_near_duplicates(table: Table, new: Sequence[SourceRow], absent: Sequenc
 def _may_be_rounded(one: datetime, other: datetime) -> bool:
     """Say whether two times less than a minute apart could be one time, with its seconds or their fraction dropped."""
     return not (one.second and other.second) or abs(one - other) < timedelta(seconds=1)
+
+
+def _is_assumed_dose(*records: Record) -> bool:
+    return any(isinstance(record, Dose) and record.hour_assumed for record in records)
 
 
 def _kind(record: Record) -> Hashable:

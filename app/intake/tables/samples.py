@@ -29,7 +29,9 @@ _NO_RESULT = re.compile(
     r"|no(result|sample)|not(done|tested|analy[sz]ed|collected|received|reported|reportable|available)"
 )
 _EITHER_MEANING = ("nd", "nq")
-_STATED_UNIT = re.compile(r"(?i)(?<![a-z])(?:(?:[mµμunp]|mc)?(?:g|mol) ?/ ?[md]?l\b|log ?(?:10|₁₀)|log\b(?= \w+/))")
+_STATED_UNIT = re.compile(
+    r"(?i)(?<![a-z])(?:(?:[mµμunp]|mc)?(?:g|mol) ?/ ?[md]?l\b|(?-i:[nµμu]M)\b|log ?(?:10|₁₀)|log\b(?= \w+/))"
+)
 _LARGEST_LOG = 15
 
 
@@ -64,7 +66,7 @@ def stated_unit(frame: Frame, index: int, column: str, in_cell: str | None, usua
     beside = frame.cells["unit"][index] if "unit" in frame.cells and column != "duration_h" else ""
     beside = "" if is_missing(beside) else beside
     for unit, other in ((in_cell, beside), (beside, usual)):
-        if unit and other and units.normalised(unit) != units.normalised(other):
+        if unit and other and not units.is_same(unit, other):
             frame.error(index, "unit", f"disagrees with the unit of {frame.headings.get(column, column)}; give one")
             return None
     return (beside, "unit") if beside else (in_cell or usual, column)

@@ -15,6 +15,7 @@ from zoneinfo import ZoneInfo
 from app.intake.files.frames import Frame
 from app.intake.tables.extraction import Extraction
 from app.intake.tables.layouts import TIME_COLUMNS
+from app.intake.tables.mapping_language import CERTAIN_TRANSFER_H, TRANSFER_WITHIN_H, lines_to_add
 from app.intake.tables.readers import read_past_times
 from app.intake.text import is_missing, shown
 from app.intake.values.times import in_words, same_day
@@ -22,8 +23,6 @@ from app.intake.values.words import YES_NO, read_flags
 from app.problems import Problem
 from rules.records import Table, hours_between
 
-# A gap this short is a transfer beyond doubt, and needs no query.
-_CERTAIN_TRANSFER_H = 1
 # Two discharges closer than this are more likely one discharge and its correction than two stays.
 _SHORTEST_CYCLE_H = 24
 _NOON = 12
@@ -97,10 +96,9 @@ class Discharges:
         # If every stay was over by then, the last is kept, for the check on the order of events to report.
         current = current or joined[-1:]
         if died and current and (end := current[-1].end) and self._coincide(end, died):
-            if end != died and not end.hour_assumed:
-                self._query(
-                    patient_id, current[-1], "ends on the day of a death with no time, and is read as that death"
-                )
+            if end != died:
+                cause = "ends on the day of their death, and one is a date alone, so it is read as that death"
+                self._query(patient_id, current[-1], f"{cause}; if they left alive, give both times")
             died = min(died, end, key=lambda moment: moment.hour_assumed)
             current[-1] = replace(current[-1], end=None)
         elif current and current[-1].end is None:
@@ -158,8 +156,11 @@ class Discharges:
             is_transfer, gap = gap_h < 0 or self._coincide(last.end, stay.start), "on the day that the last one ends"
         else:
             is_transfer, gap = gap_h <= self._found.mapping.transfer_within_h, f"{gap_h:.1f} h after the last one ends"
-            if abs(gap_h) <= _CERTAIN_TRANSFER_H:
+            if abs(gap_h) <= CERTAIN_TRANSFER_H:
                 return is_transfer
+            if not is_transfer and gap_h <= TRANSFER_WITHIN_H:
+                lines = lines_to_add("transfer_within_h", TRANSFER_WITHIN_H)
+                self._query(patient_id, stay, f"starts {gap}, which counts as a discharge; for a transfer, {lines}")
         if is_transfer:
             self._query(patient_id, stay, f"starts {gap}, and is read as a transfer; is it a readmission?")
         return is_transfer
@@ -171,20 +172,46 @@ class Discharges:
 
 
 def with_stays_settled(frames: Sequence[Frame], found: Extraction) -> list[Frame]:
-    """Return outcomes in which a patient who has a row for each stay, or a transfer, has one row."""
+    """Return outcomes in which a patient who has a row for each stay, a transfer, or a death on the day that their stay
+    ended, has one settled row.
+    """
     settled = []
     for frame in frames:
         columns = [frame.column(name) for name in ("patient_id", "discharged_at", "admitted_at")]
         counts = Counter(stay[0] for stay in set(zip(*columns, strict=True)))
         moved = zip(columns[0], read_flags(frame, "transferred"), strict=True)
-        several = {patient_id for patient_id, flag in moved if flag or (patient_id and counts[patient_id] > 1)}
-        if several and not any(frame.column("record_id")):
+        several = {patient_id for patient_id, flag in moved if flag or counts[patient_id] > 1}
+        several.update(columns[0][index] for index in _ends_on_day_of_death(frame, found))
+        # Rows that have a record_id are each a record, so two of them are never put together.
+        identified = zip(columns[0], frame.column("record_id"), strict=True)
+        several -= {"", *(patient_id for patient_id, record_id in identified if record_id and counts[patient_id] > 1)}
+        if several:
             stays = frame.only([index for index, patient_id in enumerate(columns[0]) if patient_id in several])
             stays.problems = []
             settled.append(gathered("outcomes", [stays], found))
             frame = frame.only([index for index, patient_id in enumerate(columns[0]) if patient_id not in several])
         settled.append(frame)
     return settled
+
+
+def _times_in(frame: Frame, column: str, found: Extraction) -> dict[int, Moment]:
+    """Parse a column of times, and leave its faults to be reported when the table is read."""
+    scratch = replace(frame, cells=dict(frame.cells), problems=[], failed=set(), reported=set())
+    return moments(scratch, column, found, dates=True)
+
+
+def _ends_on_day_of_death(frame: Frame, found: Extraction) -> list[int]:
+    """Find the rows in which only an assumed hour tells the discharge from the death."""
+    deaths = _times_in(frame, "died_at", found)
+    ends = _times_in(frame, "discharged_at", found) if deaths else {}
+    return [
+        index
+        for index, end in ends.items()
+        if (died := deaths.get(index))
+        and (end.hour_assumed or died.hour_assumed)
+        and end.at != died.at
+        and same_day(end.at, died.at, found.protocol)
+    ]
 
 
 def gathered(table: Table, parts: Sequence[Frame], found: Extraction) -> Frame:
@@ -234,16 +261,24 @@ def gathered(table: Table, parts: Sequence[Frame], found: Extraction) -> Frame:
 
 def _settle_all(stays: Mapping[str, list[Stay]], values: Mapping[str, dict[str, Any]], found: Extraction) -> None:
     discharges = Discharges(found)
+    randomised = {
+        frame.cells["patient_id"][index]: moment.at
+        for table, frame in found.frames
+        if table == "patients" and stays
+        for index, moment in _times_in(frame, "randomised_at", found).items()
+    }
     for patient_id, own in stays.items():
         ended = sorted(((stay.end, stay) for stay in own if stay.end), key=lambda pair: pair[0])
         for (before, earlier), (end, stay) in pairwise(ended):
             if 0 < hours_between(before.at, end.at) < _SHORTEST_CYCLE_H and not (stay.start or earlier.transferred):
                 cause = f"differs from this patient's other value, {in_words(before.at)}; keep the right one"
                 stay.frame.error(stay.index, "discharged_at", cause)
-        if len({stay.end for stay in own}) == 1 and not any(stay.transferred for stay in own):
-            # One stay is stored as it was given, and the edit checks compare it with the death.
-            values[patient_id]["discharged_at"] = own[0].end
+        died, left = values[patient_id].get("died_at"), own[0].end
+        is_one_stay = len({stay.end for stay in own}) == 1 and not any(stay.transferred for stay in own)
+        if is_one_stay and died and left and left.at == died.at:
+            # This is stored as it was given, since a discharge at the instant of death counts as a death in the ICU.
+            values[patient_id]["discharged_at"] = left
         else:
-            ends = discharges.settle(patient_id, own, values[patient_id].get("died_at"))
+            ends = discharges.settle(patient_id, own, died, randomised.get(patient_id))
             values[patient_id]["discharged_at"], values[patient_id]["died_at"] = ends
     discharges.add_readmissions()

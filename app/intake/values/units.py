@@ -100,6 +100,14 @@ def is_like(unit: str, other: str) -> bool:
     return True
 
 
+def is_same(unit: str, other: str) -> bool:
+    """Say whether two spellings, such as `lb` and `lbs`, give a number the same meaning."""
+    try:
+        return factor(unit, other) == 1
+    except UnitError:
+        return False
+
+
 def _without_noise(ratio: float) -> float:
     """Remove floating-point noise, so that Pint's 0.0009999999999999998 becomes 0.001."""
     short = float(f"{ratio:.10g}")

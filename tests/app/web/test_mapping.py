@@ -4,6 +4,8 @@ import pytest
 
 from tests.app.web.reader import Reader
 from tests.support.harness import ok
+from tests.support.intake.exports import REDCAP_MAPPING, SDTM_MAPPING
+from tests.support.intake.forms import zipped
 
 SITE_FILE = "Pat,Gruppe,Wann,weight_kg\np1,SOC,2026-05-01T10:00Z,70\n"
 MAPPING = """
@@ -54,6 +56,49 @@ def test_a_column_that_an_upload_lacks_keeps_its_values_only_on_request(manager)
 def test_a_patient_of_the_trial_is_never_taken_for_a_screening_failure(manager):
     ok(send(manager, "patients.csv", "patient_id,arm,randomised_at\np1,control,2026-05-01T10:00Z"))
     assert "is in the trial" in send(manager, "patients.csv", "patient_id,arm,randomised_at\np1,,").text
+
+
+def sdtm_export(doses_until, events=""):
+    domains = {
+        "dm": "USUBJID,ARMCD,DTHDTC,RFPENDTC\np1,r2,,",
+        "ds": "USUBJID,DSDECOD,DSSTDTC\np1,RANDOMIZED,2026-05-01T08:00Z",
+        "ho": "USUBJID,HOTERM,HOSTDTC,HOENDTC\np1,ICU,2026-04-30T08:00Z,",
+        "ex": "USUBJID,EXTRT,EXDOSE,EXDOSU,EXDOSFRQ,EXSTDTC,EXENDTC\n"
+        f"p1,ANTIVIRAL,0.1,g,QD,2026-05-01T09:00Z,{doses_until}",
+        "pc": "USUBJID,PCTESTCD,PCSTRESC,PCSTRESU,PCSPEC,PCDTC\np1,AV,2000,ng/mL,PLASMA,2026-05-01T11:00Z",
+        "lb": "USUBJID,LBTESTCD,LBORRES,LBORRESU,LBDTC",
+        "ae": f"USUBJID,AETERM,AESEV,AESER,AEREL,AESTDTC\np1,Rash,MILD,N,Y,2026-05-02T08:00Z{events}",
+    }
+    return zipped({f"{name}.csv": text for name, text in domains.items()})
+
+
+def test_a_later_sdtm_export_adds_only_what_is_new(manager):
+    ok(manager.request("PUT", "mapping", content=SDTM_MAPPING))
+    ok(send(manager, "may.zip", sdtm_export("2026-05-02")))
+    ok(send(manager, "june.zip", sdtm_export("2026-05-04", "\np1,Rash,SEVERE,N,Y,2026-05-02T08:00Z")))
+    assert [dose["amount_mg"] for dose in stored(manager, "doses")] == [100] * 4
+    assert sorted(event["grade"] for event in stored(manager, "adverse_events")) == [1, 3]
+    assert [sample["value"] for sample in stored(manager, "samples")] == [2]
+
+
+def test_a_run_of_doses_that_goes_on_does_not_store_its_former_last_dose_twice(manager):
+    ok(manager.request("PUT", "mapping", content=SDTM_MAPPING))
+    ok(send(manager, "may.zip", sdtm_export("2026-05-02T09:40Z")))
+    answer = send(manager, "june.zip", sdtm_export("2026-05-04T09:10Z"))
+    assert "may repeat a stored dose (2026-05-02 09:40:00 UTC)" in answer.text
+    assert len(stored(manager, "doses")) == 2
+
+
+def test_a_redcap_export_is_stored_through_the_trials_mapping(manager):
+    ok(manager.request("PUT", "mapping", content=REDCAP_MAPPING))
+    export = (
+        "study_id,rand_arm,rand_at,drawn_at,conc,marker,dose_date,dose_time,dose_given,"
+        "ae_onset,ae_term,ae_grade,ae_serious,ae_related,icu_out,death_at,withdrew_at,seen_at\n"
+        f"p1,2,2026-05-01 08:00,2026-05-01 11:00,2000,,2026-05-01,09:00,100{',' * 9}"
+    )
+    assert ok(send(manager, "Trial_DATA_2026-05-02.csv", export))["new"] == 3
+    assert ok(send(manager, "Trial_DATA_2026-05-03.csv", export))["unchanged"] == 3
+    assert [sample["value"] for sample in stored(manager, "samples")] == [2]
 
 
 def test_the_pages_store_a_mapping_and_apply_it_once(unit, manager):

@@ -81,6 +81,7 @@ RIGHT = {
     "sdtm-ex-spans-days": lambda data, clean, _: _near(data, clean, 3600) and any(d.hour_assumed for d in data.doses),
     "sdtm-life-threatening": lambda data, *_: [event.grade for event in data.adverse_events] == [4] * 13,
     "sdtm-still-in-the-trial": _followed,
+    "sdtm-transfer-90-minutes": _warned("patient 101-004 starts 1.5 h after the last one ends"),
 }
 CAUSES = {
     "odm-xml": "ODM XML, which is not read",

@@ -50,11 +50,15 @@ def zipped(files):
     return content.getvalue()
 
 
-def open_document(rows_xml):
+def open_document(rows_xml, own_styles="", named_styles=""):
     files = {"mimetype": "application/vnd.oasis.opendocument.spreadsheet", "META-INF/manifest.xml": "<m/>"}
     table = f'<table:table table:name="a">{rows_xml}</table:table>'
-    names = " ".join(f'xmlns:{n}="urn:oasis:names:tc:opendocument:xmlns:{n}:1.0"' for n in ("office", "table", "text"))
-    return zipped(files | {"content.xml": f"<office:document-content {names}>{table}</office:document-content>"})
+    prefixes = ("office", "style", "table", "text")
+    names = " ".join(f'xmlns:{n}="urn:oasis:names:tc:opendocument:xmlns:{n}:1.0"' for n in prefixes)
+    styles = f"<office:styles>{named_styles}</office:styles>"
+    files["styles.xml"] = f"<office:document-styles {names}>{styles}</office:document-styles>"
+    files["content.xml"] = f"<office:document-content {names}>{own_styles}{table}</office:document-content>"
+    return zipped(files)
 
 
 def old_workbook(rows):

@@ -4,7 +4,7 @@ import re
 import zipfile
 from collections.abc import Iterator
 from itertools import product
-from xml.etree.ElementTree import Element, iterparse
+from xml.etree.ElementTree import Element, fromstring, iterparse
 
 from app.intake import limits
 from app.intake.files.cell_formats.marks import CLOCK, DAY, PERCENT, UNCALCULATED, FarCellError, Marks, pattern_mark
@@ -20,6 +20,9 @@ _MIDNIGHT = re.compile(r"[^T]*(T00:00(:00(\.0*)?)?)?")
 def marked_cells(archive: zipfile.ZipFile) -> dict[str, Marks]:
     found: dict[str, Marks] = {}
     struck: set[str | None] = set()
+    if "styles.xml" in archive.namelist():
+        for style in fromstring(archive.read("styles.xml")).iterfind(f"{_OFFICE}styles/{_STYLE}style"):
+            _note_if_struck(style, struck)
     name, top = "", 0
     column_styles: list[str | None] = []
     for event, element in iterparse(archive.open("content.xml"), ("start", "end")):
@@ -29,8 +32,7 @@ def marked_cells(archive: zipfile.ZipFile) -> dict[str, Marks]:
         elif event == "start":
             continue
         elif element.tag == f"{_STYLE}style":
-            if any(part.get(f"{_STYLE}text-line-through-style", "none") != "none" for part in element):
-                struck.add(element.get(f"{_STYLE}name"))
+            _note_if_struck(element, struck)
         elif element.tag == f"{_TABLE}table-column":
             repeats = min(_repeats(element, "columns"), _WIDEST_SHEET - len(column_styles))
             column_styles += [element.get(f"{_TABLE}default-cell-style-name")] * repeats
@@ -42,7 +44,8 @@ def marked_cells(archive: zipfile.ZipFile) -> dict[str, Marks]:
                 if mark := _mark(cell):
                     found[name].cells |= dict.fromkeys(product(rows, columns), mark)
                 usual = column_styles[columns.start] if columns.start < len(column_styles) else None
-                if cell.get(f"{_TABLE}style-name", usual) in struck:
+                spans = (span.get(f"{_TEXT}style-name") for span in cell.iterfind(f"{_TEXT}p//{_TEXT}span"))
+                if struck and not struck.isdisjoint((cell.get(f"{_TABLE}style-name", usual), *spans)):
                     found[name].struck += product(rows, columns)
                 if spanned := cell.get(f"{_TABLE}number-rows-spanned"):
                     found[name].merged[top, columns.start] = top + int(spanned) - 1
@@ -51,6 +54,13 @@ def marked_cells(archive: zipfile.ZipFile) -> dict[str, Marks]:
             top = rows.stop
             element.clear()
     return found
+
+
+def _note_if_struck(style: Element, struck: set[str | None]) -> None:
+    """Add a style's name if it strikes text through, or inherits that."""
+    line = next(filter(None, (part.get(f"{_STYLE}text-line-through-style") for part in style)), None)
+    if line != "none" and (line or style.get(f"{_STYLE}parent-style-name", "") in struck):
+        struck.add(style.get(f"{_STYLE}name"))
 
 
 def _repeats(element: Element, direction: str) -> int:

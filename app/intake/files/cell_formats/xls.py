@@ -16,6 +16,8 @@ def marked_cells(content: bytes) -> dict[str, Marks]:
         marks = found[sheet.name] = Marks()
         marks.hidden_rows = [row for row, about in sheet.rowinfo_map.items() if about.hidden]
         marks.merged = {(top, left): bottom - 1 for top, bottom, left, _ in sheet.merged_cells}
+        for place, runs in sheet.rich_text_runlist_map.items():
+            marks.struck += [place] * any(book.font_list[font].struck_out for _, font in runs)
         for row, cells in enumerate(sheet.get_rows()):
             for column, cell in enumerate(cells):
                 if cell.value != "" and struck[cell.xf_index]:

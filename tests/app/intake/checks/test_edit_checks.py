@@ -134,8 +134,17 @@ def test_an_assumed_hour_never_turns_a_death_in_the_icu_into_a_discharge(
     discharged_at, died_at, last_seen_at, is_queried
 ):
     protocol = amended(time_zone="Europe/Paris", data={"assumed_hour": 12})
-    found = errors(check(protocol, outcomes=f"\nA,,,,{day(12)}\nC,{discharged_at},{died_at},,{last_seen_at}"))
-    assert ["is on the day that patient C died" in error for error in found] == [True] * is_queried
+    outcomes = f"\nC,{discharged_at},{died_at},,{last_seen_at}"
+    batch = upload(protocol, outcomes=outcomes)
+    (outcome,) = batch.data.outcomes
+    assert (outcome.discharged_at is None) == is_queried
+    assert ["is read as that death" in str(problem) for problem in batch.problems] == [True] * is_queried
+    assert errors(check(protocol, outcomes=f"\nA,,,,{day(12)}{outcomes}")) == []
+
+
+def test_a_discharge_on_the_day_of_death_is_refused_if_the_row_does_not_say_which_hour_was_assumed():
+    (error,) = errors(check(outcomes=",hour_assumed\nC,2026-01-07 09:40,2026-01-07 12:00,,,yes"))
+    assert "is on the day that patient C died" in error
 
 
 @pytest.mark.parametrize(

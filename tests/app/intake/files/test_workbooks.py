@@ -1,9 +1,11 @@
 """`saved/doses.ods` and `saved/doses.xls` are what LibreOffice 7.4 made of `doses()`, with its formulas calculated."""
 
+import io
 from datetime import date, datetime
 from pathlib import Path
 
 import pytest
+import xlwt
 
 from app.intake.tables.batches import SourceFile, read_files
 from tests.support.intake.forms import open_document, workbook, zipped
@@ -59,6 +61,57 @@ def test_a_date_that_excel_saved_with_a_midnight_is_still_a_date_alone():
     content = open_document(row(*map(cell, ("patient_id", "dosed_at", "amount_mg"))) + row(cell("A"), dated, cell(1)))
     assert errors(read("doses.ods", content).problems) == [
         'doses.ods, row 2, dosed_at: "2026-01-05" has no time of day, which this column needs'
+    ]
+
+
+TIMES = [f"2026-01-0{day} 08:00" for day in range(1, 5)]
+
+
+def marked_xls():
+    book, content = xlwt.Workbook(), io.BytesIO()
+    sheet = book.add_sheet("a")
+    for column, heading in enumerate(("patient_id", "dosed_at", "amount_mg")):
+        sheet.write(0, column, heading)
+    sheet.write_merge(1, 4, 0, 0, "A")
+    for row, time in enumerate(TIMES, 1):
+        sheet.write(row, 1, time)
+    sheet.write(1, 2, 1)
+    sheet.write(2, 2, 2)
+    sheet.row(2).hidden = True
+    sheet.write(3, 2, 3, xlwt.easyxf("font: struck_out on"))
+    sheet.write_rich_text(4, 2, [("4", xlwt.easyfont("struck_out on")), "5"])
+    book.save(content)
+    return content.getvalue()
+
+
+def marked_ods():
+    def cell(text, more=""):
+        return f'<table:table-cell office:value-type="string" {more}><text:p>{text}</text:p></table:table-cell>'
+
+    covered = "<table:covered-table-cell/>"
+    rows = [
+        ("", cell("patient_id") + cell("dosed_at") + cell("amount_mg")),
+        ("", cell("A", 'table:number-rows-spanned="4"') + cell(TIMES[0]) + cell(1)),
+        ('table:visibility="collapse"', covered + cell(TIMES[1]) + cell(2)),
+        ("", covered + cell(TIMES[2]) + cell(3, 'table:style-name="ce1"')),
+        ("", covered + cell(TIMES[3]) + cell('<text:span text:style-name="T1">4</text:span>5')),
+    ]
+    line = '<style:text-properties style:text-line-through-style="solid"/></style:style>'
+    return open_document(
+        "".join(f"<table:table-row {more}>{cells}</table:table-row>" for more, cells in rows),
+        f'<style:style style:name="ce1" style:parent-style-name="Void"/><style:style style:name="T1">{line}',
+        f'<style:style style:name="Void">{line}',
+    )
+
+
+@pytest.mark.parametrize(("name", "make"), [("doses.xls", marked_xls), ("doses.ods", marked_ods)])
+def test_merged_hidden_and_struck_cells_count_in_older_and_open_workbooks(name, make):
+    batch = read(name, make())
+    assert [(dose.patient_id, dose.amount_mg) for dose in batch.data.doses] == [("A", 1), ("A", 2)]
+    assert [(problem.row, problem.message[:9]) for problem in batch.problems] == [
+        (3, "is hidden"),
+        (4, "is struck"),
+        (5, "is struck"),
     ]
 
 

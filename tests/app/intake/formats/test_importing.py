@@ -153,6 +153,62 @@ def test_an_original_result_below_the_limit_is_censored_whatever_stands_in_for_i
     assert [(sample.value, sample.lloq) for sample in data.samples] == [(None, 0.05)]
 
 
+@pytest.mark.parametrize(
+    ("qualifier", "values"),
+    [("2,PCEXCLFL,Y", [2]), ("2.0,PKEXCL,Yes", [2]), ("2,EXCLREAS,From the line", [2]), ("2,PCEXCLFL,N", [2, 9])],
+)
+def test_a_sample_that_a_supplemental_qualifier_excludes_is_left_out(run, qualifier, values):
+    pc = (
+        "USUBJID,PCSEQ,PCTESTCD,PCSTRESC,PCSTRESU,PCDTC\nA,1,AV,2,mg/L,2026-03-02T08:00\nA,2,AV,9,mg/L,2026-03-02T09:00"
+    )
+    domains = one_subject(pc=pc) | {"supppc": parse(f"USUBJID,IDVAR,IDVARVAL,QNAM,QVAL\nA,PCSEQ,{qualifier}")}
+    assert [sample.value for sample in run(domains, "sdtm: {}")[0].samples] == values
+
+
+def test_a_threshold_cycle_is_not_read_as_a_viral_load(run):
+    rows = "".join(f"\nA,RNA,{result},,2026-03-02T08:00" for result in ("VIRAL LOAD,9000", "THRESHOLD CYCLE,24"))
+    domains = one_subject() | {"mb": parse(f"USUBJID,MBTESTCD,MBTSTDTL,MBORRES,MBORRESU,MBDTC{rows}")}
+    assert "where: {MBTSTDTL: CODE}" in run(domains, "sdtm: {}")[1][0]
+    data, _ = run(domains, "sdtm: {domains: {MB: {where: {MBTSTDTL: VIRAL LOAD}}}}")
+    assert [sample.value for sample in data.samples] == [9000]
+
+
+def test_the_time_after_treatment_is_part_of_the_study(run):
+    data, _ = run(one_subject(ds="\nA,WITHDRAWAL BY SUBJECT,POST-TREATMENT FOLLOW-UP,2026-03-09T08:00"), "sdtm: {}")
+    assert data.outcomes[0].withdrawn_at == utc(2026, 3, 9, 8)
+
+
+@pytest.mark.parametrize(
+    ("route", "row", "days"),
+    [
+        ("oral", "2026-03-02T05:00,2026-03-04T23:59,", [2, 3, 4]),
+        ("infusion", "2026-03-02T05:00,2026-03-04,PT1H", [2, 3, 4]),
+        ("infusion", "2026-03-02T23:30,2026-03-03,PT1H", [2]),
+    ],
+)
+def test_a_run_has_one_daily_dose_on_each_of_its_days(run, route, row, days):
+    regimens = {name: {"dose_mg": 100, "at_h": [0], "duration_h": 1} for name in PROTOCOL.regimens}
+    initial = {name: value for name, value in PROTOCOL.pkpd.initial.items() if name != "ka"}
+    protocol = PROTOCOL if route == "oral" else amended(regimens=regimens, pkpd={"route": route, "initial": initial})
+    ex = f"USUBJID,EXTRT,EXDOSE,EXDOSU,EXDOSFRQ,EXSTDTC,EXENDTC,EXDUR\nA,AV,100,mg,QD,{row}"
+    assert [dose.dosed_at.day for dose in run(one_subject(ex=ex), "sdtm: {}", protocol)[0].doses] == days
+
+
+def test_a_redcap_stay_that_ends_on_the_day_of_a_death_ends_in_it(run):
+    rows = redcap_export(DATA)
+    rows += [
+        [fields.get(name, "") for name in rows[0]]
+        for fields in (
+            {"study_id": "Z", "rand_arm": "0", "rand_at": "2026-01-05 08:00", "icu_out": "2026-01-09 09:40"},
+            {"study_id": "Z", "death_at": "2026-01-09"},
+        )
+    ]
+    data, _ = run(rows, REDCAP_MAPPING, amended(data={"assumed_hour": 12}))
+    assert [(o.discharged_at, o.died_at) for o in data.outcomes if o.patient_id == "Z"] == [
+        (None, utc(2026, 1, 9, 9, 40))
+    ]
+
+
 def test_redcap_rows_at_events_that_the_mapping_does_not_list_are_counted(run):
     run(redcap_export(DATA), REDCAP_MAPPING.replace("  doses:", "  doses:\n    events: day_1_arm_1"))
     assert (
