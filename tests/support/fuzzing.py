@@ -155,6 +155,7 @@ class _Stage:
         scripted, service.options = service.options, Options(Effort.QUICK, cross_check=False, forecast=False)
         unit.register(id="REAL")
         ok(unit.upload())
+        ok(unit.data_manager.request("PUT", "mapping", content="{}"))
         self.simulation = ok(unit.statistician.post("/simulations", _SIMULATION))["id"]
         # The description says nothing of what a simulation's result holds, so none is computed.
         simulations.finish(service, simulations.claim(service, "none").lease, result="{}", report=b"%PDF")
@@ -281,6 +282,7 @@ class _Stage:
             "trials": protocol_document(id="NEW"),
             "protocol": protocol_document(id=ids["trial_id"], enrolment=_SMALL),
             "uploads": {"patients": f"{','.join(patient)}\n{','.join(patient.values())}".encode()},
+            "mapping": {},
             "{table}": [patient],
             "correction": {"record": patient | {"patient_id": "p1"}} | _REASON,
             "retractions": {"ids": [ids.get("id")]} | _REASON,
