@@ -2,8 +2,6 @@
 
 import shlex
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
@@ -11,7 +9,7 @@ from typing import Annotated, Literal
 import typer
 
 from app.cli.output import JsonFlag, err, out, print_json
-from app.problems import InvalidInputError, Problem
+from app.cli.running import SchedulerOption, SeedOption, WorkersOption, progress_bars, refuse_both
 from models.effort import Effort
 
 commands = typer.Typer()
@@ -24,22 +22,18 @@ _Design = Annotated[
     Literal["prop-rar", "prop-fixed", "dice-rar", "dice-fixed", "dice-magile"] | None,
     typer.Option(help="By default PROP, with the protocol's allocation."),
 ]
-_Seed = Annotated[int, typer.Option(help="The same seed gives the same trials, on any number of workers.")]
-_Workers = Annotated[int | None, typer.Option(min=1, max=256, help="Local processes. By default, one per core.")]
-_Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")]
 _Effort = Annotated[Effort, typer.Option(help="full is a live analysis's numerical effort.")]
-_INTERRUPTED = 130
 
 
 @commands.command()
 def simulate(
     scenario: Annotated[str, typer.Option(metavar="NAME|FILE", help="See `prop scenario list`.")],
     trials: Annotated[int, typer.Option(help="How many trials to simulate.")],
-    seed: _Seed,
+    seed: SeedOption,
     protocol: Annotated[Path | None, typer.Option(metavar="FILE", help="By default, the paper's.")] = None,
     design: _Design = None,
-    workers: _Workers = None,
-    scheduler: _Scheduler = None,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
     out_dir: Annotated[
         Path | None, typer.Option("--out", metavar="DIR", help="Keep the results and the report. A rerun resumes.")
     ] = None,
@@ -60,14 +54,14 @@ def simulate(
     from app.simulation.sources import load_protocol, load_scenario, make_request
     from app.simulation.terminal import print_simulation
 
-    _refuse_both(workers, scheduler)
+    refuse_both(workers, scheduler)
     values = {"protocol": load_protocol(protocol), "scenario": load_scenario(scenario), "design": design}
     settings = {"trials": trials, "seed": seed, "effort": effort, "skip_saem": skip_saem, "trust": trust}
     settings["alerts"] = alerts
     request = make_request(SimulationRequest, values | settings, scenario)
     for note in (told := request_notes(request)):
         err.print(f"Note: {note}")
-    with tempfile.TemporaryDirectory(prefix="prop-simulate-") as scratch, _progress(out_dir) as show:
+    with tempfile.TemporaryDirectory(prefix="prop-simulate-") as scratch, progress_bars(out_dir) as show:
         on_progress = partial(show, f"{request.chosen_design}, scenario {request.scenario.name}")
         folder = out_dir or Path(scratch)
         results = run_simulation(request, folder, workers, scheduler, on_progress, report=report and bool(out_dir))
@@ -112,9 +106,9 @@ def calibrate(
     null_trials: Annotated[int | None, typer.Option(help="In the search. By default, 100 / the rate.")] = None,
     alternative_trials: Annotated[int, typer.Option(help="In the search, and again in the confirmation.")] = 1000,
     confirm_trials: Annotated[int, typer.Option(help="Fresh trials of each null scenario.")] = 2000,
-    seed: _Seed = 1,
-    workers: _Workers = None,
-    scheduler: _Scheduler = None,
+    seed: SeedOption = 1,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
     effort: _Effort = Effort.QUICK,
     skip_saem: Annotated[
         bool, typer.Option("--skip-saem", help="Search on the true PK/PD parameters. The confirmation still fits.")
@@ -127,7 +121,7 @@ def calibrate(
     from app.simulation.sources import load_protocol, load_scenario, make_request, protocol_of
     from app.simulation.terminal import print_calibration
 
-    _refuse_both(workers, scheduler)
+    refuse_both(workers, scheduler)
     nulls, alternatives = (
         [load_scenario(name) for name in names] for names in (null or ["null"], alternative or ["1"])
     )
@@ -149,7 +143,7 @@ def calibrate(
         "skip_saem": skip_saem,
     }
     request = make_request(CalibrationRequest, values)
-    with _progress(out_dir) as show:
+    with progress_bars(out_dir) as show:
         results = run_calibration(request, out_dir, workers, scheduler, show)
     for note in results["notes"]:
         err.print(f"Note: {note}")
@@ -231,42 +225,3 @@ def export(
         if analysis["reproducible"]:
             options = " ".join(f"--{key} {analysis[key]}" for key in ("cut", "kind", "seed"))
             out.print(f"  prop analyse {shlex.quote(str(folder))} {options} --effort {note['effort']} --no-cross-check")
-
-
-def _refuse_both(workers: int | None, scheduler: str | None) -> None:
-    if workers and scheduler:
-        raise InvalidInputError([Problem("is for local processes; a cluster has its own", column="--workers")])
-
-
-@contextmanager
-def _progress(out_dir: Path | None) -> Iterator[Callable[[str, int, int], None]]:
-    """Show a progress bar for each stage. A log file gets a line at each tenth instead."""
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeRemainingColumn
-
-    from app.simulation.pool import ClusterError
-
-    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
-    bars: dict[str, TaskID] = {}
-    tenths: dict[str, int] = {}
-    with Progress(*columns, console=err, disable=not err.is_terminal, redirect_stdout=False) as progress:
-
-        def show(stage: str, done: int, total: int) -> None:
-            if stage not in bars:
-                if done:
-                    err.print(f"Resuming {stage}: {done} of {total} trials are already done.")
-                bars[stage], tenths[stage] = progress.add_task(stage, total=total, completed=done), 10 * done // total
-            progress.update(bars[stage], completed=done)
-            if not err.is_terminal and 10 * done // total > tenths[stage]:
-                tenths[stage] = 10 * done // total
-                err.print(f"{stage}: {done}/{total} trials")
-
-        try:
-            yield show
-        except KeyboardInterrupt:
-            err.print(
-                "Interrupted. " + ("The same command resumes." if out_dir else "Only a run with --out can resume.")
-            )
-            raise typer.Exit(_INTERRUPTED) from None
-        except ClusterError as error:
-            err.print(str(error))
-            raise typer.Exit(1) from None
