@@ -1,6 +1,6 @@
 """Protocols, scenarios and model files are built from these sections, value types and limits."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from typing import Annotated, Self
 
@@ -40,15 +40,20 @@ class Section(BaseModel):
 
     @model_validator(mode="after")
     def _refuse_conflicts(self) -> Self:
-        errors = [
-            InitErrorDetails(
-                type=PydanticCustomError("conflict", "{cause}", {"cause": cause}), loc=tuple(key.split(".")), input=None
-            )
-            for key, cause in self._conflicts()
-        ]
-        if errors:
-            raise ValidationError.from_exception_data(type(self).__name__, errors)
+        if conflicts := list(self._conflicts()):
+            raise conflict_error(type(self).__name__, conflicts)
         return self
+
+
+def conflict_error(title: str, conflicts: Iterable[Conflict]) -> ValidationError:
+    """Return the error that names each conflict's key and cause."""
+    errors = [
+        InitErrorDetails(
+            type=PydanticCustomError("conflict", "{cause}", {"cause": cause}), loc=tuple(key.split(".")), input=None
+        )
+        for key, cause in conflicts
+    ]
+    return ValidationError.from_exception_data(title, errors)
 
 
 def increases(values: tuple[float, ...]) -> bool:

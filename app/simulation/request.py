@@ -1,6 +1,6 @@
 """What to simulate. A request holds everything inline, so it can be stored and sent over HTTP."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Self
 
 from pydantic import Field, ValidationError, ValidationInfo, field_validator
@@ -8,7 +8,7 @@ from pydantic import Field, ValidationError, ValidationInfo, field_validator
 from models.effort import Effort
 from rules.protocol import Protocol
 from rules.sections import Conflict, Section
-from rules.simulation import BUILTIN_SCENARIOS, Design, Scenario, builtin_scenario, default_protocol
+from rules.simulation import BUILTIN_SCENARIOS, Design, Scenario, builtin_scenario, default_protocol, solve_outcomes
 from rules.simulation.compatibility import conflicts
 
 MAX_TRIALS = 1_000_000
@@ -38,6 +38,18 @@ class SimulationRequest(Section):
     @classmethod
     def _look_up(cls, value: Any, info: ValidationInfo) -> Any:
         return named_scenario(value, info.data.get("protocol"))
+
+    @field_validator("scenario")
+    @classmethod
+    def _solve(cls, scenario: Scenario, info: ValidationInfo) -> Scenario:
+        """Without a protocol, stated outcomes are those under the scenario's default one."""
+        if not scenario.outcomes or "protocol" not in info.data:
+            return scenario
+        try:
+            protocol = default_protocol(scenario)
+        except ValidationError:
+            return scenario  # _conflicts reports it
+        return solve_outcomes(protocol, scenario)
 
     @property
     def chosen_protocol(self) -> Protocol:
@@ -69,12 +81,14 @@ class SimulationRequest(Section):
 
 
 def named_scenario(value: Any, protocol: Protocol | None) -> Any:
-    """Replace the name of a built-in scenario with the scenario. Any other value is returned unchanged.
+    """Replace the name of a built-in scenario with the scenario, and solve any stated outcomes for the protocol.
 
     The paper's targets belong to its regimens and limits. Under others they are dropped, and follow from the truth.
     """
     if value is None:
         raise ValueError('is empty; for the scenario named null, write "null" in quotes')
+    if protocol and (isinstance(value, Scenario) or (isinstance(value, Mapping) and value.get("outcomes") is not None)):
+        return solve_outcomes(protocol, Scenario.model_validate(value))
     if not (isinstance(value, str) or type(value) is int):
         return value
     if str(value) not in BUILTIN_SCENARIOS:

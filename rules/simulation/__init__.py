@@ -4,6 +4,7 @@ from rules.simulation.catalogue import BUILTIN_SCENARIOS, builtin_scenario, defa
 from rules.simulation.cohort import Cohort
 from rules.simulation.designs import Design
 from rules.simulation.scenario import Scenario
+from rules.simulation.stated_outcomes import solve_outcomes
 from rules.simulation.trial import SimulatedTrial, simulate_trial
 from rules.simulation.truth import Truth, true_values
 
@@ -17,5 +18,6 @@ __all__ = [
     "builtin_scenario",
     "default_protocol",
     "simulate_trial",
+    "solve_outcomes",
     "true_values",
 ]

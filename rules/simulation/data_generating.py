@@ -21,6 +21,8 @@ class DataGeneratingModel:
     """The true PK/PD, toxicity and efficacy models, shared by simulated patients and the true probabilities."""
 
     def __init__(self, protocol: Protocol, scenario: Scenario) -> None:
+        if scenario.outcomes:
+            raise ValueError(f'scenario "{scenario.name}" states outcomes; pass it through solve_outcomes first')
         self.scenario = scenario
         self.case_mix = CaseMix(scenario)
         self.population = self.case_mix.population
@@ -34,6 +36,8 @@ class DataGeneratingModel:
     def toxicity_hazard(self, parameters: Array, dosing: Dosing | Sequence[Dosing]) -> Array:
         """Return the true hazard of toxicity per day, as [patients, intervals]."""
         true, auc = self.scenario.toxicity, self._exposure.interval_auc(parameters, dosing)
+        assert true.alpha0 is not None
+        assert true.alpha2 is not None
         return hazard_per_day(true.alpha0, true.alpha1, true.alpha2, auc, self._exposure.reference_auc)
 
     def efficacy_covariate(self, parameters: Array, dosing: Dosing | Sequence[Dosing], time_h: Array) -> Array:

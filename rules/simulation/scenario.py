@@ -13,6 +13,7 @@ from rules.pkpd import TrialModel
 from rules.protocol import Regimen
 from rules.sections import Conflict, Hours, Name, Number, Positive, Probability, Section
 from rules.simulation.icu import DailyHazards, Hazard, IcuDeaths, LogRatio, Recovery, Severity, Site, Worsening
+from rules.statements import Outcomes
 
 _DISTRIBUTION_KEYS = {
     "normal": ({"mean", "sd"}, {"minimum", "maximum"}),
@@ -120,9 +121,9 @@ class TruePkpd(TrialModel):
 class TrueToxicity(Section):
     """TACT-PK. `alpha1` is the exponent itself, not its logarithm."""
 
-    alpha0: Number = Field(ge=-100, le=20)
+    alpha0: Annotated[Number, Field(ge=-100, le=20)] | None = None
     alpha1: Number = Field(ge=0, le=200)
-    alpha2: Number = Field(ge=-100, le=20)
+    alpha2: Annotated[Number, Field(ge=-100, le=20)] | None = None
 
 
 class TrueEfficacy(Section):
@@ -136,7 +137,7 @@ class TrueEfficacy(Section):
     scale_h: Annotated[Number, Field(ge=1e-3, le=1e7)] | None = None
     shape: Annotated[Number, Field(gt=0, le=30)] | None = None
     discharge_per_day: DailyHazards | None = None
-    beta: LogRatio
+    beta: LogRatio | None = None
     drift_per_year: LogRatio = 0.0
     prognosis: dict[Name, LogRatio] = Field({})
 
@@ -144,8 +145,8 @@ class TrueEfficacy(Section):
         for key in ("scale_h", "shape"):
             if self.discharge_per_day and getattr(self, key):
                 yield key, "cannot be given with discharge_per_day"
-            elif not (self.discharge_per_day or getattr(self, key)):
-                yield key, "is needed, or else discharge_per_day"
+        if not (self.discharge_per_day or self.shape):
+            yield "shape", "is needed, or else discharge_per_day"
 
 
 _NEVER = Hazard(probability=0, within_h=1)
@@ -195,7 +196,7 @@ class Scenario(Section):
     """Without `targets` they follow from the truth. Without `reference_regimen`, exposure is scaled by the protocol's.
 
     When no protocol is given it is the paper's, with the recommended keys if `default_design` says so, and then with
-    the changes in `default_protocol`.
+    the changes in `default_protocol`. `outcomes` stand in place of coefficients, which `solve_outcomes` then finds.
     """
 
     # YAML reads an unquoted null as nothing.
@@ -207,6 +208,7 @@ class Scenario(Section):
     reference_regimen: Regimen | None = None
     toxicity: TrueToxicity
     efficacy: TrueEfficacy
+    outcomes: Outcomes | None = Field(None, exclude_if=lambda outcomes: outcomes is None)
     deaths: TrueDeaths = TrueDeaths()
     severity: Severity = Severity()
     worsening: Worsening = Worsening(probability=0, within_h=1)
@@ -229,6 +231,7 @@ class Scenario(Section):
         return dict(zip(names, slopes.tolist(), strict=True)), float(1 - slopes @ stated)
 
     def _conflicts(self) -> Iterator[Conflict]:
+        yield from self._outcome_conflicts()
         yield from self._icu_conflicts()
         if self.efficacy.model == "pd" and not self.pkpd.biomarker_output:
             yield "efficacy.model", "is pd, but pkpd has no biomarker (pd_error, or an output pd)"
@@ -249,6 +252,22 @@ class Scenario(Section):
         route = self.pkpd.route
         if route and self.reference_regimen and any(self.reference_regimen.durations_h) != (route == "infusion"):
             yield "reference_regimen.duration_h", "is needed if pkpd.route is infusion, and only then"
+
+    def _outcome_conflicts(self) -> Iterator[Conflict]:
+        """Each coefficient is either given or solved for."""
+        stated = self.outcomes or Outcomes()
+        pairs = [
+            ("toxicity.alpha0", self.toxicity.alpha0, "acute_toxicity"),
+            ("toxicity.alpha2", self.toxicity.alpha2, "cumulative_toxicity"),
+            ("efficacy.beta", self.efficacy.beta, "efficacy" if stated.efficacy else "gain"),
+        ]
+        if not self.efficacy.discharge_per_day:
+            pairs.append(("efficacy.scale_h", self.efficacy.scale_h, "control_discharge"))
+        for key, coefficient, outcome in pairs:
+            if coefficient is None and not getattr(stated, outcome):
+                yield key, f"is needed, or else outcomes.{outcome}"
+            elif coefficient is not None and getattr(stated, outcome):
+                yield key, f"cannot be given with outcomes.{outcome}, which sets it"
 
     def _icu_conflicts(self) -> Iterator[Conflict]:
         for name in sorted(self.severity.covariates.keys() - self.covariates.keys()):

@@ -1,6 +1,7 @@
 """A stay in the ICU ends in discharge or in death. This module gives the true hazards of both."""
 
 import math
+from collections.abc import Iterable
 from functools import lru_cache
 
 import numpy as np
@@ -30,7 +31,7 @@ def daily_grid(follow_up_h: float, end_h: float) -> TimeGrid:
 def discharge_hazard(scenario: Scenario, grid: TimeGrid, patients: SimulatedPatients, z: Array | float) -> Array:
     """The cumulative hazard of discharge as [patients, edges], from the drug's covariate z at the grid's nodes."""
     true = scenario.efficacy
-    log_ratio = true.beta * z + scenario.worsening.discharge * _has_worsened(grid, patients)
+    log_ratio = (true.beta or 0.0) * z + scenario.worsening.discharge * _has_worsened(grid, patients)
     if true.scale_h and true.shape:
         cumulative = cumulative_hazard(grid, log_ratio, true.scale_h, true.shape, 1.0)
     else:
@@ -60,13 +61,18 @@ def death_scale(scenario: Scenario) -> float:
 @lru_cache(maxsize=32)
 def _death_scale(scenario_json: str) -> float:
     scenario = Scenario.model_validate_json(scenario_json)
+    return death_scale_among(scenario, CaseMix(scenario).representatives(enrolment_h=0))
+
+
+def death_scale_among(scenario: Scenario, batches: Iterable[SimulatedPatients]) -> float:
+    """The factor on the hazard of death that gives the stated mortality among these patients."""
     deaths = scenario.deaths.in_icu
     if not (deaths and deaths.probability and deaths.within_h):
         return 1.0
     grid, stated = daily_grid(deaths.within_h, deaths.within_h), deaths.probability
     hazards = [
         (discharge_hazard(scenario, grid, patients, 0.0), _unscaled_death_hazard(scenario, grid, patients))
-        for patients in CaseMix(scenario).representatives(enrolment_h=0)
+        for patients in batches
     ]
 
     def excess(log_scale: float) -> float:

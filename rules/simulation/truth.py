@@ -8,9 +8,9 @@ from models.arrays import Array
 from models.pkpd.data import Dosing
 from rules.analysis.as_ordered import Members, even_levels
 from rules.protocol import CONTROL, Protocol
+from rules.regimens import Regimen
 from rules.simulation.case_mix import SimulatedPatients
 from rules.simulation.data_generating import DataGeneratingModel
-from rules.simulation.icu import Hazard
 from rules.simulation.scenario import Scenario, Targets
 from rules.simulation.stays import death_hazard, discharge_hazard, endings
 
@@ -88,38 +88,52 @@ def target_notes(targets: Targets, truth: Truth) -> list[str]:
     return [f"The scenario's targets disagree with its truth: {'; '.join(wrong)}."] if wrong else []
 
 
+def true_stay(
+    protocol: Protocol, true_model: DataGeneratingModel, patients: SimulatedPatients, regimen: Regimen | None
+) -> dict[str, float]:
+    """Return the true efficacy and mortality among these patients, on a regimen or else on control."""
+    scenario, end_h = true_model.scenario, protocol.efficacy.follow_up_h
+    grid = true_model.grid.until(end_h)
+    z: Array | float = 0.0
+    other_causes = [scenario.deaths.everyone]
+    if regimen:
+        dosing = Members(protocol, patients.parameters, patients.covariates).dosing(regimen)
+        z = true_model.efficacy_covariate(patients.parameters, dosing, grid.nodes_h)
+        other_causes.append(scenario.deaths.treated)
+
+    def spared(time_h: Array) -> Array:
+        return np.prod([cause.spared(time_h) for cause in other_causes], axis=0)
+
+    hazards = discharge_hazard(scenario, grid, patients, z), death_hazard(scenario, grid, patients)
+    discharged, died = np.mean(endings(*hazards), axis=1)
+    staying = 1 - discharged.sum() - died.sum()
+    # A discharge lasts if the patient is still alive at this time.
+    lasts_h = grid.nodes_h + protocol.efficacy.sustained_h
+    died_otherwise = discharged @ (1 - spared(np.minimum(lasts_h, end_h))) + staying * (1 - spared(np.array(end_h)))
+    return {"efficacy": float(discharged @ spared(lasts_h)), "mortality": float(died.sum() + died_otherwise)}
+
+
+def true_toxicity(
+    protocol: Protocol, true_model: DataGeneratingModel, patients: SimulatedPatients, regimen: Regimen
+) -> Array:
+    """Return a regimen's true chance of a toxicity by the end of each interval, among these patients."""
+    members = Members(protocol, patients.parameters, patients.covariates)
+    discharge_h = _discharge_h(true_model, patients, members.dosing(regimen)) if regimen.stop_at_discharge else None
+    hazard = true_model.toxicity_hazard(patients.parameters, members.dosing(regimen, discharge_h))
+    return -np.expm1(-(hazard * np.diff(true_model.edges_h) / 24).cumsum(axis=1)).mean(axis=0)
+
+
 def _means(
     protocol: Protocol, true_model: DataGeneratingModel, patients: SimulatedPatients
 ) -> tuple[dict[str, dict[str, float]], dict[str, Array]]:
     """Return each arm's true probabilities among these patients, and each regimen's toxicity by interval."""
-    scenario, end_h = true_model.scenario, protocol.efficacy.follow_up_h
-    deaths, grid = scenario.deaths, true_model.grid.until(end_h)
-    nodes_h, death = grid.nodes_h, death_hazard(scenario, grid, patients)
-
-    # A discharge lasts if the patient is still alive at this time.
-    lasts_h = nodes_h + protocol.efficacy.sustained_h
-
-    def stay(z: Array | float, *other_causes: Hazard) -> dict[str, float]:
-        def spared(time_h: Array) -> Array:
-            return np.prod([cause.spared(time_h) for cause in other_causes], axis=0)
-
-        discharged, died = np.mean(endings(discharge_hazard(scenario, grid, patients, z), death), axis=1)
-        staying = 1 - discharged.sum() - died.sum()
-        died_otherwise = discharged @ (1 - spared(np.minimum(lasts_h, end_h))) + staying * (1 - spared(np.array(end_h)))
-        return {"efficacy": float(discharged @ spared(lasts_h)), "mortality": float(died.sum() + died_otherwise)}
-
-    members = Members(protocol, patients.parameters, patients.covariates)
-    found, toxicity = {CONTROL: stay(0.0, deaths.everyone)}, {}
+    found, toxicity = {CONTROL: true_stay(protocol, true_model, patients, None)}, {}
     for name, regimen in protocol.regimens.items():
-        discharge_h = _discharge_h(true_model, patients, members.dosing(regimen)) if regimen.stop_at_discharge else None
-        dosing = members.dosing(regimen, discharge_h)
-        by_interval = true_model.toxicity_hazard(patients.parameters, dosing) * np.diff(true_model.edges_h) / 24
-        z = true_model.efficacy_covariate(patients.parameters, members.dosing(regimen), nodes_h)
-        toxicity[name] = -np.expm1(-by_interval.cumsum(axis=1)).mean(axis=0)
+        toxicity[name] = true_toxicity(protocol, true_model, patients, regimen)
         found[name] = {
             "acute_toxicity": float(toxicity[name][0]),
             "cumulative_toxicity": float(toxicity[name][-1]),
-            **stay(z, deaths.everyone, deaths.treated),
+            **true_stay(protocol, true_model, patients, regimen),
         }
     return found, toxicity
 
