@@ -1,4 +1,4 @@
-"""Statements give outcomes in a clinician's terms. A scenario's coefficients or a protocol's priors follow from them."""
+"""Statements give outcomes in plain terms. A scenario's coefficients or a protocol's priors follow from them."""
 
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any
