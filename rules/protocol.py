@@ -256,7 +256,7 @@ class Protocol(Section):
         """Raise DosingCovariateError unless these covariates set the doses of every regimen."""
         for regimen in self.regimens.values():
             if regimen.covariate_names:
-                regimen.planned_doses(covariates)
+                regimen.planned_amounts_mg(covariates)
 
     @property
     def covariate_names(self) -> tuple[str, ...]:

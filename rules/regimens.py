@@ -103,7 +103,11 @@ class Regimen(Section):
 
     def planned_doses(self, covariates: Mapping[str, float]) -> tuple[PlannedDose, ...]:
         """One patient's full course. Raises DosingCovariateError, since a dose to give is never guessed."""
-        return self._course(self._amounts_mg(self._band(covariates), covariates))
+        return self._course(self.planned_amounts_mg(covariates))
+
+    def planned_amounts_mg(self, covariates: Mapping[str, float]) -> tuple[float, ...]:
+        """The amounts of `planned_doses`."""
+        return self._amounts_mg(self._band(covariates), covariates)
 
     def modelled_doses(self, covariates: Mapping[str, float], typical: Mapping[str, float]) -> tuple[PlannedDose, ...]:
         """The course that a model assumes. It is never one to give.
@@ -111,14 +115,18 @@ class Regimen(Section):
         A covariate that sets no dose is taken from the `typical` patient. If theirs sets none either, the weight is
         70 kg, and the band is the one with the most drug.
         """
+        return self._course(self.modelled_amounts_mg(covariates, typical))
+
+    def modelled_amounts_mg(self, covariates: Mapping[str, float], typical: Mapping[str, float]) -> tuple[float, ...]:
+        """The amounts of `modelled_doses`."""
         candidates = (covariates, typical, {WEIGHT: TYPICAL_WEIGHT_KG})
         weight = next(known for known in candidates if _is_weight(known.get(WEIGHT)))
         for known in candidates:
             try:
-                return self._course(self._amounts_mg(self._band(known), weight))
+                return self._amounts_mg(self._band(known), weight)
             except DosingCovariateError:
                 continue
-        return self._course(max((self._amounts_mg(band, weight) for band in self.bands), key=sum))
+        return max((self._amounts_mg(band, weight) for band in self.bands), key=sum)
 
     def _course(self, amounts_mg: tuple[float, ...]) -> tuple[PlannedDose, ...]:
         return tuple(map(PlannedDose, self.at_h, amounts_mg, self.durations_h))

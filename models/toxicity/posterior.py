@@ -40,16 +40,18 @@ class ToxicityPosterior:
 
     @cached_property
     def regimens(self) -> tuple[RegimenToxicity, ...]:
-        acute, cumulative = self.at_points
+        acute, cumulative = (summarise(values, self.joint.weights) for values in self.at_points)
         return tuple(
-            map(
-                RegimenToxicity,
-                summarise(acute, self.joint.weights),
-                summarise(cumulative, self.joint.weights),
-                self.joint.probability(acute >= self.problem.acute_limit),
-                self.joint.probability(cumulative >= self.problem.cumulative_limit),
-            )
+            RegimenToxicity(first, whole, *risks)
+            for first, whole, risks in zip(acute, cumulative, self.overdose_risks, strict=True)
         )
+
+    @property
+    def overdose_risks(self) -> list[tuple[float, float]]:
+        """Each regimen's probabilities of acute and of cumulative overdose."""
+        acute, cumulative = self.at_points
+        p_acute = self.joint.probability(acute >= self.problem.acute_limit)
+        return list(zip(p_acute, self.joint.probability(cumulative >= self.problem.cumulative_limit), strict=True))
 
     @cached_property
     def parameters(self) -> dict[str, Summary]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -40,16 +41,21 @@ class Members:
 
         Without `discharge_h` it is the course of a member who is still in the ICU, which is what efficacy needs.
         """
-        if regimen.covariate_names:
-            own = [regimen_dosing(self.protocol, regimen, covariates) for covariates in self.covariates]
-        else:
-            own = [regimen_dosing(self.protocol, regimen)] * len(self.covariates)
-        if discharge_h is None or not regimen.stop_at_discharge:
-            return own if regimen.covariate_names else own[0]
-        counts = np.maximum(np.searchsorted(regimen.at_h, discharge_h), 1).tolist()
+        counts = [len(regimen.at_h)] * len(self.covariates)
+        if discharge_h is not None and regimen.stop_at_discharge:
+            counts = np.maximum(np.searchsorted(regimen.at_h, discharge_h), 1).tolist()
+        elif not regimen.covariate_names:
+            return regimen_dosing(self.protocol, regimen)
+        typical, time_h, duration_h = self.protocol.pkpd.typical_covariates, regimen.at_h, regimen.durations_h
+
+        # Members on the same course share one `Dosing`, so that they are solved together.
+        @cache
+        def course(amounts_mg: tuple[float, ...]) -> Dosing:
+            return Dosing(*(np.array(column[: len(amounts_mg)]) for column in (time_h, amounts_mg, duration_h)))
+
         return [
-            Dosing(dosing.time_h[:count], dosing.amount_mg[:count], dosing.duration_h[:count])
-            for dosing, count in zip(own, counts, strict=True)
+            course(regimen.modelled_amounts_mg(own, typical)[:count])
+            for own, count in zip(self.covariates, counts, strict=True)
         ]
 
 

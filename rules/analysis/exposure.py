@@ -9,7 +9,7 @@ from models.arrays import Array
 from models.effort import Effort
 from models.pkpd.data import Dosing
 from models.pkpd.population import Population
-from models.pkpd.structural.profiles import predict
+from models.pkpd.structural.profiles import predict, predict_auc
 from rules.follow_up import regimen_dosing
 from rules.protocol import Protocol
 
@@ -34,13 +34,13 @@ class Exposure:
     def of(cls, protocol: Protocol, population: Population, effort: Effort) -> "Exposure":
         dosing = regimen_dosing(protocol, protocol.regimens[protocol.reference_regimen])
         time_h = np.array([*protocol.toxicity_edges_h, protocol.efficacy.follow_up_h])
-        auc = predict(population.model.structure, population.typical()[None], dosing, time_h, effort).auc[0]
+        auc = predict_auc(population.model.structure, population.typical()[None], dosing, time_h, effort)[0]
         return cls(protocol, population, effort, _increments(auc[:-1]), max(float(auc[-1]), _TINY))
 
     def interval_auc(self, parameters: Array, dosing: Dosing | Sequence[Dosing]) -> Array:
         """Return x_g, the AUC within each toxicity interval g, as [patients, intervals]."""
         edges_h = np.array(self.protocol.toxicity_edges_h)
-        return _increments(predict(self.population.model.structure, parameters, dosing, edges_h, self.effort).auc)
+        return _increments(predict_auc(self.population.model.structure, parameters, dosing, edges_h, self.effort))
 
     def covariates(self, parameters: Array, dosing: Dosing | Sequence[Dosing], time_h: Array) -> dict[str, Array]:
         """z(t) by efficacy model, as [patients, times].

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -36,14 +37,14 @@ class ModelInputs:
     """Exposures and covariates of every regimen in the fitted population: the inputs of the outcome models.
 
     `regimen_auc` is [regimens, nodes, intervals], and `regimen_z` is [regimens, nodes, times] by efficacy model.
-    `regimen_exposure` is each regimen's mean of log(1 + AUC / AUC*) over the whole of follow-up.
+    `regimen_exposure` is each regimen's mean of log(1 + AUC / AUC*) over the whole of follow-up. Those two are computed
+    when first asked for, since a safety check needs neither.
     """
 
     exposure: Exposure
     grid: TimeGrid
     regimen_auc: Array
-    regimen_z: Mapping[str, Array]
-    regimen_exposure: Array
+    members: Members
 
     @classmethod
     def of(cls, protocol: Protocol, population: Population, courses: Sequence[Course], effort: Effort) -> "ModelInputs":
@@ -55,21 +56,33 @@ class ModelInputs:
         while count > _LEAST_NODES and count * values_per_node > _MOST_COVARIATE_VALUES:
             count //= 2
         members, regimens = Members.of(protocol, population, courses, count), protocol.regimens.values()
-        nodes, dosings = members.parameters, [members.dosing(regimen) for regimen in regimens]
-        z = {name: np.empty((len(dosings), count, len(grid.nodes_h))) for name in protocol.prior_model_weights}
-        whole = np.empty(len(dosings))
-        for index, dosing in enumerate(dosings):
-            covariates = exposure.covariates(nodes, dosing, np.append(grid.nodes_h, end_h))
-            whole[index] = covariates["exposure"][:, -1].mean()
-            for name, values in z.items():
-                values[index] = covariates[name][:, :-1]
         discharge_h = observed_discharge_h(courses, count) if any(r.stop_at_discharge for r in regimens) else None
-        auc = np.stack([exposure.interval_auc(nodes, members.dosing(regimen, discharge_h)) for regimen in regimens])
-        return cls(exposure, grid, auc, z, whole)
+        auc = [exposure.interval_auc(members.parameters, members.dosing(regimen, discharge_h)) for regimen in regimens]
+        return cls(exposure, grid, np.stack(auc), members)
 
     @property
     def protocol(self) -> Protocol:
         return self.exposure.protocol
+
+    @property
+    def regimen_z(self) -> Mapping[str, Array]:
+        return self._regimen_covariates[0]
+
+    @property
+    def regimen_exposure(self) -> Array:
+        return self._regimen_covariates[1]
+
+    @cached_property
+    def _regimen_covariates(self) -> tuple[dict[str, Array], Array]:
+        protocol, nodes, nodes_h = self.protocol, self.members.parameters, self.grid.nodes_h
+        time_h, whole = np.append(nodes_h, protocol.efficacy.follow_up_h), np.empty(len(protocol.regimens))
+        z = {name: np.empty((len(whole), len(nodes), len(nodes_h))) for name in protocol.prior_model_weights}
+        for index, regimen in enumerate(protocol.regimens.values()):
+            covariates = self.exposure.covariates(nodes, self.members.dosing(regimen), time_h)
+            whole[index] = covariates["exposure"][:, -1].mean()
+            for name, values in z.items():
+                values[index] = covariates[name][:, :-1]
+        return z, whole
 
     def toxicity_problem(self, courses: Sequence[Course], individual: IndividualParameters) -> ToxicityProblem:
         toxicity = self.protocol.toxicity

@@ -7,7 +7,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 
+from models.arrays import Array
 from models.effort import Effort
+from models.pkpd.population import Population
 from models.pkpd.specification import Structure
 from rules.analysis.evidence import Estimator
 from rules.analysis.reasons import observed_reason, overdose_reason
@@ -69,19 +71,33 @@ def fitted_risks(protocol: Protocol, courses: Sequence[Course], seed: int, effor
     """Fit the PK model and then TACT-PK. Toxicity does not depend on the biomarker, and a fit without it is quicker."""
     # Imported here so that the service's API, which only asks whether a check is due, loads no compiled model.
     from models.pkpd.fit import fit
-    from models.toxicity import toxicity_by_quadrature
-    from rules.analysis.model_inputs import ModelInputs
 
-    protocol = _without_biomarker(_without_untried_regimens(protocol, courses))
+    protocol = _without_biomarker(protocol)
     treated = subjects(protocol, courses)
     pkpd = fit(
         protocol.pkpd.model, treated, protocol.pkpd.initial, seed, effort, standard_errors=False, likelihood=False
     )
     individual = dict(zip((subject.id for subject in treated), pkpd.individual, strict=True))
-    problem = ModelInputs.of(protocol, pkpd.population, courses, effort).toxicity_problem(courses, individual)
-    risks = [(r.p_acute_overdose, r.p_cumulative_overdose) for r in toxicity_by_quadrature(problem, effort).regimens]
     warnings = () if pkpd.summary.converged else ("The PK fit did not converge, so the exposures may be far off.",)
-    return OverdoseRisks(dict(zip(protocol.regimens, risks, strict=True)), warnings)
+    return replace(risks_with(pkpd.population, individual, protocol, courses, seed, effort), warnings=warnings)
+
+
+def risks_with(
+    population: Population,
+    individual: Mapping[str, Array],
+    protocol: Protocol,
+    courses: Sequence[Course],
+    seed: int,
+    effort: Effort,
+) -> OverdoseRisks:
+    """Fit TACT-PK alone, given the PK parameters. With the first two arguments bound, it is an `OverdoseModel`."""
+    from models.toxicity import toxicity_by_quadrature
+    from rules.analysis.model_inputs import ModelInputs
+
+    protocol = _without_untried_regimens(protocol, courses)
+    problem = ModelInputs.of(protocol, population, courses, effort).toxicity_problem(courses, individual)
+    risks = toxicity_by_quadrature(problem, effort).overdose_risks
+    return OverdoseRisks(dict(zip(protocol.regimens, risks, strict=True)))
 
 
 def _without_untried_regimens(protocol: Protocol, courses: Sequence[Course]) -> Protocol:

@@ -15,7 +15,7 @@ from models.pkpd.population import Population
 from models.toxicity import ToxicityData, ToxicityPosterior, toxicity_by_quadrature
 from rules.analysis.competing_risks import competing_risks_problems
 from rules.analysis.cross_check import compare_engines
-from rules.analysis.evidence import Estimator, Evidence, Options
+from rules.analysis.evidence import Evidence, Options
 from rules.analysis.model_inputs import IndividualParameters, ModelInputs
 from rules.analysis.result import AssignedAnalysis, AssignedEstimates, RegimenEstimates
 from rules.analysis.subjects import subjects
@@ -108,13 +108,15 @@ def _unexplained_toxicities(courses: Sequence[Course], data: ToxicityData) -> It
         )
 
 
-def estimate_with(population: Population, individual: IndividualParameters) -> Estimator:
-    """Return an estimator that skips the PK/PD fit, and uses the given parameters in its place."""
+@dataclass(frozen=True)
+class KnownParameters:
+    """This estimator skips the PK/PD fit, and uses the given parameters in its place."""
 
-    def estimate(protocol: Protocol, courses: Sequence[Course], seed: int, effort: Effort) -> Evidence:
-        return fit_outcome_models(ModelInputs.of(protocol, population, courses, effort), courses, individual)
+    population: Population
+    individual: IndividualParameters
 
-    return estimate
+    def __call__(self, protocol: Protocol, courses: Sequence[Course], seed: int, effort: Effort) -> Evidence:
+        return fit_outcome_models(ModelInputs.of(protocol, self.population, courses, effort), courses, self.individual)
 
 
 def fit_outcome_models(inputs: ModelInputs, courses: Sequence[Course], individual: IndividualParameters) -> Evidence:

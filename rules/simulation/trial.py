@@ -5,15 +5,16 @@ from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, fields, replace
 from datetime import datetime, timedelta
+from functools import partial
 
 from rules.allocation import allocate
 from rules.allocation.urn import Urn, stratum_of
 from rules.analysis.decisions import exposure_breach
 from rules.analysis.evidence import Estimator, Options
-from rules.analysis.monitoring import OverdoseModel, SafetyCheck, fitted_risks, risks_from
+from rules.analysis.monitoring import OverdoseModel, SafetyCheck, fitted_risks, risks_from, risks_with
 from rules.analysis.result import Analysis
 from rules.analysis.run import analyse
-from rules.analysis.two_stage import estimate_with
+from rules.analysis.two_stage import KnownParameters
 from rules.arms import ArmHistory, Decision
 from rules.cut import at_cut
 from rules.protocol import Protocol
@@ -81,11 +82,13 @@ def estimator_for(design: Design, cohort: Cohort, skip_saem: bool) -> Estimator 
     """Return the design's estimator, or None where `analyse` should fit the PROP models as in a live trial."""
     if not design.fits_pkpd:
         return comparator(design)
-    return estimate_with(cohort.population, cohort.true_parameters) if skip_saem else None
+    return KnownParameters(cohort.population, cohort.true_parameters) if skip_saem else None
 
 
 def overdose_model(estimator: Estimator | None) -> OverdoseModel:
     """Safety checks use the design's own toxicity model."""
+    if isinstance(estimator, KnownParameters):
+        return partial(risks_with, estimator.population, estimator.individual)
     return risks_from(estimator) if estimator else fitted_risks
 
 
@@ -192,17 +195,16 @@ class _Trial:
     def _records_now(self, index: int, arm: str) -> TrialData:
         """Monitoring needs each patient's records at once, but making them one by one is slow.
 
-        So under simple randomisation the next patients' are made too, on the arms that the present shares would give.
+        So the next patients' are made too, on the arms that the present shares would give.
         """
         if (index, arm) not in self.made_ahead:
             arms = {index: arm}
-            shares = allocate(self.protocol, self.history, self.enrolled_by_arm, self.suspended)
-            if shares and self.protocol.randomisation.method == "simple":
+            if shares := allocate(self.protocol, self.history, self.enrolled_by_arm, self.suspended):
                 urn = deepcopy(self.urn)
                 arms |= {later: self._draw(later, shares, urn) for later in range(index + 1, index + _AHEAD)}
-            made = self.cohort.records_of(arms)
-            self.made_ahead = {(i, its_arm): _only(made, self.cohort.patient_id(i)) for i, its_arm in arms.items()}
-        return self.made_ahead[index, arm]
+            unmade = {i: its_arm for i, its_arm in arms.items() if (i, its_arm) not in self.made_ahead}
+            self.made_ahead.update(zip(unmade.items(), _by_patient(self.cohort.records_of(unmade)), strict=True))
+        return self.made_ahead.pop((index, arm))
 
     def _next_event(self) -> tuple[datetime, Callable[[], None]] | None:
         if self.deliberating:
@@ -250,6 +252,10 @@ class _Trial:
         self.data = TrialData(*(getattr(self.data, table.name) + getattr(new, table.name) for table in fields(new)))
 
 
-def _only(data: TrialData, patient_id: str) -> TrialData:
-    tables = (getattr(data, table.name) for table in fields(data))
-    return TrialData(*(tuple(row for row in rows if row.patient_id == patient_id) for rows in tables))
+def _by_patient(data: TrialData) -> list[TrialData]:
+    """Split the records by patient, in the order of `data.patients`."""
+    own: dict[str, list[list]] = {patient.patient_id: [[] for _ in fields(data)] for patient in data.patients}
+    for place, table in enumerate(fields(data)):
+        for row in getattr(data, table.name):
+            own[row.patient_id][place].append(row)
+    return [TrialData(*map(tuple, tables)) for tables in own.values()]

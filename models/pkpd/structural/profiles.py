@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from models.arrays import Array
+from models.arrays import Array, Indices
 from models.effort import Effort
 from models.pkpd.data import Dosing
 from models.pkpd.specification import LOG_OF_BASE, StructuralModel, System, UnsolvableError
@@ -39,8 +39,8 @@ def predict_outputs(
     """Return each output as [rows, times], for each row of `parameters`, whose columns are `structure.parameters`.
 
     `dosing` and `time_h` are shared, or one per row. Times may come in any order. At the instant of a dose, the value
-    is that just before it. Neighbouring rows that share their times and one `Dosing` object are solved together,
-    which is about ten times as fast.
+    is that just before it. Rows that share their times and one `Dosing` object are solved together, which is about
+    ten times as fast.
     """
     solved = _solved(structure, equations_of(structure, effort), parameters, dosing, time_h)
     return dict(zip(structure.outputs, solved, strict=False))
@@ -63,6 +63,13 @@ def predict(
     parameters = np.asarray(parameters, dtype=float)
     baseline = parameters[:, equations.kin] / parameters[:, equations.kout]
     return Profiles(solved[CONCENTRATION], solved[AUC], solved[BIOMARKER], solved[BIOMARKER] / baseline[:, None])
+
+
+def predict_auc(
+    structure: StructuralModel, parameters: Array, dosing: Dosings, time_h: Array, effort: Effort = Effort.FULL
+) -> Array:
+    """Return the `auc` of `predict` alone, which spares solving the biomarker's course under no doses."""
+    return _solved(structure, equations_of(structure, effort, with_auc=True), parameters, dosing, time_h)[-1]
 
 
 def _relative(system: System, y: Array, parameters: Array, dosing: Dosings, time_h: Array, effort: Effort) -> Array:
@@ -97,19 +104,15 @@ def _solved(
     if dosing.resets if isinstance(dosing, Dosing) else any(each.resets for each in dosing):
         return _across_occasions(structure, equations, parameters, dosing, time_h)
 
-    if time_h.ndim == 2:
-        first_rows = list(range(rows))
-    elif isinstance(dosing, Dosing):
-        first_rows = [0]
-    else:
-        first_rows = [row for row in range(rows) if row == 0 or dosing[row] is not dosing[row - 1]]
-    dose_events = dose_events_of(
-        structure, [dosing if isinstance(dosing, Dosing) else dosing[row] for row in first_rows]
-    )
+    dosings, group = _groups(dosing, rows, share_times=time_h.ndim == 1)
+    order = np.argsort(group, kind="stable")
+    first_rows = np.searchsorted(group[order], np.arange(len(dosings) + 1))
     in_order = (time_h[..., 1:] >= time_h[..., :-1]).all()
-    increasing_h = np.empty((len(first_rows), time_h.shape[-1]))
+    increasing_h = np.empty((len(dosings), time_h.shape[-1]))
     increasing_h[:] = time_h if in_order else np.sort(time_h)
-    outputs = solve_rows(equations, parameters, dose_events, np.array([*first_rows, rows]), increasing_h)
+    outputs = solve_rows(equations, parameters[order], dose_events_of(structure, dosings), first_rows, increasing_h)
+    if 1 < len(dosings) < rows:
+        outputs = outputs.take(np.argsort(order), axis=1)
     if not in_order:
         rank = np.argsort(np.argsort(time_h))
         outputs = outputs[..., rank] if rank.ndim == 1 else np.take_along_axis(outputs, rank[None], axis=-1)
@@ -119,6 +122,17 @@ def _solved(
             "that grows without bound."
         )
     return outputs
+
+
+def _groups(dosing: Dosings, rows: int, share_times: bool) -> tuple[Sequence[Dosing], Indices]:
+    """Group the rows that can be solved together. Return each group's dosing, and each row's group."""
+    if not share_times:
+        return [dosing] * rows if isinstance(dosing, Dosing) else dosing, np.arange(rows)
+    if isinstance(dosing, Dosing):
+        return [dosing], np.zeros(rows, np.int64)
+    distinct = {id(each): each for each in dosing}
+    places = {key: place for place, key in enumerate(distinct)}
+    return list(distinct.values()), np.array([places[id(each)] for each in dosing], np.int64)
 
 
 def _across_occasions(

@@ -1,11 +1,17 @@
 from dataclasses import replace
 
+import pytest
+
+from models.effort import Effort
 from rules.analysis.evidence import Options
 from rules.analysis.monitoring import triggers
 from rules.arms import Decision
-from rules.simulation import Design, simulate_trial
+from rules.cut import at_cut
+from rules.follow_up import courses
+from rules.simulation import Cohort, Design, simulate_trial
 from rules.simulation.calibration import Candidate, sweep_trial
 from rules.simulation.operating_characteristics import summarise
+from rules.simulation.trial import estimator_for, overdose_model
 from rules.simulation.trial_result import TrialResult
 from rules.simulation.truth import targets_for, true_values
 from tests.rules.simulation.examples import protocol, scenario
@@ -36,13 +42,23 @@ def test_an_arm_takes_nobody_once_a_check_fires_and_the_results_say_so():
         assert [by_interval[0][key], by_interval[-1][key]] == ends
 
 
-def test_checks_that_never_fire_change_nothing():
-    never = protocol(monitoring={"each_event": True, "stop_probability": 1}, enrolment=SMALL)
-    watched, plain = (
-        simulate_trial(design, scenario("messy"), "dice-rar", 1) for design in (never, protocol(enrolment=SMALL))
-    )
-    assert watched.checks
-    assert (watched.data.patients, watched.history) == (plain.data.patients, plain.history)
+@pytest.mark.parametrize("method", ["simple", "balanced"])
+def test_checks_that_never_fire_change_nothing(method):
+    common = {"enrolment": SMALL, "randomisation": {"method": method}}
+    never = protocol(monitoring={"each_event": True, "stop_probability": 1}, **common)
+    watched, plain = (simulate_trial(each, scenario("messy"), "dice-rar", 1) for each in (never, protocol(**common)))
+    assert watched.checks and watched.history == plain.history
+    assert at_cut(watched.data, watched.analyses[-1].cut) == at_cut(plain.data, plain.analyses[-1].cut)
+
+
+def test_with_known_parameters_a_check_gives_the_overdose_risks_of_the_whole_analysis():
+    cohort = Cohort(MONITORED, scenario("3"), seed=1)
+    data = cohort.records_of(dict(enumerate(MONITORED.starting_regimens * 6)))
+    arguments = MONITORED, courses(MONITORED, at_cut(data, data.latest_time())), 1, Effort.QUICK
+    estimator = estimator_for(Design.PROP_RAR, cohort, skip_saem=True)
+    checked, whole = overdose_model(estimator)(*arguments).regimens, estimator(*arguments).regimens
+    for arm in MONITORED.starting_regimens:
+        assert checked[arm] == pytest.approx((whole[arm].p_acute_overdose, whole[arm].p_cumulative_overdose), abs=0.003)
 
 
 def test_a_sweep_with_every_safety_rule_gives_what_each_candidate_gives_alone():
