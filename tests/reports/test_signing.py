@@ -137,7 +137,7 @@ def test_an_authority_does_not_vouch_for_a_signature_made_out_of_date(monkeypatc
     signer = issued("Unit", root, years=(2020, 2021))
     with pytest.raises(SigningError, match="expired on 1 Jan 2021"):
         seal(unsigned(), signer, AT)
-    monkeypatch.setattr(type(signer), "has_expired", lambda *_: False)  # as version 1.0.0 signed
+    monkeypatch.setattr(type(signer), "has_expired", lambda *_: False)  # stored reports may hold such a signature
     pdf = seal(unsigned(), signer, AT)
     assert "was not in date" in verify(pdf, [root.certificate]).verdict
     assert [(s.trusted, s.certificate_in_date) for s in verify(pdf, [signer.certificate]).signatures] == [(True, False)]

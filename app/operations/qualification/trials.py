@@ -1,4 +1,4 @@
-"""Reference cases that analyse the shipped simulated trials, and compare them with their known results."""
+"""Reference cases that analyse the shipped simulated trials, against regression values and against NUTS."""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -29,13 +29,14 @@ _SUMMARY_TOLERANCES = {"mean": 0.015, "lower": 0.025, "upper": 0.025}
 def references() -> Iterator[Reference]:
     for name in _TRIALS:
         source = (
-            f"The simulated trial in app/reference/trials/{name}, from its files to its decisions. Two separate "
-            "implementations agree on its expected.json. The tolerances allow for SAEM's random draws."
+            f"The simulated trial in app/reference/trials/{name}, from its files to its decisions. The expected "
+            "values are regression values that ship in its expected.json. They show that the results have not "
+            "changed, and are no independent proof that they are right. The tolerances allow for SAEM's random draws."
         )
         yield Reference(f"The trial {name}", source, partial(_trial_checks, name))
     source = (
-        f"The trial {_TRIALS[0]} again. PyMC's models, sampled by nutpie, give the expected values, and quadrature the "
-        "ones found. A tolerance is at least four Monte Carlo errors."
+        f"The trial {_TRIALS[0]} again. PyMC's models, sampled by nutpie in this run, give the expected values, and "
+        "quadrature the ones found. Both use the same PK/PD fit. A tolerance is at least four Monte Carlo errors."
     )
     yield Reference("Quadrature against NUTS", source, _cross_checks)
 

@@ -29,7 +29,7 @@ def draw(unit, trial_id):
 @pytest.mark.parametrize("in_copy", [False, True])
 def test_a_frozen_holder_costs_its_trial_a_503_blocks_no_other_and_then_loses_its_lock(make_unit, in_copy):
     unit = make_unit(database_timeout_s=TIMEOUT_S)
-    # Version 1.0.0 queued the threads of these two trials behind one lock.
+    # The two identifiers are chosen to collide, should trials ever share a lock by a hash of their names.
     trial = f"T{os.getpid()}"  # advisory locks are shared by every schema on the server
     other = next(f"U{n}" for n in count() if (zlib.crc32(f"U{n}".encode()) ^ zlib.crc32(trial.encode())) & 14 == 0)
     for trial_id in (trial, other):

@@ -40,7 +40,7 @@ def analysis_of(folder, cut, options=None):
     )
 
 
-# From two separate implementations: the biomarker model's weight, control's efficacy, and each arm's gain and chance.
+# Regression values: the biomarker model's weight, control's efficacy, and each arm's gain and chance.
 @pytest.mark.parametrize(
     ("name", "weight", "control", "gains", "chances"),
     [

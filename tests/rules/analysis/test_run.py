@@ -28,7 +28,7 @@ def run(folder, cut, data=None, history=None, kind=Kind.INTERIM, seed=1, options
 
 
 @pytest.mark.parametrize("name", ["toxic-arms", "saturable", "weak-effect"])
-def test_a_simulated_trial_gives_the_answer_of_two_other_implementations(name, example, trials, shared):
+def test_a_simulated_trial_gives_its_regression_values(name, example, trials, shared):
     folder, cut, _ = example(name)
     analysis = run(folder, cut, options=Options.bare(Effort.FULL))
     command = [sys.executable, shared / "tools/compare.py", "analysis", trials / name / "expected.json"]
