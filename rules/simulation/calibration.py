@@ -23,7 +23,7 @@ from rules.schedule import Kind
 from rules.simulation.cohort import Cohort
 from rules.simulation.designs import Design
 from rules.simulation.scenario import Scenario
-from rules.simulation.trial import estimator_for, overdose_model, run_trial
+from rules.simulation.trial import SimulatedTrial, estimator_for, overdose_model, run_trial
 from rules.simulation.trial_result import SavedModel, TrialEntry
 
 Fitted = TypeVar("Fitted")
@@ -79,9 +79,10 @@ def sweep_trial(
     trial_index: int,
     effort: Effort = Effort.QUICK,
     skip_saem: bool = False,
+    on_trial: Callable[[SimulatedTrial], None] = lambda _: None,
 ) -> Sweep:
     """Simulate one trial under every candidate. `protocols` are as `design` runs them, and differ only as `Candidate`s
-    do.
+    do. `on_trial` is given each whole trial that had to be run, of which the first is the first protocol's.
     """
     cohort = Cohort(protocols[0], scenario, seed, trial_index=trial_index)
     estimator = estimator_for(design, cohort, skip_saem)
@@ -94,7 +95,7 @@ def sweep_trial(
         maximum = protocol.enrolment.maximum
         followed = (steps for size, steps in paths if size == maximum and all(s.holds(protocol) for s in steps[:-1]))
         if (steps := next(followed, None)) is None:
-            trial = run_trial(protocol, scenario, cohort, options, checks_model)
+            on_trial(trial := run_trial(protocol, scenario, cohort, options, checks_model))
             steps = [_Step.of(analysis) for analysis in trial.analyses]
             paths.append((maximum, steps))
         graduated = [arm for arm, decision in steps[-1].under(protocol).items() if decision is Decision.GRADUATE]
