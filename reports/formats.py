@@ -89,6 +89,11 @@ def count(n: int, noun: str, plural: str | None = None) -> str:
     return f"{n} {plural}" if plural and n != 1 else wording.count_of(n, noun)
 
 
+def hours(value_h: float) -> str:
+    """A protocol's length of time: 36 hours, or 28 days."""
+    return count(int(value_h // 24), "day") if value_h >= 48 and not value_h % 24 else f"{exact(value_h)} hours"
+
+
 def day(at: datetime) -> str:
     at = at.astimezone(UTC)
     return f"{at.day} {_MONTHS[at.month - 1]} {at.year}"
@@ -140,7 +145,7 @@ def _with_times(value: Regimen, amounts: str) -> str:
 FILTERS = {
     write.__name__: write
     for write in (
-        *(percent, probability, threshold, estimate, points, difference, number, tenths, exact, count),
+        *(percent, probability, threshold, estimate, points, difference, number, tenths, exact, count, hours),
         *(day, moment, decision, regimen, wording.listed, wording.model_title),
     )
 }

@@ -47,11 +47,20 @@ def design_values(simulations: Sequence[Results]) -> dict[str, Any]:
         "cut": None,
         "simulations": simulations,
         "protocols": protocols,
+        "prior_sets": _prior_sets(protocols),
         "notes": notes,
         "chapters": [_chapter(runs, protocols[min(runs) - 1]) for runs in groups.values()],
         "tables": tables,
         "on_screen": False,
     }
+
+
+def _prior_sets(protocols: Sequence[Protocol]) -> list[tuple[Protocol, list[int]]]:
+    """One protocol for each different set of priors, with the numbers of the runs that share it."""
+    found: dict[str, tuple[Protocol, list[int]]] = {}
+    for run, protocol in enumerate(protocols, 1):
+        found.setdefault(repr(tables.priors(protocol)), (protocol, []))[1].append(run)
+    return list(found.values())
 
 
 def _chapter(runs: Runs, protocol: Protocol) -> _Chapter:

@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from reports.formats import ABSENT, number
-from rules.protocol import CONTROL
+from reports.formats import ABSENT, exact, hours, number, threshold
+from rules.protocol import CONTROL, Prior, Protocol
+from rules.wording import model_title
 
 Results = Mapping[str, Any]
 
@@ -137,5 +138,44 @@ def pkpd(results: Results) -> Table:
         ]
         for name, found in results["pkpd"].items()
     ]
+    # A value that the fit holds has no bias or coverage. Results from version 1.0.0 do not list those.
+    rows += [
+        [name, number(found["truth"]), number(found["value"], 4), "fixed", *[ABSENT] * 4]
+        for name, found in results.get("pkpd_fixed", {}).items()
+    ]
     header = ["Parameter", "Truth", "Mean estimate", "Bias, %", "Mean SE", "RSE, %", "Coverage, %", "No interval, %"]
     return Table(header, rows)
+
+
+def priors(protocol: Protocol) -> Table:
+    """The priors that the protocol's models use."""
+    toxicity, efficacy, stated = protocol.toxicity.priors, protocol.efficacy, protocol.efficacy.priors
+
+    def normal(prior: Prior) -> str:
+        return f"Normal, mean {exact(prior.mean)}, SD {exact(prior.sd)}"
+
+    rows = [
+        ["α0", "Log daily hazard of acute toxicity, at the reference exposure", normal(toxicity.alpha0)],
+        ["log α1", "How steeply acute toxicity rises with exposure", normal(toxicity.log_alpha1)],
+        ["α2", "Log daily hazard of later toxicity, at the reference exposure", normal(toxicity.alpha2)],
+    ]
+    weights = protocol.prior_model_weights
+    for name, weight in weights.items():
+        share = f", whose prior weight is {threshold(weight)}" * (len(weights) > 1)
+        meaning = f"Effect on discharge in the {model_title(name)} model{share}"
+        rows.append([f"β, {model_title(name)}", meaning, normal(getattr(stated, f"beta_{name}"))])
+    if efficacy.has_competing_risks:
+        worth = f"Gamma, worth {exact(efficacy.prior_patients)} patients, around"
+        weibull = f"a Weibull with log scale {exact(stated.log_scale_h.mean)} and shape {exact(stated.shape.mean)}"
+        deaths = f"{threshold(protocol.deaths.expected)} within {hours(efficacy.follow_up_h)}"
+        rows += [
+            ["θ", "Effect of exposure on death in the ICU", normal(stated.beta_death)],
+            ["Discharge", "Its hazard on control, over hours from randomisation", f"{worth} {weibull}"],
+            ["Death", "Its hazard in the ICU on control", f"{worth} {deaths}"],
+        ]
+    else:
+        rows += [
+            ["log λ", "Scale, in hours, of the Weibull time to discharge on control", normal(stated.log_scale_h)],
+            ["ν", "Its shape", f"{normal(stated.shape)}, above zero"],
+        ]
+    return Table(["Parameter", "Meaning", "Prior"], rows)
