@@ -26,16 +26,23 @@ def init(
     recommended: Annotated[
         bool, typer.Option("--recommended", help="Switch on the keys that we recommend beyond the paper's design.")
     ] = False,
+    example: Annotated[
+        bool, typer.Option("--example", help="Write the tutorial's trial instead: a protocol, a scenario and data.")
+    ] = False,
     as_json: JsonFlag = False,
 ) -> None:
     """Write a commented protocol and empty tables. Nothing is overwritten."""
-    from app.intake.folders import start_folder
+    from app.intake.folders import copy_example, start_folder
 
-    files = [str(path) for path in start_folder(folder, recommended=recommended)]
+    written = copy_example(folder) if example else start_folder(folder, recommended=recommended)
+    files = [str(path) for path in written]
     if as_json:
         print_json({"folder": str(folder), "files": files})
     else:
         out.print(*(f"Wrote {file}" for file in files), sep="\n")
+        if example:
+            out.print(f"{folder / 'README.md'} says what these are. Next, run: prop check {folder}")
+            return
         if not recommended:
             out.print(
                 "This is the paper's design. The keys that we recommend are comments; --recommended turns them on."

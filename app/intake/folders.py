@@ -1,6 +1,6 @@
 """Reads and writes a trial folder: protocol.yaml, the tables, their mapping, and the history of the arms."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from datetime import datetime
@@ -26,6 +26,7 @@ from app.intake.template import protocol_template
 from app.intake.text import shown, simplified
 from app.intake.values.numbers import could_be_thousands
 from app.problems import InvalidInputError, Problem
+from app.reference import EXAMPLE_FOLDER
 from rules.arms import ArmHistory
 from rules.protocol import Protocol
 from rules.records import RECORD_TYPES, Record, Table, TrialData
@@ -174,13 +175,21 @@ def start_folder(path: Path, *, recommended: bool = False) -> list[Path]:
     return write_files(files)
 
 
-def refuse_to_overwrite(folder: Path, *, with_protocol: bool) -> None:
-    """Raise InvalidInputError if the folder already holds a table, or a protocol."""
+def copy_example(path: Path) -> list[Path]:
+    """Write the worked example's protocol, scenario and data, unless the folder holds a trial or a namesake."""
+    files = {path / file.name: file.read_bytes() for file in files_in(EXAMPLE_FOLDER)}
+    refuse_to_overwrite(path, with_protocol=True, names={file.name.lower() for file in files})
+    return write_files(files)
+
+
+def refuse_to_overwrite(folder: Path, *, with_protocol: bool, names: Collection[str] = ()) -> None:
+    """Raise InvalidInputError if the folder already holds a table, a protocol, or a file with one of these names."""
     taken = [
         file
         for file in (files_in(folder) if folder.exists() else ())
         if (table_named(file.stem) and file.suffix.lower() in DATA_SUFFIXES)
         or (with_protocol and file.name.lower() in _PROTOCOL_NAMES)
+        or file.name.lower() in names
     ]
     if taken:
         raise InvalidInputError(Problem("exists already, so nothing was written", str(file)) for file in taken)
