@@ -19,16 +19,16 @@ def print_simulation(results: Results) -> None:
     headline = [[name, value] for name, value in zip(overview.header[3:], overview.rows[0][3:], strict=True)]
     title = f"Scenario {results['scenario']}, {tables.design_label(results)} (Monte Carlo errors in brackets)"
     speed = ["CPU seconds a trial", f"{results['cpu_seconds_per_trial']:.3f}"]
-    _print(title, Table(["Measure", "Value"], [*headline, *tables.further(results).rows, speed]))
+    print_table(title, Table(["Measure", "Value"], [*headline, *tables.further(results).rows, speed]))
     if results["estimates"]:
-        _print("Decisions, in percent of trials (* marks a target)", tables.decisions(results))
-    _print("Estimates at the final analysis", tables.estimates(results), text_columns=2)
-    _print("Toxicity by the end of each dosing interval", tables.toxicity_by_interval(results))
-    _print("Population PK/PD", tables.pkpd(results))
+        print_table("Decisions, in percent of trials (* marks a target)", tables.decisions(results))
+    print_table("Estimates at the final analysis", tables.estimates(results), text_columns=2)
+    print_table("Toxicity by the end of each dosing interval", tables.toxicity_by_interval(results))
+    print_table("Population PK/PD", tables.pkpd(results))
 
 
 def print_overview(simulations: Sequence[Results]) -> None:
-    _print("Simulations (Monte Carlo errors in brackets)", tables.overview(simulations), text_columns=3)
+    print_table("Simulations (Monte Carlo errors in brackets)", tables.overview(simulations), text_columns=3)
 
 
 def print_calibration(results: Mapping[str, Any]) -> None:
@@ -36,12 +36,12 @@ def print_calibration(results: Mapping[str, Any]) -> None:
         return bool(results["chosen"]) and results["chosen"].items() <= row.items()
 
     title = f"Search for {results['target']['false_graduation']:g}% false graduation (Monte Carlo errors in brackets)"
-    _print(title, _candidates([("chosen" if is_chosen(row) else "", row) for row in results["search"]]))
+    print_table(title, _candidates([("chosen" if is_chosen(row) else "", row) for row in results["search"]]))
     if fresh := results["confirmation"]:
         title = (
             f"On fresh trials, with seed {fresh['seed']}: {'confirmed' if results['confirmed'] else 'NOT CONFIRMED'}"
         )
-        _print(title, _candidates([(name, fresh[name]) for name in ("calibrated", "uncalibrated")]))
+        print_table(title, _candidates([(name, fresh[name]) for name in ("calibrated", "uncalibrated")]))
 
 
 def _candidates(rows: Sequence[tuple[str, Mapping[str, Any]]]) -> Table:
@@ -60,7 +60,7 @@ def _candidates(rows: Sequence[tuple[str, Mapping[str, Any]]]) -> Table:
     )
 
 
-def _print(title: str, table: Table, text_columns: int = 1) -> None:
+def print_table(title: str, table: Table, text_columns: int = 1) -> None:
     """Print a table at its full width.
 
     A narrow terminal then wraps the lines, where Rich would cut the numbers short.

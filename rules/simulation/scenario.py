@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field
 from scipy.special import ndtr, ndtri
 
 from models.arrays import Array
-from models.pkpd.specification import PopulationModel
+from models.pkpd.specification import CovariateEffect, PopulationModel
 from rules.pkpd import TrialModel
 from rules.protocol import Regimen
 from rules.sections import Conflict, Hours, Name, Number, Positive, Probability, Section
@@ -37,6 +37,15 @@ class Distribution(Section):
     probability: Probability | None = None
     codes: Annotated[tuple[Number, ...], Field(min_length=1, max_length=50)] | None = None
     shares: tuple[Probability, ...] | None = None
+
+    @classmethod
+    def around_the_reference(cls, effect: CovariateEffect) -> "Distribution":
+        """Make up a distribution for a covariate of which only a PK/PD model's effect is known."""
+        if codes := tuple(effect.codes.values()):
+            return cls(distribution="categorical", codes=codes, shares=(1 / len(codes),) * len(codes))
+        if effect.reference > 0:
+            return cls(distribution="lognormal", median=effect.reference, sd_log=0.2)
+        return cls(distribution="normal", mean=effect.reference, sd=1.0)
 
     @property
     def is_positive(self) -> bool:

@@ -34,15 +34,24 @@ class Profiles:
 
 
 def predict_outputs(
-    structure: StructuralModel, parameters: Array, dosing: Dosings, time_h: Array, effort: Effort = Effort.FULL
+    structure: StructuralModel,
+    parameters: Array,
+    dosing: Dosings,
+    time_h: Array,
+    effort: Effort = Effort.FULL,
+    *,
+    tolerance: float | None = None,
 ) -> dict[str, Array]:
     """Return each output as [rows, times], for each row of `parameters`, whose columns are `structure.parameters`.
 
     `dosing` and `time_h` are shared, or one per row. Times may come in any order. At the instant of a dose, the value
     is that just before it. Rows that share their times and one `Dosing` object are solved together, which is about
-    ten times as fast.
+    ten times as fast. For a model in equations, `tolerance` replaces the effort's relative error.
     """
-    solved = _solved(structure, equations_of(structure, effort), parameters, dosing, time_h)
+    equations = equations_of(structure, effort)
+    if tolerance:
+        equations = equations._replace(program=equations.program._replace(tolerance=tolerance))
+    solved = _solved(structure, equations, parameters, dosing, time_h)
     return dict(zip(structure.outputs, solved, strict=False))
 
 
