@@ -1,6 +1,7 @@
 """Writes a copy of a protocol file with some values changed, and with its comments and layout kept."""
 
 import json
+import textwrap
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -18,15 +19,14 @@ Changes = Mapping[tuple[str, ...], Any]
 
 def changed_lines(changes: Changes) -> str:
     """Return the changes as YAML, under their sections. Each is a path of keys with its new value."""
-    lines: list[str] = []
-    opened: tuple[str, ...] = ()
-    for (*parents, key), value in changes.items():
-        for depth, parent in enumerate(parents):
-            if opened[: depth + 1] != tuple(parents[: depth + 1]):
-                lines.append(f"{'  ' * depth}{_inline(parent)}:")
-        lines.append(f"{'  ' * len(parents)}{_inline(key)}: {_inline(value)}")
-        opened = tuple(parents)
-    return "".join(f"{line}\n" for line in lines)
+    lines = []
+    for key in dict.fromkeys(path[0] for path in changes):
+        if (key,) in changes:
+            lines.append(f"{_inline(key)}: {_inline(changes[key,])}\n")
+        else:
+            within = changed_lines({path[1:]: value for path, value in changes.items() if path[0] == key})
+            lines.append(f"{_inline(key)}:\n{textwrap.indent(within, '  ')}")
+    return "".join(lines)
 
 
 def require_new_file(target: Path) -> None:

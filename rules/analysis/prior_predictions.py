@@ -7,6 +7,7 @@ from models.distributions import Summary
 from models.effort import Effort
 from models.pkpd.population import Population
 from rules.analysis.decisions import ArmEvidence, decide
+from rules.analysis.evidence import Evidence
 from rules.analysis.model_inputs import ModelInputs
 from rules.analysis.result import RegimenEstimates
 from rules.analysis.two_stage import fit_outcome_models
@@ -34,13 +35,32 @@ class PriorPredictions:
 
 def prior_predictions(protocol: Protocol, effort: Effort = Effort.FULL) -> PriorPredictions:
     """Run the toxicity and efficacy models on no patients, at the reference covariates."""
-    model = protocol.pkpd.model
-    stated = {**protocol.pkpd.initial, **protocol.pkpd.fixed}
-    assumed = {f"omega_{name}": _ASSUMED_OMEGA for name in model.varying if f"omega_{name}" not in stated}
-    values = {name: value for name, value in (stated | assumed).items() if name not in model.error_terms}
-    evidence = fit_outcome_models(ModelInputs.of(protocol, Population(model, values), (), effort), (), {})
+    return predictions_from(protocol, fit_outcome_models(prior_inputs(protocol, effort), (), {}))
+
+
+def prior_inputs(protocol: Protocol, effort: Effort) -> ModelInputs:
+    """Return each regimen's exposures in the population that the protocol's initial PK/PD values describe."""
+    return ModelInputs.of(protocol, Population(protocol.pkpd.model, _population_values(protocol)), (), effort)
+
+
+def predictions_from(protocol: Protocol, evidence: Evidence) -> PriorPredictions:
+    """Apply the decision rules to the evidence of no patients."""
     decisions = {name: _decision(regimen, protocol) for name, regimen in evidence.regimens.items()}
-    return PriorPredictions(values, tuple(assumed), evidence.control_efficacy, evidence.regimens, decisions)
+    values, assumed = _population_values(protocol), tuple(_assumed_omegas(protocol))
+    return PriorPredictions(values, assumed, evidence.control_efficacy, evidence.regimens, decisions)
+
+
+def _population_values(protocol: Protocol) -> dict[str, float]:
+    values = protocol.pkpd.initial | protocol.pkpd.fixed | _assumed_omegas(protocol)
+    return {name: value for name, value in values.items() if name not in protocol.pkpd.model.error_terms}
+
+
+def _assumed_omegas(protocol: Protocol) -> dict[str, float]:
+    stated, omegas = (
+        protocol.pkpd.initial | protocol.pkpd.fixed,
+        (f"omega_{name}" for name in protocol.pkpd.model.varying),
+    )
+    return {name: _ASSUMED_OMEGA for name in omegas if name not in stated}
 
 
 def _decision(regimen: RegimenEstimates, protocol: Protocol) -> Decision:

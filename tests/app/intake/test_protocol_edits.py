@@ -13,8 +13,8 @@ TEMPLATE = (files("app.intake") / "template.yaml").read_text()
 CHANGES = {
     ("toxicity", "priors", "alpha0"): {"mean": -3.5, "sd": 0.7},
     ("pkpd", "pk_sampling_h"): [0.5, 12],
-    ("pkpd", "initial", "omega_cl"): 1e-05,
     ("deaths", "expected"): 0.25,
+    ("pkpd", "initial", "omega_cl"): 1e-05,
 }
 BLOCKS = yaml.safe_dump(yaml.safe_load(TEMPLATE), sort_keys=False).replace("mean: -2.25", "mean: -2.25  # ours")
 ALIASED = TEMPLATE.replace("alpha0: {", "alpha0: &same {").replace("{mean: -3.11, sd: 2}", "*same")
