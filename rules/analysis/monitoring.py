@@ -10,7 +10,8 @@ from datetime import datetime
 from models.arrays import Array
 from models.effort import Effort
 from models.pkpd.population import Population
-from models.pkpd.specification import Structure
+from models.pkpd.specification import Structure, System
+from models.pkpd.structural.language import parse, without_output
 from rules.analysis.evidence import Estimator
 from rules.analysis.reasons import observed_reason, overdose_reason
 from rules.analysis.result import Result
@@ -19,6 +20,7 @@ from rules.analysis.tally import ObservedToxicity, tally
 from rules.arms import ArmHistory
 from rules.cut import DataAtCut, at_cut
 from rules.follow_up import Course, counts_as_toxicity, courses
+from rules.pkpd import Biomarker
 from rules.protocol import Protocol
 from rules.records import TrialData
 from rules.wording import count_of
@@ -109,19 +111,38 @@ def _without_untried_regimens(protocol: Protocol, courses: Sequence[Course]) -> 
 
 
 def _without_biomarker(protocol: Protocol) -> Protocol:
-    """A model in equations stays whole, since its biomarker may act on the drug."""
-    pkpd, structure = protocol.pkpd, protocol.pkpd.model.structure
-    if not (isinstance(structure, Structure) and structure.turnover):
+    """A model in equations stays whole if its biomarker acts on the drug, or shares a parameter with it."""
+    pkpd, structure, marker = protocol.pkpd, protocol.pkpd.model.structure, protocol.pkpd.biomarker_output
+    others = {name: output for name, output in pkpd.outputs.items() if name != marker or name == pkpd.exposure_output}
+    changes: dict[str, object]
+    if isinstance(structure, Structure) and structure.turnover:
+        kept, changes = replace(structure, turnover=None).parameters, {"pd_error": None}
+    elif isinstance(structure, System) and marker and (equations := without_output(pkpd.text, marker, others)):
+        kept = tuple(parse(equations).inputs)
+        changes = {
+            "equations": equations,
+            "library": None,
+            "outputs": others,
+            "biomarker": Biomarker(),
+            "covariate_references": {name: pkpd.typical_covariates[name] for name in structure.covariates},
+            "doses_into": structure.doses_into,
+            "normal": tuple(name for name in structure.normal if name in kept and name not in structure.covariates),
+            "logit": tuple(name for name in structure.logit if name in kept),
+        }
+    else:
         return protocol
-    kept = replace(structure, turnover=None).parameters
     alone = pkpd.model_copy(
         update={
-            "pd_error": None,
+            **changes,
             "no_variability": tuple(name for name in pkpd.no_variability if name in kept),
             "correlated": tuple(g for group in pkpd.correlated if len(g := tuple(n for n in group if n in kept)) > 1),
             "covariates": tuple(effect for effect in pkpd.covariates if effect.parameter in kept),
         }
     )
+    lost = pkpd.typical_covariates.items() - alone.typical_covariates.items()
+    if any(name in regimen.covariate_names for name, _ in lost for regimen in protocol.regimens.values()):
+        # The typical patient's dose, and so the exposure that the priors describe, would change.
+        return protocol
     known = alone.model.value_names
     values = {key: {n: v for n, v in getattr(pkpd, key).items() if n in known} for key in ("initial", "fixed")}
     return protocol.model_copy(update={"pkpd": alone.model_copy(update=values)})

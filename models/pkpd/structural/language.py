@@ -15,7 +15,7 @@ and the result is a graph of `Term`s. No part of the text is run, and none of it
 
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -129,6 +129,27 @@ def parse(text: str) -> Formulas:
         if len(parts) > _MOST_OPERATIONS or slopes > _MOST_SLOPES:
             raise EquationError(statement.line, "by here the equations have more operations than can be compiled")
     return Formulas(reader.inputs, **found)
+
+
+def without_output(text: str, output: str, others: Collection[str]) -> str | None:
+    """Return only the equations that the `others` need.
+
+    That is None if `output` shares anything with them but their own values, since its samples then inform them too.
+    """
+    lines = [(_statement(tokens), "".join(token.text for token in tokens)) for tokens in _lines(text)]
+
+    def behind(names: Collection[str], ends: Collection[str] = ()) -> set[str]:
+        found, new = set[str](), set(names)
+        while new:
+            found |= new
+            used = (token for line, _ in lines if line.name in new for token in line.tokens if token.kind == "name")
+            new = {token.text for token in used} - found - {TIME, *_FUNCTIONS, *ends}
+        return found
+
+    needed = behind(others)
+    if needed & behind([output], ends=others):
+        return None
+    return "".join(written for line, written in lines if line.name in needed)
 
 
 def _lines(text: str) -> Iterator[list[_Token]]:
