@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 import typer
 
 from app.cli.output import JsonFlag, err, print_json
+from app.problems import grouped
 from models.effort import Effort
 
 commands = typer.Typer()
@@ -52,10 +53,10 @@ def analyse(
     try:
         analysis = job.run(seed, options)
     except (ArithmeticError, ValueError) as error:
-        _warn(job.data_warnings)
+        _warn(grouped(job.data_warnings))
         err.print(f"The analysis failed, and gives no result: {error}")
         raise typer.Exit(1) from None
-    _warn([*analysis.warnings, *job.data_warnings])
+    _warn([*analysis.warnings, *grouped(job.data_warnings)])
     written = writer.write(job, analysis) if writer else []
     if as_json:
         print_json(analysis.document())
@@ -78,10 +79,10 @@ def monitor(
     try:
         check = check_safety(job.protocol, job.data, job.history, seed, effort)
     except (ArithmeticError, ValueError) as error:
-        _warn(job.data_warnings)
+        _warn(grouped(job.data_warnings))
         err.print(f"The check failed, and gives no result: {error}")
         raise typer.Exit(1) from None
-    _warn([*check.warnings, *job.data_warnings])
+    _warn([*check.warnings, *grouped(job.data_warnings)])
     if not job.protocol.monitoring.each_event:
         _warn(["The protocol does not set monitoring.each_event, so this check is not one of its rules."])
     if as_json:

@@ -3,9 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import filterfalse
 from pathlib import Path
 
+from app.intake.checks.errors import check_trial
+from app.intake.checks.warnings import is_missing_record
 from app.intake.folders import TrialFolder, load_folder
+from app.intake.tables.rows import Batch
 from app.intake.values.times import in_words, read_time
 from app.problems import InvalidInputError, Problem
 from rules.analysis.evidence import Options
@@ -40,10 +44,18 @@ class FolderAnalysis:
         history = folder.history.before(data.cut, protocol)
         ended = enrolment_has_ended(protocol, history, len(data.data.patients))
         chosen = Kind(kind) if kind else Kind.FINAL if ended else Kind.INTERIM
-        return cls(protocol, data, history, chosen, (*folder.warnings, *_changes_after_cut(folder, history)))
+        warnings = (*_warnings_at_cut(folder, data), *_changes_after_cut(folder, history))
+        return cls(protocol, data, history, chosen, warnings)
 
     def run(self, seed: int, options: Options) -> Analysis:
         return analyse(self.protocol, self.data, self.history, self.kind, seed, options)
+
+
+def _warnings_at_cut(folder: TrialFolder, cut: DataAtCut) -> Iterator[Problem]:
+    """An analysis lacks only the records that were due by its cut, however long ago that was."""
+    yield from filterfalse(is_missing_record, folder.warnings)
+    seen = {table: {str(i): record for i, record in enumerate(rows)} for table, rows in cut.data.tables().items()}
+    yield from filter(is_missing_record, check_trial(Batch(), seen, folder.protocol, min(cut.cut, datetime.now(UTC))))
 
 
 def _changes_after_cut(folder: TrialFolder, at_cut: ArmHistory) -> Iterator[Problem]:

@@ -25,7 +25,7 @@ from rules.follow_up import (
     sustained_window,
 )
 from rules.protocol import CONTROL, MAX_REGIMENS, Protocol
-from rules.records import Analyte, Dose, Sample, hours_between
+from rules.records import RECORD_TYPES, Analyte, Dose, Sample, hours_between
 from rules.regimens import DosingCovariateError
 
 _LONGEST_SCREENING = timedelta(days=30)
@@ -298,6 +298,11 @@ def _unexplained(ratio: float, half_lives_later: float) -> float:
 def _missing_record(records: PatientRecords, table: str, cause: str) -> Problem:
     patient_id = records.patient.patient_id
     return Problem(f"patient {patient_id} {cause}", table, patient_id=patient_id, severity="warning")
+
+
+def is_missing_record(problem: Problem) -> bool:
+    """Say whether a warning asks for a record that is due. Only such a warning depends on the date of the check."""
+    return problem.severity == "warning" and problem.file in RECORD_TYPES and not (problem.row or problem.column)
 
 
 def _nearest(times_h: Sequence[float], time_h: float) -> int:
