@@ -109,9 +109,16 @@ def decision(value: Decision | str) -> str:
 
 def regimen(value: Regimen) -> str:
     """A regimen as a prescriber would say it: 200 mg every 24 h, 4 doses."""
-    amounts = _amounts(value, value) if not value.bands else f"by {value.dose_by}: "
-    amounts += "".join(f"from {exact(band.at_least)}, {_amounts(value, band).rstrip(',')}; " for band in value.bands)
-    return _with_times(value, amounts.rstrip()) + ", stopped at discharge" * value.stop_at_discharge
+    amounts = _by_band(value) if value.bands else _amounts(value, value)
+    return _with_times(value, amounts) + ", stopped at discharge" * value.stop_at_discharge
+
+
+def _by_band(value: Regimen) -> str:
+    """600 mg for crcl from 60; 400 mg from 30; 200 mg from 0;"""
+    return " ".join(
+        f"{_amounts(value, band)}{f' for {value.dose_by}' * (place == 0)} from {exact(band.at_least)};"
+        for place, band in enumerate(reversed(value.bands or ()))
+    )
 
 
 def _amounts(value: Regimen, order: Regimen | Band) -> str:

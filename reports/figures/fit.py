@@ -113,6 +113,9 @@ def chosen_curves(analyte: AnalyteDiagnostics, most: int) -> list[Curve]:
         if residual is not None:
             squares[subject].append(residual**2)
     ranked = sorted(analyte.curves, key=lambda curve: float(np.mean(squares[curve.subject] or [0])))
+    # A lone measurement is fitted almost exactly, so the best fitted would be a patient with no curve to show.
+    while len(ranked) > most and len(squares[ranked[0].subject]) < 2:
+        del ranked[0]
     return [ranked[round(place)] for place in np.linspace(0, len(ranked) - 1, most)]
 
 

@@ -125,7 +125,7 @@ def test_orders_read_back_from_yaml_and_json():
 def test_reports_say_what_was_ordered():
     assert [formats.regimen(regimen(text)) for text in (BY_WEIGHT, RENAL, IN_ICU)] == [
         "3 mg/kg (at most 300 mg) every 24 h, 6 doses",
-        "by crcl: from 10, 200 mg, then 50 mg × 2; from 60, 200 mg; every 24 h, 3 doses",
+        "200 mg for crcl from 60; 200 mg, then 50 mg × 2, from 10; every 24 h, 3 doses",
         "200 mg every 24 h, 6 doses, stopped at discharge",
     ]
 

@@ -100,6 +100,7 @@ efficacy:  # leaving the ICU alive by day 28, and staying out for three days
   margin: 0.05
   graduate_probability: 0.80
   futility_probability: 0.05
+  sceptical_beta_sd: 0.15  # for the report's sensitivity analysis; tighter than both priors below
   priors:
     log_scale_h: {mean: 5.9, sd: 0.5}
     shape: {mean: 1, sd: 0.5}
