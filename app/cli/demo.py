@@ -1,7 +1,9 @@
 """`prop demo`: a simulated trial, from the first patient to signed reports."""
 
+import re
 import signal
 from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -10,6 +12,7 @@ from app.cli.output import JsonFlag, err, out, print_json
 
 if TYPE_CHECKING:
     from app.demo.installation import Installation
+    from app.demo.interim import FolderInterim
     from app.demo.trial import DemoTrial
 
 commands = typer.Typer()
@@ -21,11 +24,18 @@ def demo(
     serve: Annotated[bool, typer.Option("--serve", help="Keep serving, and print a login for each role.")] = False,
     port: Annotated[int, typer.Option(min=0, max=65535, help="By default, any free one.")] = 0,
     quick: Annotated[bool, typer.Option("--quick", help="Less numerical effort; no cross-check or forecast.")] = False,
+    folder: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Run this trial folder's first interim, in place of a simulation."),
+    ] = None,
+    copies: Annotated[Path | None, typer.Option("--out", metavar="DIR", help="Copy the signed reports here.")] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Run a simulated trial through the real HTTP service, from the first patient to signed reports."""
     from app.demo.installation import demo_installation
-    from app.demo.trial import DemoError, DemoTrial
+    from app.demo.interim import FolderInterim
+    from app.demo.roles import DemoError
+    from app.demo.trial import DemoTrial
     from app.settings import read_settings
     from models.effort import Effort
     from reports.rendering import require_libraries
@@ -34,10 +44,10 @@ def demo(
     require_libraries()
     options = Options(Effort.QUICK, cross_check=False, forecast=False) if quick else Options()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    trial = DemoTrial(seed, err.print)
+    trial = FolderInterim(folder, err.print) if folder else DemoTrial(seed, err.print)
     with demo_installation(read_settings(), options, port, trial.clock) as installation:
         try:
-            document = _conduct(installation, trial, show=not as_json)
+            document = _conduct(installation, trial, copies, show=not as_json)
         except DemoError as error:
             err.print(str(error))
             raise typer.Exit(1) from None
@@ -50,23 +60,28 @@ def demo(
                 signal.pause()
 
 
-def _conduct(installation: "Installation", trial: "DemoTrial", show: bool) -> dict[str, Any]:
+def _conduct(
+    installation: "Installation", trial: "DemoTrial | FolderInterim", copies: Path | None, show: bool
+) -> dict[str, Any]:
     import httpx
 
     from app.cli.analysis_tables import print_recommendations
-    from app.demo.trial import DemoError
+    from app.demo.roles import DemoError, RolePlayer
+    from app.intake.files.writing import write_files
     from app.keys import trusted_certificates
     from reports.signing import verify
 
     err.print(f"The service is running at {installation.url}.")
     with httpx.Client(base_url=installation.url, trust_env=False, timeout=300) as http:
-        analyses = list(trial.run(installation, http))
+        analyses = list(trial.run(RolePlayer(installation, http, trial.protocol, err.print)))
     reports = sorted((installation.settings.data_dir / "reports").rglob("*.pdf"))
     trusted = trusted_certificates(installation.settings)
     for path in reports:
         verification = verify(path.read_bytes(), trusted)
         if not (verification.intact and verification.trusted):
             raise DemoError(f"{path}: {verification.verdict}")
+    if copies:
+        reports = write_files({copies / _short_name(path): path.read_bytes() for path in reports})
     if show:
         for analysis in analyses:
             out.print(f"\n{analysis.kind.capitalize()} analysis, {analysis.enrolled} patients")
@@ -79,6 +94,11 @@ def _conduct(installation: "Installation", trial: "DemoTrial", show: bool) -> di
         "analyses": [analysis.document() for analysis in analyses],
         "reports": list(map(str, reports)),
     }
+
+
+def _short_name(report: Path) -> str:
+    """A run's number is not known beforehand, so TRIAL-analysis-1-run-7-closed.pdf becomes analysis-1-closed.pdf."""
+    return re.sub(r".*-(analysis-\d+)-run-\d+(-\w+\.pdf)", r"\1\2", report.name)
 
 
 def _logins(installation: "Installation", show: bool) -> dict[str, Any]:
