@@ -82,14 +82,20 @@ def simulate(
 @commands.command()
 def calibrate(
     out_dir: Annotated[
-        Path, typer.Option("--out", metavar="DIR", help="For the results and the new protocol. A rerun resumes.")
+        Path,
+        typer.Option("--out", metavar="DIR", help="For the results, the report and the new protocol. A rerun resumes."),
     ],
     protocol: Annotated[Path | None, typer.Option(metavar="FILE", help="By default, the paper's.")] = None,
     null: Annotated[
-        list[str] | None, typer.Option(metavar="NAME|FILE", help="Hold the rate under each. By default, null.")
+        list[str] | None,
+        typer.Option(
+            metavar="NAME|FILE",
+            help="Hold the rate under each. icu is the ICU's set, rewritten for your drug. By default, null.",
+        ),
     ] = None,
     alternative: Annotated[
-        list[str] | None, typer.Option(metavar="NAME|FILE", help="Seek the most mean power. By default, 1.")
+        list[str] | None,
+        typer.Option(metavar="NAME|FILE", help="Seek the most mean power. By default 1, or icu-works with --null icu."),
     ] = None,
     false_graduation: Annotated[
         float, typer.Option(help="The chance that any arm graduates falsely, from 0.001 to 0.5.")
@@ -105,7 +111,10 @@ def calibrate(
     design: _Design = None,
     null_trials: Annotated[int | None, typer.Option(help="In the search. By default, 100 / the rate.")] = None,
     alternative_trials: Annotated[int, typer.Option(help="In the search, and again in the confirmation.")] = 1000,
-    confirm_trials: Annotated[int, typer.Option(help="Fresh trials of each null scenario.")] = 2000,
+    confirm_trials: Annotated[
+        int | None,
+        typer.Option(help="Fresh trials of each null scenario. By default 2000, or more if the rate needs it."),
+    ] = None,
     seed: SeedOption = 1,
     workers: WorkersOption = None,
     scheduler: SchedulerOption = None,
@@ -113,20 +122,20 @@ def calibrate(
     skip_saem: Annotated[
         bool, typer.Option("--skip-saem", help="Search on the true PK/PD parameters. The confirmation still fits.")
     ] = False,
+    report: Annotated[bool, typer.Option(help="Write the calibration report.")] = True,
     as_json: JsonFlag = False,
 ) -> None:
     """Find the thresholds or the sample size that hold false graduation at a rate, with the most power."""
-    from app.simulation.calibrate import PROTOCOL, run_calibration
+    from app.simulation.calibrate import PROTOCOL, calibration_warnings, run_calibration
     from app.simulation.calibration_request import CalibrationRequest
-    from app.simulation.sources import load_protocol, load_scenario, make_request, protocol_of
+    from app.simulation.sources import calibration_scenarios, load_protocol, load_scenario, make_request, protocol_of
     from app.simulation.terminal import print_calibration
 
     refuse_both(workers, scheduler)
-    nulls, alternatives = (
-        [load_scenario(name) for name in names] for names in (null or ["null"], alternative or ["1"])
-    )
+    given = load_protocol(protocol) or protocol_of(load_scenario(alternative[0] if alternative else "1"))
+    nulls, alternatives, notes = calibration_scenarios(given, null or (), alternative or ())
     values = {
-        "protocol": load_protocol(protocol) or protocol_of(alternatives[0]),
+        "protocol": given,
         "null": nulls,
         "alternative": alternatives,
         "design": design,
@@ -143,16 +152,22 @@ def calibrate(
         "skip_saem": skip_saem,
     }
     request = make_request(CalibrationRequest, values)
+    warnings = calibration_warnings(request)
+    for line in (*(f"Warning: {warning}" for warning in warnings), *(f"Note: {note}" for note in notes)):
+        err.print(line)
     with progress_bars(out_dir) as show:
-        results = run_calibration(request, out_dir, workers, scheduler, show)
-    for note in results["notes"]:
-        err.print(f"Note: {note}")
+        results = run_calibration(request, out_dir, workers, scheduler, show, report=report, notes=notes)
     if as_json:
         print_json(results)
     else:
         print_calibration(results)
+    for note in results["notes"]:
+        if note not in (*warnings, *notes):
+            err.print(f"{'Warning' if note in results['reasons'] else 'Note'}: {note}")
     if results["chosen"]:
         err.print(f"Wrote {out_dir / PROTOCOL}")
+    if report:
+        err.print(f"Wrote the report to {out_dir}")
     raise typer.Exit(int(not results["confirmed"]))
 
 
@@ -173,13 +188,14 @@ def copy(
     name: Annotated[str, typer.Argument(help="A built-in scenario.")],
     file: Annotated[Path, typer.Argument(help="The YAML file to create.")],
     protocol: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Rewrite it for this protocol's PK/PD model.")
+        Path | None, typer.Option(metavar="FILE", help="Rewrite it for this protocol's drug and follow-up.")
     ] = None,
 ) -> None:
     """Write a built-in scenario to a file that you can change."""
     from app.simulation.sources import copy_scenario, load_protocol
 
-    copy_scenario(name, file, load_protocol(protocol))
+    for note in copy_scenario(name, file, load_protocol(protocol)):
+        err.print(f"Note: {note}")
     err.print(f"Wrote {file}" + (". Its PK/PD values are guesses: check them." if protocol else ""))
 
 

@@ -1,28 +1,53 @@
 """Calibrate a design's type I error: search under the null scenarios, compare power, and confirm on fresh seeds."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from app.intake.protocols import protocol_yaml
 from app.problems import InvalidInputError, Problem
 from app.simulation.calibration_request import CalibrationRequest
+from app.simulation.calibration_results import RESULTS as RESULTS
+from app.simulation.calibration_results import (
+    ByScenario,
+    candidate_row,
+    protocol_text,
+    scenario_summary,
+    threshold_curve,
+)
 from app.simulation.jobs import SweepJob
 from app.simulation.pool import Pool
 from app.simulation.request import SimulationRequest
-from app.simulation.run import request_notes
+from app.simulation.run import REPORT_HTML, REPORT_PDF, request_notes
 from app.simulation.software import software
+from app.simulation.sources import scenario_yaml
 from app.simulation.store import FORMAT_VERSION, TrialLog, claim, write_file, write_json
-from rules.simulation import Scenario, true_values
+from reports.errors import MissingLibraryError
+from rules.protocol import Protocol
+from rules.simulation import BUILTIN_SCENARIOS, Scenario, Truth, builtin_scenario, true_values
 from rules.simulation.calibration import Candidate, Rates, Sweep, loosest_that_hold, most_powerful, rates
-from rules.simulation.operating_characteristics import possible_arms
-from rules.simulation.truth import targets_for
+from rules.simulation.calibration_checks import (
+    Confirmation,
+    Verdict,
+    is_untested,
+    mean_power,
+    most_patients_on_an_arm,
+    null_fault,
+    untested_text,
+    worst_null,
+)
+from rules.simulation.exact_rates import trials_for_error_rate, trials_for_power
+from rules.simulation.scenario import Targets
+from rules.simulation.truth import target_notes, targets_for
 
-RESULTS, PROTOCOL = "calibration.json", "protocol.yaml"
+PROTOCOL, SCENARIOS = "protocol.yaml", "scenarios"
 Progress = Callable[[str, int, int], None]
+Truths = dict[str, tuple[Truth, Targets]]
+_NO_ICU = (
+    "No null scenario has deaths in the ICU, so the rate may not hold in one. Deaths, severity and stopped dosing can "
+    "each make an inert drug graduate. To calibrate under them, give --null icu."
+)
 
 
 @dataclass(frozen=True)
@@ -64,78 +89,56 @@ def run_calibration(
     workers: int | None = None,
     scheduler: str | None = None,
     on_progress: Progress | None = None,
+    *,
+    report: bool = True,
+    notes: Sequence[str] = (),
 ) -> dict[str, Any]:
-    """Write and return `calibration.json`, and write `protocol.yaml` if any candidate holds the rate. It resumes."""
-    out_dir, should_graduate = Path(out_dir), _should_graduate(request)
-    given, searched, target = Candidate.of(request.protocol), request.candidates(), request.false_graduation
-    outputs = (RESULTS, PROTOCOL, "search-*.jsonl", "confirmation-*.jsonl")
-    with Pool(workers, scheduler) as pool, claim(out_dir, "calibration", request.model_dump(mode="json"), outputs):
-        search = _Stage("search", request, should_graduate, out_dir, pool, on_progress, request.seed, request.skip_saem)
-        null = search.run("null", request.search_trials, [given, *searched])
-        holding = loosest_that_hold({candidate: _worst(null[candidate]).false for candidate in searched}, target)
-        others = search.run("alternative", request.alternative_trials, [given, *holding]) if holding else {}
-        chosen = most_powerful({candidate: _power(others[candidate]) for candidate in holding}, request.power)
-        # With nothing that holds, the strictest threshold of each size shows how far off the target is.
-        shown = holding or list({(c.maximum, c.futility_probability): c for c in sorted(searched)}.values())
+    """Write and return `calibration.json`, and write `protocol.yaml` if any candidate holds the rate. It resumes.
 
-        scenarios = (*request.null, *request.alternative)
-        notes = [note for scenario in scenarios for note in request_notes(search.simulation(scenario, 1))]
-        if request.skip_saem:
-            notes.append("The search skipped SAEM, so it is approximate. The confirmation used the real engine.")
-        results: dict[str, Any] = {
-            "kind": "calibration",
-            "format_version": FORMAT_VERSION,
-            "design": request.chosen_design.value,
-            "target": {"false_graduation": 100 * target, "power": request.power and 100 * request.power},
-            "seed": request.seed,
-            "effort": request.effort.value,
-            "search_skipped_saem": request.skip_saem,
-            "candidates_searched": len(searched),
-            "search": [_row(candidate, null[candidate], others.get(candidate, {})) for candidate in shown],
-            "chosen": asdict(chosen) if chosen else None,
-            "confirmation": None,
-            "confirmed": False,
-        }
-        stages = [null, others]
-        if chosen is None:
-            goal = f" with {request.power:.1%} power" if holding and request.power else ""
-            notes.append(f"No candidate holds false graduation at {target:.2%}{goal}. Try larger sample sizes.")
-        else:
-            fresh = replace(search, name="confirmation", seed=request.seed + 1, skip_saem=False)
-            null = fresh.run("null", request.confirm_trials, [given, chosen])
-            others = fresh.run("alternative", request.alternative_trials, [given, chosen])
-            stages += [null, others]
-            results["confirmation"] = {
-                "seed": fresh.seed,
-                "calibrated": _row(chosen, null[chosen], others[chosen]),
-                "uncalibrated": _row(given, null[given], others[given]),
-            }
-            misses = list(_missed_targets(request, null[chosen], others[chosen]))
-            results["confirmed"] = not misses
-            notes += misses
-            write_file(out_dir / PROTOCOL, _protocol_text(request, chosen, _worst(null[chosen]), misses))
-        failed = sum(result.failed_trials for stage in stages for result in stage.get(given, {}).values())
-        if failed:
-            notes.insert(0, f"{failed} trials failed. Every rate is among the others; the logs hold the errors.")
-        results |= {"failed_trials": failed, "notes": list(dict.fromkeys(notes)), "software": software()}
+    `notes` are kept with the results. A scenario that cannot measure what its role needs raises `InvalidInputError`.
+    """
+    out_dir, truths, rewritten = Path(out_dir), check_calibration(request), _rewritten_scenarios(request)
+    should_graduate = {name: targets.graduate for name, (_, targets) in truths.items()}
+    outputs = (RESULTS, PROTOCOL, "search-*.jsonl", "confirmation-*.jsonl", *rewritten)
+    outputs += (REPORT_HTML, REPORT_PDF) if report else ()
+    with Pool(workers, scheduler) as pool, claim(out_dir, "calibration", request.model_dump(mode="json"), outputs):
+        for name, scenario in rewritten.items():
+            (out_dir / SCENARIOS).mkdir(exist_ok=True)
+            write_file(out_dir / name, scenario_yaml(scenario))
+        search = _Stage("search", request, should_graduate, out_dir, pool, on_progress, request.seed, request.skip_saem)
+        results = _settings(request, truths) | _search_and_confirm(search)
+        found = [*results["notes"], *calibration_warnings(request), *notes, *_scenario_notes(search, truths)]
+        results |= {"notes": list(dict.fromkeys(found)), "software": software()}
         write_json(out_dir / RESULTS, results)
+        if report and (lack := _write_report(results, out_dir)):
+            results["notes"].append(lack)
     return results
 
 
-def _should_graduate(request: CalibrationRequest) -> dict[str, tuple[str, ...]]:
-    """Return the arms that should graduate in each scenario.
+def check_calibration(request: CalibrationRequest) -> Truths:
+    """Refuse a request that no trial need be run to fault, and return each scenario's truth and targets."""
+    protocol = request.protocol
+    maximum = max(protocol.enrolment.maximum, *request.sizes())
+    return check_scenarios(protocol, request.null, request.alternative, maximum)
 
-    A null scenario needs a regimen that could graduate falsely, and any other scenario needs one that should
-    graduate.
-    """
-    protocol, found, problems = request.protocol, {}, []
-    for role in ("null", "alternative"):
-        for scenario in getattr(request, role):
-            right = found[scenario.name] = targets_for(protocol, scenario, true_values(protocol, scenario)).graduate
-            if role == "null" and set(right) >= set(possible_arms(protocol)):
-                cause = "is no null scenario, since every arm should graduate in it"
-                problems.append(Problem(cause, column=role, value=scenario.name))
-            if role == "alternative" and not right:
+
+def check_scenarios(
+    protocol: Protocol, nulls: Sequence[Scenario], alternatives: Sequence[Scenario], maximum: int | None = None
+) -> Truths:
+    """A null scenario needs an arm that could graduate falsely, and an alternative needs one that should graduate."""
+    maximum, least = maximum or protocol.enrolment.maximum, protocol.enrolment.minimum_per_arm
+    if (most := most_patients_on_an_arm(protocol, maximum)) < least:
+        cause = f"is {least}, but among {maximum} patients an arm can expect {most:.1f} at most, so none could graduate"
+        raise InvalidInputError([Problem(cause, column="enrolment.minimum_per_arm")])
+    found, problems = {}, []
+    for role, scenarios in (("null", nulls), ("alternative", alternatives)):
+        for scenario in scenarios:
+            truth = true_values(protocol, scenario)
+            targets = targets_for(protocol, scenario, truth)
+            found[scenario.name] = truth, targets
+            if role == "null" and (fault := null_fault(protocol, truth, targets)):
+                problems.append(Problem(fault, column=role, value=scenario.name))
+            if role == "alternative" and set(targets.graduate) <= set(truth.unsafe):
                 cause = "cannot measure power, since no arm should graduate in it"
                 problems.append(Problem(cause, column=role, value=scenario.name))
     if problems:
@@ -143,55 +146,129 @@ def _should_graduate(request: CalibrationRequest) -> dict[str, tuple[str, ...]]:
     return found
 
 
-def _worst(by_scenario: dict[str, Rates]) -> Rates:
-    return max(by_scenario.values(), key=lambda result: result.false)
+def calibration_warnings(request: CalibrationRequest) -> list[str]:
+    """Return what a user should hear before a long run: that its nulls are too kind, or its trials too few."""
+    warnings = [] if any(scenario.deaths.in_icu for scenario in request.null) else [_NO_ICU]
+    trials = {"null": request.search_trials, "confirm": request.fresh_trials, "alternative": request.alternative_trials}
+    needed = {key: _trials_needed(request)[f"{key}_trials"] for key in trials}
+    if short := [f"--{key}-trials {needed[key]}" for key in trials if trials[key] < needed[key]]:
+        warnings.append(f"This run has too few trials to rely on. At least {' '.join(short)} would do.")
+    return warnings
 
 
-def _power(by_scenario: dict[str, Rates]) -> float:
-    return sum(result.correct for result in by_scenario.values()) / len(by_scenario)
+def _trials_needed(request: CalibrationRequest) -> dict[str, int]:
+    """Without a target for power, 80% stands in for it."""
+    null = trials_for_error_rate(request.false_graduation)
+    return {"null_trials": null, "confirm_trials": null, "alternative_trials": trials_for_power(request.power or 0.8)}
 
 
-def _mcse(rate: float, trials: int) -> float:
-    return math.sqrt(rate * (1 - rate) / trials)
-
-
-def _missed_targets(request: CalibrationRequest, null: dict[str, Rates], others: dict[str, Rates]) -> Iterator[str]:
-    """Describe each target that the fresh trials miss by more than two standard errors, the search's and theirs
-    combined.
-    """
-    worst, target = _worst(null), request.false_graduation
-    error = 2 * math.hypot(_mcse(target, worst.trials), _mcse(target, request.search_trials))
-    if worst.false > target + error:
-        yield f"Fresh trials gave {worst.false:.2%} false graduation, above the target by more than Monte Carlo error."
-    if worst.false < target - error and request.vary != "sample-size":
-        yield f"Fresh trials gave {worst.false:.2%} false graduation, so the thresholds are stricter than they need be."
-    if request.power and _power(others) < request.power - 2 * _mcse(request.power, request.alternative_trials) * 2**0.5:
-        yield f"Fresh trials gave {_power(others):.1%} power, below the target by more than Monte Carlo error."
-
-
-def _row(candidate: Candidate, null: dict[str, Rates], others: dict[str, Rates]) -> dict[str, Any]:
-    def measured(rate: float, result: Rates) -> dict[str, float]:
-        return {
-            "percent": round(100 * rate, 3),
-            "mcse": round(100 * _mcse(rate, result.trials), 3),
-            "trials": result.trials,
-            "sample_size": round(result.sample_size, 1),
-        }
-
-    return asdict(candidate) | {
-        "false_graduation": {name: measured(result.false, result) for name, result in null.items()},
-        "power": {name: measured(result.correct, result) for name, result in others.items()},
+def _rewritten_scenarios(request: CalibrationRequest) -> dict[str, Scenario]:
+    """Find, by the file to keep it in, each scenario that has a built-in one's name and another description."""
+    return {
+        f"{SCENARIOS}/{scenario.name}.yaml": scenario
+        for scenario in (*request.null, *request.alternative)
+        if scenario.name in BUILTIN_SCENARIOS and scenario.description != builtin_scenario(scenario.name).description
     }
 
 
-def _protocol_text(request: CalibrationRequest, chosen: Candidate, worst: Rates, misses: list[str]) -> str:
-    design, protocol = request.chosen_design, request.protocol
-    as_run = design.applied_to(protocol).model_copy(update={"engine": protocol.engine})
-    lines = [
-        f"Calibrated for {design} to {request.false_graduation:.2%} false graduation. See {RESULTS}.",
-        f"On {worst.trials} fresh null trials it was {worst.false:.2%}.",
-        *(f"NOT CONFIRMED: {miss}" for miss in misses),
-    ]
-    if not design.fits_pkpd:
-        lines.append("A live trial runs the PROP models, for which these thresholds do not hold.")
-    return "".join(f"# {line}\n" for line in lines) + protocol_yaml(chosen.applied_to(as_run))
+def _settings(request: CalibrationRequest, truths: Truths) -> dict[str, Any]:
+    return {
+        "kind": "calibration",
+        "format_version": FORMAT_VERSION,
+        "design": request.chosen_design.value,
+        "target": {"false_graduation": 100 * request.false_graduation, "power": request.power and 100 * request.power},
+        "seed": request.seed,
+        "effort": request.effort.value,
+        "search_skipped_saem": request.skip_saem,
+        "trials_needed": _trials_needed(request),
+        "scenarios": {
+            scenario.name: scenario_summary(role, scenario, *truths[scenario.name])
+            for role in ("null", "alternative")
+            for scenario in getattr(request, role)
+        },
+        "protocol": request.protocol.model_dump(mode="json"),
+    }
+
+
+def _search_and_confirm(search: _Stage) -> dict[str, Any]:
+    request = search.request
+    given, searched, target = Candidate.of(request.protocol), request.candidates(), request.false_graduation
+    null = search.run("null", request.search_trials, [given, *searched])
+    _require_tested(null)
+    holding = loosest_that_hold({candidate: worst_null(null[candidate]).false for candidate in searched}, target)
+    others = search.run("alternative", request.alternative_trials, [given, *holding]) if holding else {}
+    chosen = most_powerful({candidate: mean_power(others[candidate]) for candidate in holding}, request.power)
+    # With nothing that holds, the strictest threshold of each size shows how far off the target is.
+    shown = holding or list({(c.maximum, c.futility_probability): c for c in sorted(searched)}.values())
+    results: dict[str, Any] = {
+        "candidates_searched": len(searched),
+        "search": [candidate_row(candidate, null[candidate], others.get(candidate, {})) for candidate in shown],
+        "curve": threshold_curve(chosen or shown[-1], null),
+        "chosen": asdict(chosen) if chosen else None,
+        "confirmation": None,
+    }
+    stages, cautions = [null, others], []
+    if chosen is None:
+        goal = f" with {request.power:.1%} power" if holding and request.power else ""
+        verdict = Verdict.NO_CANDIDATE
+        reasons = [f"No candidate holds false graduation at {target:.2%}{goal}. Try larger sample sizes."]
+    else:
+        fresh = replace(search, name="confirmation", seed=request.seed + 1, skip_saem=False)
+        null = fresh.run("null", request.fresh_trials, [given, chosen])
+        others = fresh.run("alternative", request.alternative_trials, [given, chosen])
+        stages += [null, others]
+        results["confirmation"] = {
+            "seed": fresh.seed,
+            "calibrated": candidate_row(chosen, null[chosen], others[chosen]),
+            "uncalibrated": candidate_row(given, null[given], others[given]),
+        }
+        confirmation = _confirmation(request, chosen, null[chosen], others[chosen])
+        verdict, reasons, cautions = confirmation.verdict, confirmation.reasons, list(confirmation.cautions())
+        write_file(search.folder / PROTOCOL, protocol_text(request, chosen, confirmation))
+    if failed := sum(result.failed_trials for stage in stages for result in stage.get(given, {}).values()):
+        cautions.insert(0, f"{failed} trials failed. Every rate is among the others; the logs hold the errors.")
+    results |= {"confirmed": verdict is Verdict.CONFIRMED, "verdict": verdict.value, "reasons": reasons}
+    return results | {"failed_trials": failed, "notes": [*reasons, *cautions]}
+
+
+def _require_tested(null: Mapping[Candidate, ByScenario]) -> None:
+    """Stop after the search if, under every null scenario and candidate, the arms end before efficacy can count."""
+    names = next(iter(null.values()))
+    best = {name: max((found[name] for found in null.values()), key=lambda each: each.judged) for name in names}
+    if all(map(is_untested, best.values())):
+        cause = "cannot measure false graduation: {}. Check its toxicity and deaths against the protocol's safety rules"
+        raise InvalidInputError(
+            Problem(cause.format(untested_text(found)), column="null", value=name) for name, found in best.items()
+        )
+
+
+def _confirmation(request: CalibrationRequest, chosen: Candidate, null: ByScenario, others: ByScenario) -> Confirmation:
+    thresholds = request.vary != "sample-size"
+    like = (c for c in request.candidates() if replace(c, graduate_probability=chosen.graduate_probability) == chosen)
+    lowest = chosen.graduate_probability if thresholds and chosen == min(like) else None
+    return Confirmation(
+        null, others, request.false_graduation, request.power, request.search_trials, thresholds, lowest
+    )
+
+
+def _scenario_notes(search: _Stage, truths: Truths) -> Iterator[str]:
+    request = search.request
+    for scenario in (*request.null, *request.alternative):
+        truth, targets = truths[scenario.name]
+        yield from request_notes(search.simulation(scenario, 1))
+        yield from (f"{scenario.name}: {note}" for note in target_notes(targets, truth))
+    if request.skip_saem:
+        yield "The search skipped SAEM, so it is approximate. The confirmation used the real engine."
+
+
+def _write_report(results: Mapping[str, Any], out_dir: Path) -> str | None:
+    """Write the report, or say why it has no PDF. A calibration is not lost for want of a PDF library."""
+    from reports.design.calibration import calibration_html  # Matplotlib is slow to import
+    from reports.rendering import html_to_pdf
+
+    write_file(out_dir / REPORT_HTML, calibration_html(results, on_screen=True))
+    try:
+        write_file(out_dir / REPORT_PDF, html_to_pdf(calibration_html(results)))
+    except MissingLibraryError as error:
+        return f"{REPORT_PDF} was not written. {error}"
+    return None

@@ -13,9 +13,11 @@ from rules.sections import Conflict, Count, Number, Probability, Section
 from rules.simulation import Design, Scenario
 from rules.simulation.calibration import GRADUATE_PROBABILITIES, Candidate
 from rules.simulation.compatibility import conflicts
+from rules.simulation.exact_rates import trials_for_error_rate
 
 # Enough null trials for this many false graduations know the rate to a tenth of itself.
 _EXPECTED_FALSE_GRADUATIONS = 100
+_USUAL_FRESH_TRIALS = 2000
 _SIZE_FACTORS = (0.5, 0.75, 1, 1.5, 2, 3)
 _FUTILITY_FACTORS = (0.5, 1, 1.5)
 
@@ -34,7 +36,7 @@ class CalibrationRequest(Section):
     futility: tuple[Annotated[Probability, Field(lt=1)], ...] = Field((), max_length=10)
     null_trials: Trials | None = None
     alternative_trials: Trials = 1000
-    confirm_trials: Trials = 2000
+    confirm_trials: Trials | None = None
     seed: Seed
     effort: Effort = Effort.QUICK
     skip_saem: bool = False
@@ -52,6 +54,10 @@ class CalibrationRequest(Section):
     @property
     def search_trials(self) -> int:
         return self.null_trials or min(math.ceil(_EXPECTED_FALSE_GRADUATIONS / self.false_graduation), MAX_TRIALS)
+
+    @property
+    def fresh_trials(self) -> int:
+        return self.confirm_trials or max(_USUAL_FRESH_TRIALS, trials_for_error_rate(self.false_graduation))
 
     def sizes(self) -> list[int]:
         enrolment = self.protocol.enrolment
@@ -93,6 +99,7 @@ class CalibrationRequest(Section):
         if not self.candidates():
             yield "futility", f"must be below the highest graduation threshold, {max(GRADUATE_PROBABILITIES):g}"
         if self.search_trials * self.false_graduation < 1:
-            yield "null_trials", f"{self.search_trials} trials cannot measure a rate of {self.false_graduation:.2%}"
+            cause = f"{self.search_trials} trials cannot measure a rate of {self.false_graduation:.2%}"
+            yield "null_trials", f"{cause}; {trials_for_error_rate(self.false_graduation)} or more would do"
         if self.skip_saem and self.design and not self.design.fits_pkpd:
             yield "skip_saem", f"is only for the PROP designs; {self.design} has no PK/PD model"

@@ -2,7 +2,9 @@
 
 import json
 import re
-from collections.abc import Mapping
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,26 +15,23 @@ from app.intake.protocols import read_document, read_protocol
 from app.problems import InvalidInputError, Problem
 from app.simulation.request import SimulationRequest
 from app.simulation.store import refusal
-from models.pkpd.specification import CovariateEffect
 from rules.protocol import Protocol
-from rules.regimens import TYPICAL_WEIGHT_KG, WEIGHT
-from rules.simulation import BUILTIN_SCENARIOS, Scenario, builtin_scenario, default_protocol
+from rules.simulation import BUILTIN_SCENARIOS, Scenario
 from rules.simulation.catalogue import builtin_scenario_yaml
+from rules.simulation.rewriting import RewritingError, icu_nulls, icu_works, rewritten
 
 Request = TypeVar("Request", bound=BaseModel)
 
+ICU_SET = "icu"
 _MOST_BYTES = 5_000_000
-_MODEL_KEYS = {
-    *("route", "elimination", "compartments", "lag", "bioavailability", "pk_error", "pd_error"),
-    *("equations", "library", "normal", "logit", "doses_into", "outputs", "covariate_references", "exposure"),
-    *("biomarker", "covariates", "correlated"),
-}
-_GUESSES = {"omega": 0.3, "proportional": 0.2, "additive": 0.1}
-_SAMPLING_SHARES = (0.005, 0.02, 0.05, 0.16, 0.3, 0.45, 0.6, 0.85)
-_ADAPTED_HEADER = """\
-# Built-in scenario {name}, rewritten for the PK/PD model of protocol {protocol}. Check every number before you use it:
-# typical values are the protocol's initial ones, and whatever the protocol does not state is only a placeholder.
-"""
+_ICU_WORKS = "icu-works"
+
+
+class _Dumper(yaml.SafeDumper):
+    """This writes equations as a block, with a line for each."""
+
+    def represent_scalar(self, tag: str, value: Any, style: str | None = None) -> yaml.ScalarNode:
+        return super().represent_scalar(tag, value, "|" if "\n" in value else style)
 
 
 def load_protocol(path: Path | None) -> Protocol | None:
@@ -77,19 +76,28 @@ def make_request(schema: type[Request], values: Mapping[str, Any], scenario_sour
             problems.append(
                 Problem("To make a scenario for this protocol: prop scenario copy NAME FILE --protocol FILE")
             )
+            if schema is not SimulationRequest:
+                problems.append(Problem("Or give --null icu, which rewrites the ICU's scenarios for this protocol."))
         raise InvalidInputError(problems) from None
 
 
-def copy_scenario(name: str, path: Path, protocol: Protocol | None = None) -> None:
-    """Write a built-in scenario under the file's name, so that results from the two cannot be confused."""
+def copy_scenario(name: str, path: Path, protocol: Protocol | None = None) -> tuple[str, ...]:
+    """Write a built-in scenario under the file's name, so that results from the two cannot be confused.
+
+    With a protocol it is rewritten for that drug, and the notes on what it then assumes are returned.
+    """
     if name not in BUILTIN_SCENARIOS:
         cause = f"is not a built-in scenario; they are {', '.join(BUILTIN_SCENARIOS)}"
         raise InvalidInputError([Problem(cause, column="scenario", value=name)])
     new_name = f"{path.stem} (copy)" if path.stem in BUILTIN_SCENARIOS else path.stem[:80].strip()
+    notes: tuple[str, ...] = ()
     if protocol:
-        tree = _adapted(builtin_scenario(name), protocol) | {"name": new_name}
-        text = _ADAPTED_HEADER.format(name=name, protocol=protocol.id)
-        text += yaml.safe_dump(tree, sort_keys=False, allow_unicode=True, default_flow_style=None, width=120)
+        with _refusing("--protocol"):
+            copied = rewritten(name, protocol)
+        notes = copied.notes
+        header = textwrap.wrap(" ".join(("Check every number before you use this scenario.", *notes)), 118)
+        text = "".join(f"# {line}\n" for line in header)
+        text += scenario_yaml(copied.scenarios[0].model_copy(update={"name": new_name}))
     else:
         quoted = json.dumps(new_name, ensure_ascii=False)
         text = re.sub(r"^name: .*", lambda _: f"name: {quoted}", builtin_scenario_yaml(name), count=1)
@@ -98,77 +106,47 @@ def copy_scenario(name: str, path: Path, protocol: Protocol | None = None) -> No
             file.write(text)
     except OSError as error:
         raise refusal(path, f"cannot be created ({error.strerror})") from None
+    return notes
 
 
-def _around_the_reference(effect: CovariateEffect) -> dict[str, Any]:
-    if codes := list(effect.codes.values()):
-        return {"distribution": "categorical", "codes": codes, "shares": [1 / len(codes)] * len(codes)}
-    if effect.reference > 0:
-        return {"distribution": "lognormal", "median": effect.reference, "sd_log": 0.2}
-    return {"distribution": "normal", "mean": effect.reference, "sd": 1.0}
+def scenario_yaml(scenario: Scenario) -> str:
+    """Write a scenario as YAML, which reads back to an equal one."""
+    tree = scenario.model_dump(mode="json", exclude_defaults=True)
+    return yaml.dump(tree, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None, width=120)
 
 
-def _adapted(scenario: Scenario, protocol: Protocol) -> dict[str, Any]:
-    """Carry the scenario's effects and conduct over to the protocol's drug and time scale."""
-    pkpd, model = protocol.pkpd, protocol.pkpd.model
-    tree = scenario.model_dump(
-        mode="json", exclude_unset=True, exclude={"reference_regimen", "targets", "default_design", "default_protocol"}
-    )
-    stated = pkpd.initial | pkpd.fixed
-    values = {
-        name: stated.get(name, next((guess for part, guess in _GUESSES.items() if part in name.split("_")), 0.0))
-        for name in model.value_names
-        if name in pkpd.fixed or name not in model.held
-    }
-    values |= {f"omega_{name}": 0.0 for name in model.parameters if name not in model.varying}
-    tree["pkpd"] = pkpd.model_dump(mode="json", include=_MODEL_KEYS, exclude_unset=True) | {"values": values}
-    spread_h = [round(share * protocol.toxicity.follow_up_h, 2) for share in _SAMPLING_SHARES]
-    if not pkpd.pk_sampling_h:
-        tree["pkpd"]["pk_sampling_h"] = spread_h
-    if any(assay.error and not assay.is_drug for assay in pkpd.assays.values()) and not pkpd.pd_sampling_h:
-        tree["pkpd"]["pd_sampling_h"] = [0, *spread_h[1:]]
-    tree["covariates"] = (
-        _placeholder_covariates(protocol)
-        | tree.get("covariates", {})
-        | {effect.covariate: _around_the_reference(effect) for effect in model.covariates}
-    )
-    for name in protocol.dosing_covariates:
-        tree["covariates"][name] |= _limits_of_dosing(protocol, name)
-    efficacy = tree["efficacy"]
-    stretch = protocol.efficacy.follow_up_h / default_protocol(scenario).efficacy.follow_up_h
-    if "scale_h" in efficacy:
-        efficacy["scale_h"] = round(efficacy["scale_h"] * stretch, 1)
-    if not pkpd.biomarker_output:
-        efficacy["model"] = "exposure"
-        tree.pop("recovery", None)
-    for on_clearance in (efficacy.get("prognosis"), tree.get("severity", {}).get("parameters")):
-        if on_clearance and "cl" not in model.parameters:
-            effect = on_clearance.pop("cl")
-            on_clearance |= {"vmax": effect} if "vmax" in model.varying else {}
-    if per_month := protocol.enrolment.planned_per_month:
-        tree["arrivals_per_hour"] = float(f"{per_month * 12 / (24 * 365.25):.3g}")
-    return tree
+def calibration_scenarios(
+    protocol: Protocol, nulls: Sequence[str], alternatives: Sequence[str]
+) -> tuple[list[Scenario | str], list[Scenario | str], list[str]]:
+    """Load the null and the alternative scenarios, with notes on any that were rewritten.
+
+    The null `icu` stands for the ICU's nulls, rewritten for the drug of the first alternative that is not icu-works.
+    With it, icu-works is rewritten too, and is the alternative by default.
+    """
+    if ICU_SET not in nulls:
+        return list(map(load_scenario, nulls or ["null"])), list(map(load_scenario, alternatives or ["1"])), []
+    own = {name: load_scenario(name) for name in (*nulls, *alternatives) if name != ICU_SET or name in alternatives}
+    base = None
+    if source := next((name for name in alternatives if name != _ICU_WORKS), None):
+        values = {"protocol": protocol, "scenario": own[source], "trials": 1, "seed": 0}
+        base = make_request(SimulationRequest, values, source).scenario
+    with _refusing("--null"):
+        icu = icu_nulls(protocol, base)
+        if _ICU_WORKS in (alternatives := alternatives or [_ICU_WORKS]):
+            (own[_ICU_WORKS],) = icu_works(protocol, base).scenarios
+    expanded = [scenario for name in nulls for scenario in (icu.scenarios if name == ICU_SET else [own[name]])]
+    notes = list(icu.notes)
+    if not base:
+        notes.append("To use your own PK/PD values and toxicity, give a scenario file as --alternative.")
+    return expanded, [own[name] for name in alternatives], notes
 
 
-def _placeholder_covariates(protocol: Protocol) -> dict[str, dict[str, Any]]:
-    """Make up a distribution for each covariate that sets a dose, a stratum or an adjustment."""
-    found: dict[str, dict[str, Any]] = {}
-    for name in protocol.covariate_names:
-        limits = [band.at_least for r in protocol.regimens.values() if r.dose_by == name for band in r.bands]
-        if name == WEIGHT and name in (*protocol.dosing_covariates, *protocol.efficacy.adjust_for):
-            found[name] = {"distribution": "lognormal", "median": TYPICAL_WEIGHT_KG, "sd_log": 0.2}
-        elif limits:
-            found[name] = {"distribution": "normal", "mean": max(limits), "sd": (max(limits) - min(limits)) / 2 or 1.0}
-        elif name in protocol.randomisation.stratify_by:
-            found[name] = {"distribution": "binary", "probability": 0.5}
-        elif name in protocol.efficacy.adjust_for:
-            found[name] = {"distribution": "normal", "mean": 0.0, "sd": 1.0}
-    return found
-
-
-def _limits_of_dosing(protocol: Protocol, name: str) -> dict[str, float]:
-    lowest = [regimen.bands[0].at_least for regimen in protocol.regimens.values() if regimen.dose_by == name]
-    return {"minimum": max(lowest)} if lowest else {}
+@contextmanager
+def _refusing(option: str) -> Iterator[None]:
+    try:
+        yield
+    except RewritingError as error:
+        raise InvalidInputError([Problem(str(error), column=option)]) from None
 
 
 def _content(path: Path) -> bytes:

@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from reports.design import tables
+from reports.design import calibration_tables, tables
 from reports.design.tables import Results, Table
 
 _WIDE = 1000
@@ -32,32 +32,11 @@ def print_overview(simulations: Sequence[Results]) -> None:
 
 
 def print_calibration(results: Mapping[str, Any]) -> None:
-    def is_chosen(row: Mapping[str, Any]) -> bool:
-        return bool(results["chosen"]) and results["chosen"].items() <= row.items()
-
-    title = f"Search for {results['target']['false_graduation']:g}% false graduation (Monte Carlo errors in brackets)"
-    print_table(title, _candidates([("chosen" if is_chosen(row) else "", row) for row in results["search"]]))
+    target, bounds = f"{results['target']['false_graduation']:g}%", "(exact 95% bounds in brackets)"
+    print_table(f"Search for {target} false graduation {bounds}", calibration_tables.search(results))
     if fresh := results["confirmation"]:
-        title = (
-            f"On fresh trials, with seed {fresh['seed']}: {'confirmed' if results['confirmed'] else 'NOT CONFIRMED'}"
-        )
-        print_table(title, _candidates([(name, fresh[name]) for name in ("calibrated", "uncalibrated")]))
-
-
-def _candidates(rows: Sequence[tuple[str, Mapping[str, Any]]]) -> Table:
-    settings = {"maximum": "Maximum", "futility_probability": "Futile below", "graduate_probability": "Graduate at"}
-    labels = {"false_graduation": "False graduation", "power": "Power"}
-    measures = [(key, scenario) for key in labels for scenario in rows[0][1][key]]
-    return Table(
-        ["", *settings.values(), *(f"{labels[key]} in {scenario}, %" for key, scenario in measures)],
-        [
-            [
-                *(label, *(f"{row[key]:g}" for key in settings)),
-                *("{percent:.2f} ({mcse:.2f})".format(**row[key][scenario]) for key, scenario in measures),
-            ]
-            for label, row in rows
-        ],
-    )
+        title = f"On fresh trials, with seed {fresh['seed']}: {calibration_tables.VERDICTS[results['verdict']]}"
+        print_table(title, calibration_tables.confirmation(results), text_columns=2)
 
 
 def print_table(title: str, table: Table, text_columns: int = 1) -> None:

@@ -22,6 +22,7 @@ from rules.protocol import Protocol
 from rules.schedule import Kind
 from rules.simulation.cohort import Cohort
 from rules.simulation.designs import Design
+from rules.simulation.exact_rates import exact_bounds
 from rules.simulation.scenario import Scenario
 from rules.simulation.trial import SimulatedTrial, estimator_for, overdose_model, run_trial
 from rules.simulation.trial_result import SavedModel, TrialEntry
@@ -58,10 +59,14 @@ class Candidate:
 
 
 class Ending(SavedModel):
-    """The arms that graduated in one simulated trial, and its final size."""
+    """The arms that graduated in one simulated trial, and its final size.
+
+    `judged` are the arms whose end the efficacy thresholds decided: they did not stop for safety, or stay too small.
+    """
 
     graduated: tuple[str, ...]
     enrolled: int
+    judged: tuple[str, ...] | None = None
 
 
 class Sweep(TrialEntry):
@@ -99,7 +104,7 @@ def sweep_trial(
             steps = [_Step.of(analysis) for analysis in trial.analyses]
             paths.append((maximum, steps))
         graduated = [arm for arm, decision in steps[-1].under(protocol).items() if decision is Decision.GRADUATE]
-        ending = Ending(graduated=tuple(graduated), enrolled=steps[-1].enrolled)
+        ending = Ending(graduated=tuple(graduated), enrolled=steps[-1].enrolled, judged=steps[-1].judged(protocol))
         ending_of.append(endings.setdefault(ending, len(endings)))
     return Sweep(trial=trial_index, endings=tuple(endings), ending_of=tuple(ending_of))
 
@@ -125,6 +130,11 @@ class _Step:
     def under(self, protocol: Protocol) -> dict[str, Decision]:
         return self.decisions | {name: decide(arm, protocol, self.kind) for name, arm in self.movable.items()}
 
+    def judged(self, protocol: Protocol) -> tuple[str, ...]:
+        too_small = {name for name, arm in self.movable.items() if arm.n < protocol.enrolment.minimum_per_arm}
+        safe = (name for name, decision in self.decisions.items() if decision is not Decision.STOP_SAFETY)
+        return tuple(name for name in safe if name not in too_small)
+
     def holds(self, protocol: Protocol) -> bool:
         return self.under(protocol) == self.decisions
 
@@ -144,7 +154,8 @@ def _cached(
 
     def estimate(protocol: Protocol, courses: Sequence[Course], seed: int, effort: Effort) -> Fitted:
         seen = (
-            (c.patient.patient_id, c.patient.arm, len(c.doses), len(c.samples), c.efficacy, c.toxicity) for c in courses
+            (c.patient.patient_id, c.patient.arm, len(c.doses), len(c.samples), c.efficacy, c.toxicity, c.died_h)
+            for c in courses
         )
         if (key := (seed, *seen)) not in known:
             known[key] = estimator(protocol, courses, seed, effort)
@@ -158,6 +169,7 @@ class Rates:
     """One candidate's type I error (`false`) and power (`correct`) under one scenario.
 
     They are the shares of `trials`, from 0 to 1, in which any arm graduated that should not have, and any that should.
+    `judged` is the share in which the efficacy thresholds decided on some arm that should not graduate.
     """
 
     trials: int
@@ -165,25 +177,36 @@ class Rates:
     false: float
     correct: float
     sample_size: float
+    judged: float = 1.0
+
+    def bounds(self, share: float) -> tuple[float, float]:
+        """Return the exact 95% bounds of one of these shares."""
+        return exact_bounds(round(share * self.trials), self.trials)
 
 
 def rates(
     sweeps: Iterable[Sweep], candidates: Sequence[Candidate], should_graduate: Collection[str]
 ) -> dict[Candidate, Rates]:
-    counts: list[Counter[tuple[tuple[str, ...], int]]] = [Counter() for _ in candidates]
-    failed = 0
+    counts: list[Counter[tuple[bool, bool, int, bool]]] = [Counter() for _ in candidates]
+    failed, targets = 0, set(should_graduate)
     for sweep in sweeps:
         failed += sweep.error is not None
-        endings = [(ending.graduated, ending.enrolled) for ending in sweep.endings]
+        endings = [
+            (
+                not targets.issuperset(ending.graduated),
+                not targets.isdisjoint(ending.graduated),
+                ending.enrolled,
+                ending.judged is None or not targets.issuperset(ending.judged),
+            )
+            for ending in sweep.endings
+        ]
         for count, index in zip(counts, sweep.ending_of, strict=sweep.error is None):
             count[endings[index]] += 1
     found = {}
     for candidate, count in zip(candidates, counts, strict=True):
-        total = count.total() or 1
-        false = sum(n for (arms, _), n in count.items() if any(arm not in should_graduate for arm in arms))
-        correct = sum(n for (arms, _), n in count.items() if any(arm in should_graduate for arm in arms))
-        enrolled = sum(n * size for (_, size), n in count.items())
-        found[candidate] = Rates(count.total(), failed, false / total, correct / total, enrolled / total)
+        total = count.total()
+        means = (sum(n * ending[column] for ending, n in count.items()) / (total or 1) for column in range(4))
+        found[candidate] = Rates(total, failed, *means)
     return found
 
 

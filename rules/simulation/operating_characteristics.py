@@ -120,6 +120,7 @@ def summarise(
         "failures": failures,
         "cpu_seconds_per_trial": _rounded(cpu.value) if cpu.trials else None,
         **values,
+        "pkpd_fixed": _fixed_values(protocol, scenario) if values["pkpd"] else {},
         "mcse": errors,
     }
 
@@ -132,6 +133,13 @@ def _comparable_values(protocol: Protocol, scenario: Scenario) -> dict[str, floa
     ]
     left_out = {*fitted.held, *(f"{name}_{term}" for name in unlike for term in ("additive", "proportional"))}
     return {name: value for name, value in scenario.pkpd.population_values.items() if name not in left_out}
+
+
+def _fixed_values(protocol: Protocol, scenario: Scenario) -> dict[str, dict[str, float | None]]:
+    """The values that the fit holds, each beside the true one where the scenario has it. They have no coverage."""
+    fitted, true = protocol.pkpd.model, scenario.pkpd.population_values
+    held = (name for name in fitted.value_names if name in fitted.held)
+    return {name: {"value": fitted.held[name], "truth": true.get(name)} for name in held}
 
 
 def possible_arms(protocol: Protocol) -> tuple[str, ...]:
