@@ -57,8 +57,9 @@ def _threshold_curve(results: Results) -> Figure:
     entries: list[tuple[Line2D, str]] = []
     for order, (label, rates) in enumerate(zip(labels, by_null.values(), strict=True)):
         look = series(order)
-        style = {"color": look.colour, "marker": look.marker, "markevery": (0.02 * order, 0.12), "linewidth": 0.9}
-        entries.append((plot.plot(thresholds, rates, drawstyle="steps-post", **style)[0], label))
+        (line,) = plot.plot(thresholds, rates, color=look.colour, marker=look.marker, drawstyle="steps-post")
+        line.set(markevery=(0.02 * order, 0.12), linewidth=0.9)
+        entries.append((line, label))
     entries.append((plot.axhline(target, color=MUTED, linestyle="--", linewidth=0.8), "Target"))
     if chosen := results["chosen"]:
         entries.append((plot.axvline(chosen["graduate_probability"], color=INK, linestyle=":"), "Chosen"))
