@@ -30,7 +30,8 @@ with warnings.catch_warnings():
     import pymc as pm
     import pytensor.tensor as pt
     from nutpie.compiled_pyfunc import from_pyfunc
+    from pytensor import config
     from pytensor.gradient import grad
     from pytensor.graph.replace import clone_replace
 
-__all__ = ["az", "clone_replace", "from_pyfunc", "grad", "nutpie", "pm", "pt"]
+__all__ = ["az", "clone_replace", "config", "from_pyfunc", "grad", "nutpie", "pm", "pt"]

@@ -3,10 +3,13 @@
 Meng and Wong (1996), Statistica Sinica 6, 831-860.
 """
 
+import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
+from importlib.metadata import version
+from pathlib import Path
 from threading import Lock
 from typing import Any
 
@@ -15,8 +18,9 @@ from scipy.special import expit, logsumexp
 from scipy.stats import multivariate_t
 
 from models.arrays import Array
+from models.caches import kept_on_disk
 from models.nuts.definitions import PymcInputs
-from models.nuts.libraries import az, clone_replace, from_pyfunc, grad, nutpie, pm
+from models.nuts.libraries import az, clone_replace, config, from_pyfunc, grad, nutpie, pm
 from models.quadrature import WeightedPoints
 
 CHAINS = 4
@@ -24,6 +28,8 @@ TUNING_DRAWS = 1000
 DRAWS = 1000
 # A compiled function keeps its arguments in itself while it runs.
 _ONE_AT_A_TIME = Lock()
+# Read at import, so that a process that outlives an upgrade cannot keep its old models under the new code's key.
+_SOURCES = [source.read_bytes() for source in sorted(Path(__file__).parent.glob("*.py"))]
 
 Density = Callable[[Array], tuple[float, Array, Array]]
 
@@ -59,24 +65,37 @@ def density_of(build: Callable[[], pm.Model], inputs: PymcInputs) -> Density:
 
 @cache
 def _compiled(build: Callable[[], pm.Model]) -> tuple[Any, list[str]]:
-    """Compile the model's log density and gradient, and return that function with the names of its inputs.
+    """Return the model's compiled log density and gradient, with the names of its inputs.
 
-    PyTensor keeps this code on disk. nutpie's own `compile_pymc_model` would wrap it afresh in every process.
+    PyTensor keeps the machine code on disk, but would take seconds in every process to rewrite the graph that leads to
+    it. So the rewritten graph is kept too. It holds no trial's data, which are its arguments.
     """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        model = build()
-        (coordinates,) = model.value_vars
-        log_density = model.logp()
-        (parameters,) = model.replace_rvs_by_values([model["parameters"]])
-        arguments = {data: data.type(data.name) for data in model.data_vars}
-        gradient: Any = grad(log_density, coordinates)
-        outputs = clone_replace([log_density, gradient, parameters], arguments)
-        function = pm.compile([coordinates, *arguments.values()], outputs, mode="NUMBA")
-        function.trust_input = True
-        # Numba compiles at the first call.
-        function(np.zeros(3), *(data.get_value() for data in arguments))
-    return function, [data.name for data in arguments]
+        function, examples = kept_on_disk(_cache_key(build), partial(_compile, build))
+        # Numba compiles, or loads its code, at the first call.
+        function(np.zeros(3), *examples.values())
+    return function, list(examples)
+
+
+def _cache_key(build: Callable[[], pm.Model]) -> bytes:
+    """A compiled model depends on this package's source, on the libraries, and on the size of a float."""
+    versions = [sys.version, *map(version, ("numba", "numpy", "pymc", "pytensor", "scipy"))]
+    return repr((_SOURCES, build.__module__, build.__qualname__, versions, config.floatX)).encode()
+
+
+def _compile(build: Callable[[], pm.Model]) -> tuple[Any, PymcInputs]:
+    """Return the function, and an example of each input. nutpie's `compile_pymc_model` could not be kept on disk."""
+    model = build()
+    (coordinates,) = model.value_vars
+    log_density = model.logp()
+    (parameters,) = model.replace_rvs_by_values([model["parameters"]])
+    arguments = {data: data.type(data.name) for data in model.data_vars}
+    gradient: Any = grad(log_density, coordinates)
+    outputs = clone_replace([log_density, gradient, parameters], arguments)
+    function = pm.compile([coordinates, *arguments.values()], outputs, mode="NUMBA")
+    function.trust_input = True
+    return function, {data.name: data.get_value() for data in arguments}
 
 
 def sample_chains(

@@ -1,11 +1,12 @@
 import os
 import subprocess
 import sys
+from itertools import count
 from pathlib import Path
 
 import pytest
 
-from models.caches import provide_cache_folder
+from models.caches import kept_on_disk, provide_cache_folder
 
 # Root can write anywhere and has an account, so both are taken away by hand.
 WITH_NOWHERE_TO_WRITE = """
@@ -52,3 +53,33 @@ def test_the_models_load_as_a_library_where_no_cache_can_be_written(tmp_path, un
     done = subprocess.run(command, env=environment, cwd=root, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert Path(done.stdout.strip()).is_relative_to(temporary) and not any(temporary.iterdir())
+
+
+@pytest.fixture
+def cache_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    return tmp_path / "prop-trial"
+
+
+def test_a_result_is_made_once_for_each_key_and_kept_private(cache_folder):
+    make = count().__next__
+    assert [kept_on_disk(key, make) for key in (b"a", b"b", b"a", b"b")] == [0, 1, 0, 1]
+    assert [path.stat().st_mode & 0o777 for path in (cache_folder, *cache_folder.iterdir())] == [0o700, 0o600, 0o600]
+
+
+@pytest.mark.parametrize("fault", ["changed", "cut short", "writable by others", "another's"])
+def test_a_doubtful_file_is_not_loaded(cache_folder, monkeypatch, fault):
+    kept_on_disk(b"a", lambda: "old")
+    (path,) = cache_folder.iterdir()
+    if fault == "writable by others":
+        path.chmod(0o666)
+    elif fault == "another's":
+        monkeypatch.setattr(os, "getuid", lambda: path.stat().st_uid + 1)
+    else:
+        path.write_bytes(path.read_bytes().replace(b"old", b"odd") if fault == "changed" else path.read_bytes()[:-3])
+    assert kept_on_disk(b"a", lambda: "new") == "new"
+
+
+def test_a_cache_that_cannot_be_written_costs_no_result(cache_folder):
+    cache_folder.touch()
+    assert kept_on_disk(b"a", lambda: "made") == "made"

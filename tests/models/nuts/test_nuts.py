@@ -8,7 +8,8 @@ from scipy import stats
 
 from models.efficacy import efficacy_by_quadrature
 from models.effort import Effort
-from models.nuts import sample
+from models.nuts import sample, sampler
+from models.nuts.libraries import pm
 from models.nuts.result import _error_of_mean, _health
 from models.nuts.sampler import NutsDraws, bridge_sample
 from models.toxicity import toxicity_by_quadrature
@@ -122,3 +123,24 @@ def test_a_competing_risks_analysis_by_nuts_agrees_with_quadrature_in_both_analy
     assert list(analysis.cross_check.samplers) == ["toxicity", "pd", "death", "assigned pd"]
     assert analysis.arms["r8"].mortality.mean == compared["r8.mortality"].nuts
     assert analysis.arms["r8"].p_superior_assigned == compared["assigned.r8.p_superior"].nuts
+
+
+def test_a_model_from_the_disk_gives_the_same_density_as_the_one_that_was_kept(tmp_path, monkeypatch):
+    def build():
+        with pm.Model() as model:
+            x = pm.Flat("coordinates", shape=3)
+            pm.Potential("density", -((x - pm.Data("centre", np.zeros(3))) ** 2).sum())
+            pm.Deterministic("parameters", 2 * x)
+        builds.append(model)
+        return model
+
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(sampler, "_compiled", sampler._compiled.__wrapped__)
+    builds = []
+    for centre in (0, 3):
+        value, gradient, parameters = sampler.density_of(build, {"centre": np.full(3, centre)})(np.ones(3))
+        assert (value, *gradient, *parameters) == (-3 * (1 - centre) ** 2, *[2 * (centre - 1)] * 3, 2, 2, 2)
+    assert len(builds) == 1
+    key = sampler._cache_key(build)
+    monkeypatch.setattr(sampler, "version", lambda library: "another")
+    assert sampler._cache_key(build) != key

@@ -7,7 +7,7 @@ from scipy.special import wrightomega
 from models.effort import Effort
 from models.pkpd.data import Dosing, Reset
 from models.pkpd.specification import Structure, Turnover
-from models.pkpd.structural.profiles import predict
+from models.pkpd.structural.profiles import predict, predict_auc
 from tests.models.pkpd.structural.reference import scipy_profiles
 from tests.support.pkpd_cohorts import TYPICAL, daily
 
@@ -101,6 +101,13 @@ def test_a_patients_profile_does_not_depend_on_the_others_or_on_the_order_of_tim
     alone = predict(EVERYTHING, parameters, [dosing] * 20, TIMES_H[order]).biomarker
     assert np.array_equal(alone, np.take_along_axis(together, order, axis=1))
     assert np.array_equal(predict(EVERYTHING, parameters, dosing, TIMES_H[order[0]]).biomarker, together[:, order[0]])
+
+
+def test_patients_who_share_a_dosing_get_their_own_profiles_wherever_their_rows_lie():
+    parameters, courses = patients(EVERYTHING, 40), [daily(200, 3), daily(50, 1), Dosing()]
+    dosings = [courses[k] for k in np.random.default_rng(1).integers(3, size=40)]
+    alone = [predict(EVERYTHING, [row], own, TIMES_H).auc[0] for row, own in zip(parameters, dosings, strict=True)]
+    assert np.array_equal(predict_auc(EVERYTHING, parameters, dosings, TIMES_H), alone)
 
 
 @pytest.mark.parametrize(("rows", "times"), [(0, 3), (2, 0)])
