@@ -1,6 +1,7 @@
 """This module compares two groups' proportions by their beta posteriors, with no model of dose or exposure."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import betainc, betaincinv, betaln
@@ -11,6 +12,8 @@ from models.distributions import Summary
 _QUANTILES = (np.arange(2000) + 0.5) / 2000
 
 
+# From one safety check to the next, most arms' counts stay the same.
+@lru_cache(maxsize=1024)
 def probability_higher(events: int, n: int, control_events: int, control_n: int) -> float:
     """P(p > p_control) under Beta(1, 1) priors, as the exact finite sum."""
     b, control_a, control_b = n - events + 1, control_events + 1, control_n - control_events + 1
@@ -19,6 +22,7 @@ def probability_higher(events: int, n: int, control_events: int, control_n: int)
     return min(float(np.exp(terms).sum()), 1.0)
 
 
+@lru_cache(maxsize=1024)
 def probability_above(limit: float, events: int, n: int) -> float:
     """P(p ≥ limit) under a Beta(1, 1) prior, so that p ~ Beta(1 + events, 1 + n - events)."""
     return float(betainc(1 + n - events, 1 + events, 1 - limit))

@@ -2,15 +2,16 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from functools import cached_property
 from typing import Literal, TypeVar
 
 import numpy as np
 
-from models.pkpd.data import Dosing
+from models.pkpd.data import Dosing, Observations
 from rules.cut import DataAtCut
+from rules.pkpd import Assay
 from rules.protocol import CONTROL, Protocol
 from rules.records import AdverseEvent, Dose, Outcome, Patient, Readmission, Sample, hours_between
 from rules.regimens import DosingCovariateError, Regimen
@@ -53,6 +54,7 @@ class Course:
     died_h: float | None
     died_in_icu: bool
     readmissions: Sequence[Readmission] = ()
+    _by_assay: dict[Assay, Observations] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def origin(self) -> datetime:
@@ -99,6 +101,12 @@ class Course:
             origin_h=-self.first_dose_h,
         )
 
+    def observations(self, assay: Assay) -> Observations:
+        """The samples of one analyte, in hours from `origin`."""
+        if (found := self._by_assay.get(assay)) is None:
+            found = self._by_assay[assay] = _observations(self, assay)
+        return found
+
     def efficacy_dosing(self, protocol: Protocol) -> Dosing:
         """The doses that the efficacy model counts, in hours from the first. Control has none.
 
@@ -118,6 +126,26 @@ class Course:
             np.concatenate([given.duration_h, planned.duration_h[cut_off]]),
             origin_h=given.origin_h,
         )
+
+
+def _observations(course: Course, assay: Assay) -> Observations:
+    """A number under the limit of quantification is censored just as `BLQ` is, and one above the range from above."""
+    origin = course.origin
+    times_h, values, censored, above = [], [], [], []
+    for sample in course.samples:
+        if sample.analyte != assay.name:
+            continue
+        limit = sample.lloq or assay.lloq
+        below = limit is not None and (sample.value is None or sample.value < limit)
+        value = limit if below else sample.value
+        if value is None:
+            raise ValueError(f"patient {sample.patient_id} has a sample below a limit that is not given")
+        times_h.append(hours_between(origin, sample.sampled_at))
+        values.append(value)
+        censored.append(below or sample.above_limit)
+        above.append(sample.above_limit and not below)
+    measured = np.array(times_h), np.array(values, dtype=float), np.array(censored, dtype=bool)
+    return Observations(*measured, above=np.array(above)) if any(above) else Observations(*measured)
 
 
 @dataclass(frozen=True, slots=True)

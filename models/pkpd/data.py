@@ -80,6 +80,9 @@ class Observations:
     truncated: bool = False
 
 
+_UNMEASURED = Observations()
+
+
 @dataclass(frozen=True)
 class Subject:
     """`others` has the measurements of outputs that are named neither `pk` nor `pd`."""
@@ -96,7 +99,7 @@ class Subject:
         cls, name: str, dosing: Dosing, measured: Mapping[str, Observations], covariates: Mapping[str, float]
     ) -> "Subject":
         others = dict(measured)
-        return cls(name, dosing, others.pop("pk", Observations()), others.pop("pd", Observations()), covariates, others)
+        return cls(name, dosing, others.pop("pk", _UNMEASURED), others.pop("pd", _UNMEASURED), covariates, others)
 
     def observations(self, output: str) -> Observations:
-        return self.pk if output == "pk" else self.pd if output == "pd" else self.others.get(output) or Observations()
+        return self.pk if output == "pk" else self.pd if output == "pd" else self.others.get(output) or _UNMEASURED

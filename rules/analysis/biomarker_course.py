@@ -11,7 +11,7 @@ from models.effort import Effort
 from models.pkpd.population import Population
 from models.pkpd.results import FitSummary
 from models.pkpd.specification import LOG_OF_BASE, BiomarkerScale
-from rules.analysis.subjects import is_treated, observations
+from rules.analysis.subjects import is_treated
 from rules.follow_up import Course, regimen_dosing
 from rules.protocol import Protocol
 from rules.wording import count_of
@@ -33,7 +33,7 @@ def controls_move(protocol: Protocol, courses: Sequence[Course]) -> Iterator[str
     if not (name := pkpd.biomarker_output) or name in pkpd.with_own_course:
         return
     assay, scale = pkpd.assays[name], pkpd.biomarker_scale
-    series = [observations(course, assay) for course in courses if course.samples and not is_treated(course)]
+    series = [course.observations(assay) for course in courses if course.samples and not is_treated(course)]
     series = [own for own in series if len(own.time_h) and np.ptp(own.time_h) > 0]
     if len(series) < _LEAST_CONTROLS:
         return

@@ -167,7 +167,19 @@ def check_safety(
     model: OverdoseModel = fitted_risks,
 ) -> SafetyCheck:
     """Apply the toxicity rules to each open arm with three dosed patients. The same inputs give the same output."""
-    patients = courses(protocol, data_at_cut)
+    return check_courses(protocol, courses(protocol, data_at_cut), data_at_cut.cut, history, seed, effort, model)
+
+
+def check_courses(
+    protocol: Protocol,
+    patients: Sequence[Course],
+    cut: datetime,
+    history: ArmHistory,
+    seed: int,
+    effort: Effort,
+    model: OverdoseModel,
+) -> SafetyCheck:
+    """Do as `check_safety`, given the patients' courses at the cut."""
     observed = tally(protocol, patients)
     checked = [arm for arm in history.open_arms if observed.counts[arm].dosed >= LEAST_DOSED]
     risks = model(protocol, patients, seed, effort) if checked else OverdoseRisks({})
@@ -187,7 +199,7 @@ def check_safety(
             fires=fires,
             reason=reason,
         )
-    return SafetyCheck(trial_id=protocol.id, cut=data_at_cut.cut, seed=seed, arms=arms, warnings=list(risks.warnings))
+    return SafetyCheck(trial_id=protocol.id, cut=cut, seed=seed, arms=arms, warnings=list(risks.warnings))
 
 
 def _verdict(protocol: Protocol, own: ObservedToxicity, modelled: tuple[float, float] | None) -> tuple[bool, str]:

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 from copy import deepcopy
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from functools import partial
 
@@ -16,13 +16,14 @@ from rules.analysis.result import Analysis
 from rules.analysis.run import analyse
 from rules.analysis.two_stage import KnownParameters
 from rules.arms import ArmHistory, Decision
-from rules.cut import at_cut
+from rules.cut import DataAtCut, at_cut
 from rules.protocol import Protocol
 from rules.records import TrialData
 from rules.schedule import Kind, enrolment_has_ended, final_cut, interim_cut, next_interim
 from rules.simulation.cohort import START, Cohort
 from rules.simulation.comparators import comparator
 from rules.simulation.designs import Design
+from rules.simulation.known_records import by_patient, joined, known_at
 from rules.simulation.monitor import Monitor
 from rules.simulation.scenario import Scenario
 
@@ -95,7 +96,7 @@ def overdose_model(estimator: Estimator | None) -> OverdoseModel:
 def run_trial(
     protocol: Protocol, scenario: Scenario, cohort: Cohort, options: Options, model: OverdoseModel = fitted_risks
 ) -> SimulatedTrial:
-    return _Trial(protocol, scenario, cohort, options, Monitor(protocol, cohort, options.effort, model)).run()
+    return _Trial(protocol, scenario, cohort, options, model).run()
 
 
 class _Trial:
@@ -106,13 +107,14 @@ class _Trial:
     """
 
     def __init__(
-        self, protocol: Protocol, scenario: Scenario, cohort: Cohort, options: Options, monitor: Monitor
+        self, protocol: Protocol, scenario: Scenario, cohort: Cohort, options: Options, model: OverdoseModel
     ) -> None:
-        self.protocol, self.cohort, self.options, self.monitor = protocol, cohort, options, monitor
+        self.protocol, self.cohort, self.options = protocol, cohort, options
         self.assay_delay = timedelta(hours=scenario.conduct.assay_delay_h)
+        self.monitor = Monitor(protocol, cohort, self.assay_delay, options.effort, model)
         self.deliberation = timedelta(hours=scenario.conduct.deliberation_h if protocol.adoption == "dsmb" else 0)
         self.history = ArmHistory.at_start(protocol)
-        self.data = TrialData()
+        self.recorded: list[TrialData] = []
         self.unrecorded: dict[int, str] = {}
         self.made_ahead: dict[tuple[int, str], TrialData] = {}
         self.randomised_at: list[datetime] = []
@@ -145,13 +147,13 @@ class _Trial:
             cut = max(cut, self.board_free_at + timedelta(seconds=1))
         while self._check_is_due(cut):
             self._check()
-        self._analyse(Kind.FINAL, self._records(), cut)
+        self._analyse(Kind.FINAL, at_cut(self._records(), cut))
         self.history = self.analyses[-1].adopted(self.history, cut)
         return self._so_far()
 
     def _so_far(self) -> SimulatedTrial:
         analyses, histories, checks = tuple(self.analyses), tuple(self.histories), tuple(self.monitor.checks)
-        return SimulatedTrial(self.protocol, self.data, self.history, analyses, histories, checks)
+        return SimulatedTrial(self.protocol, joined(self.recorded), self.history, analyses, histories, checks)
 
     def _is_enrolling(self) -> bool:
         return not enrolment_has_ended(self.protocol, self.history, len(self.randomised_at))
@@ -163,17 +165,10 @@ class _Trial:
         cut = self.monitor.take_due()
         seed = self.monitor.next_seed
         try:
-            self.history = self.monitor.check(at_cut(self._assayed(self.data, cut), cut), self.history)
+            self.history = self.monitor.check(cut, self.history)
         except Exception as error:
             message = f"safety check {len(self.monitor.checks) + 1} raised {type(error).__name__}: {error}"
             raise FailedAnalysisError(message, self._so_far(), Kind.SAFETY, cut, seed) from error
-
-    def _assayed(self, data: TrialData, cut: datetime) -> TrialData:
-        """Leave out the samples that the laboratory has not reported by `cut`."""
-        if not self.assay_delay:
-            return data
-        assayed_by = cut - self.assay_delay
-        return replace(data, samples=tuple(sample for sample in data.samples if sample.sampled_at <= assayed_by))
 
     def _draw(self, index: int, shares: Mapping[str, float], urn: Urn) -> str:
         if self.protocol.randomisation.method == "simple":
@@ -187,7 +182,7 @@ class _Trial:
         self.enrolled_by_arm[arm] += 1
         self.randomised_at.append(arrival)
         if self.protocol.monitoring.each_event:
-            self._add(records := self._records_now(index, arm))
+            self.recorded.append(records := self._records_now(index, arm))
             self.monitor.watch(records)
         else:
             self.unrecorded[index] = arm
@@ -203,7 +198,7 @@ class _Trial:
                 urn = deepcopy(self.urn)
                 arms |= {later: self._draw(later, shares, urn) for later in range(index + 1, index + _AHEAD)}
             unmade = {i: its_arm for i, its_arm in arms.items() if (i, its_arm) not in self.made_ahead}
-            self.made_ahead.update(zip(unmade.items(), _by_patient(self.cohort.records_of(unmade)), strict=True))
+            self.made_ahead.update(zip(unmade.items(), by_patient(self.cohort.records_of(unmade)), strict=True))
         return self.made_ahead.pop((index, arm))
 
     def _next_event(self) -> tuple[datetime, Callable[[], None]] | None:
@@ -216,7 +211,7 @@ class _Trial:
         return max(cut, self.board_free_at), lambda: self._interim(threshold, cut)
 
     def _interim(self, threshold: int, cut: datetime) -> None:
-        self._analyse(Kind.INTERIM, self._assayed(self._records(), cut), cut)
+        self._analyse(Kind.INTERIM, known_at(self._records(), cut, self.assay_delay))
         self.last_threshold, self.deliberating = threshold, True
         self.board_free_at = cut + self.deliberation
         if self.protocol.toxicity.suspend_unsafe_arms:
@@ -233,29 +228,17 @@ class _Trial:
         self.history = after.after({}, now, add_arm, analysis.adaptation)
         self.deliberating, self.suspended = False, []
 
-    def _analyse(self, kind: Kind, data: TrialData, cut: datetime) -> None:
+    def _analyse(self, kind: Kind, data: DataAtCut) -> None:
         seed = self.cohort.analysis_seed(len(self.analyses) + 1)
         self.histories.append(self.history)
         try:
-            self.analyses.append(analyse(self.protocol, at_cut(data, cut), self.history, kind, seed, self.options))
+            self.analyses.append(analyse(self.protocol, data, self.history, kind, seed, self.options))
         except Exception as error:
             message = f"analysis {len(self.histories)} ({kind}) raised {type(error).__name__}: {error}"
-            raise FailedAnalysisError(message, self._so_far(), kind, cut, seed) from error
+            raise FailedAnalysisError(message, self._so_far(), kind, data.cut, seed) from error
 
     def _records(self) -> TrialData:
         """Without monitoring, patients are generated only when an analysis needs them, many at once."""
-        self._add(self.cohort.records_of(self.unrecorded))
+        self.recorded.append(self.cohort.records_of(self.unrecorded))
         self.unrecorded = {}
-        return self.data
-
-    def _add(self, new: TrialData) -> None:
-        self.data = TrialData(*(getattr(self.data, table.name) + getattr(new, table.name) for table in fields(new)))
-
-
-def _by_patient(data: TrialData) -> list[TrialData]:
-    """Split the records by patient, in the order of `data.patients`."""
-    own: dict[str, list[list]] = {patient.patient_id: [[] for _ in fields(data)] for patient in data.patients}
-    for place, table in enumerate(fields(data)):
-        for row in getattr(data, table.name):
-            own[row.patient_id][place].append(row)
-    return [TrialData(*map(tuple, tables)) for tables in own.values()]
+        return joined(self.recorded)

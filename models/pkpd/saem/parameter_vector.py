@@ -121,6 +121,8 @@ class ParameterLayout:
 
     def centred(self, values: Mapping[str, float]) -> dict[str, float]:
         """Move typical values that are given at the covariates' references to where θ holds them."""
+        if not self.model.covariates:
+            return dict(values)
         unknown = {name: 0.5 for name in self.names if name not in self.names[self.betas]}
         theta = self.encode(unknown | dict(values))
         moved = self.decode(2 * theta - self.at_references(theta))
