@@ -87,10 +87,10 @@ toxicity:
   cumulative_limit: 0.30
   stop_probability: 0.70
   observed_stop_probability: 0.975
-  priors:
-    alpha0: {mean: -3.5, sd: 1.2}
+  priors:  # solved by `prop priors` from: on middle, 5% have a toxicity on the first day and 15% by day 28
+    alpha0: {mean: -3.95, sd: 1.5}
     log_alpha1: {mean: 0, sd: 0.7}
-    alpha2: {mean: -5.7, sd: 1.2}
+    alpha2: {mean: -6.294, sd: 1.5}
 
 efficacy:  # leaving the ICU alive by day 28, and staying out for three days
   model: competing_risks
@@ -101,8 +101,8 @@ efficacy:  # leaving the ICU alive by day 28, and staying out for three days
   graduate_probability: 0.80
   futility_probability: 0.05
   sceptical_beta_sd: 0.15  # for the report's sensitivity analysis; tighter than both priors below
-  priors:
-    log_scale_h: {mean: 5.9, sd: 0.5}
+  priors:  # solved by `prop priors` from: 65% of controls leave by day 28
+    log_scale_h: {mean: 5.93, sd: 0.5}
     shape: {mean: 1, sd: 0.5}
     # Both effects are centred on none. A viral load ten times lower than without the drug is 2.3 units of beta_pd.
     beta_pd: {mean: 0, sd: 0.3}
@@ -113,7 +113,7 @@ monitoring:
   stop_probability: 0.95
 
 deaths:
-  expected: 0.20  # in the ICU, by day 28
+  expected: 0.424  # who would die by day 28 if nobody left the ICU; solved from 20% dying there
   stop_probability: 0.99
 
 data:
