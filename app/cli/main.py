@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from app.cli import analyse, demo, fit, folders, library, operate, priors, sampling, service, simulate, verify
+from app.cli import analyse, demo, design, fit, folders, library, operate, priors, sampling, service, simulate, verify
 from app.cli.output import err, print_json
 from app.problems import InvalidInputError
 from models.caches import provide_cache_folder
@@ -22,7 +22,7 @@ cli = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for module in (demo, folders, analyse, fit, library, priors, sampling, simulate, service, verify, operate):
+for module in (demo, folders, analyse, fit, library, priors, sampling, simulate, design, service, verify, operate):
     cli.add_typer(module.commands)
 
 

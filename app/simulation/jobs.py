@@ -7,6 +7,7 @@ from functools import cached_property
 
 from app.simulation.request import SimulationRequest
 from rules.analysis.evidence import Options
+from rules.design.study_trial import DesignTrial, design_trial
 from rules.protocol import Protocol
 from rules.simulation import SimulatedTrial, simulate_trial
 from rules.simulation.calibration import Candidate, Sweep, sweep_trial
@@ -50,6 +51,15 @@ class SweepJob:
             request.effort,
             request.skip_saem,
         )
+
+
+@dataclass(frozen=True)
+class DesignJob(SweepJob):
+    """A sweep that also keeps the whole course of the trial under its first candidate."""
+
+    def __call__(self, index: int) -> DesignTrial:
+        request = self.request
+        return design_trial(self._protocols, request.scenario, request.seed, index, request.effort, request.skip_saem)
 
 
 Job = TrialJob | SweepJob

@@ -16,7 +16,7 @@ from rules.protocol import Protocol
 from rules.simulation.compatibility import pairing_notes
 from rules.simulation.operating_characteristics import summarise
 from rules.simulation.trial_result import TrialResult
-from rules.simulation.truth import target_notes, targets_for, true_values
+from rules.simulation.truth import Truth, target_notes, targets_for, true_values
 
 RESULTS, TRIALS_CSV, REPORT_HTML, REPORT_PDF = "results.json", "trials.csv", "report.html", "report.pdf"
 _LOG = "trials.jsonl"
@@ -65,9 +65,11 @@ def request_notes(request: SimulationRequest) -> list[str]:
     return [*request.chosen_design.notes(protocol), *pairing_notes(protocol, request.scenario)]
 
 
-def results_document(request: SimulationRequest, trials: Iterable[TrialResult]) -> dict[str, Any]:
+def results_document(
+    request: SimulationRequest, trials: Iterable[TrialResult], truth: Truth | None = None
+) -> dict[str, Any]:
     protocol, scenario = _as_run(request), request.scenario
-    truth = true_values(protocol, scenario)
+    truth = truth or true_values(protocol, scenario)
     # The right decisions are the same for every design, even one that cannot add an arm.
     targets = targets_for(request.chosen_protocol, scenario, truth)
     summary = summarise(trials, protocol, scenario, truth, targets)
