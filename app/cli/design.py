@@ -57,6 +57,7 @@ def design(
     settings = {"trials": trials, "seed": seed, "sample_sizes": sample_sizes.split(",") if sample_sizes else None}
     given = load_protocol(protocol)
     assert given
+    err.print("Working out the scenarios and their truths.")
     request, notes = design_request(given, alternative or [], null or [], quick, settings)
     calibrated = read_calibration(calibration) if calibration else None
     for note in notes:
@@ -65,8 +66,9 @@ def design(
     err.print(f"Scenarios: {', '.join(names)}. Trials of each: {request.trials}. Sample sizes: {', '.join(sizes)}.")
     cores = None if scheduler else min(workers or available_cores(), available_cores())
     with progress_bars(out_dir) as show:
+        on_progress, on_estimate = partial(show, "the design study"), partial(_print_time, cores)
         results = run_design(
-            request, out_dir, workers, scheduler, show, partial(_print_time, cores), notes=notes, calibration=calibrated
+            request, out_dir, workers, scheduler, on_progress, on_estimate, notes=notes, calibration=calibrated
         )
     for note in results["notes"][len(notes) :]:
         err.print(f"Note: {note}")

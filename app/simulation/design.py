@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -39,7 +38,7 @@ def run_design(
     out_dir: Path,
     workers: int | None = None,
     scheduler: str | None = None,
-    on_progress: Callable[[str, int, int], None] | None = None,
+    on_progress: Callable[[int, int], None] = lambda *_: None,
     on_estimate: Callable[[TimeLeft], None] = lambda _: None,
     *,
     notes: Sequence[str] = (),
@@ -64,16 +63,15 @@ def run_design(
             # A report on fewer trials would no longer match the settings.
             for name in written:
                 (out_dir / name).unlink(missing_ok=True)
-            _time_trials(parts, logs, pool, min(max(workers or available_cores(), 2), request.trials), on_estimate)
-            for part in parts:
-                show = partial(on_progress, f"scenario {part.name}") if on_progress else None
-                logs[part.name].fill(part.job, request.trials, pool, show)
+            timed = min(max(workers or available_cores(), 2), request.trials)
+            _simulate(parts, logs, pool, timed, on_progress, on_estimate)
         files = {name: f"{_INPUTS}/{stem}.yaml" for name, stem in stems.items()}
         results = design_document(request, truths, lambda part: _trials(part, logs[part.name], out_dir), notes)
         results |= {"calibration": calibration, "files": {"protocol": _PROTOCOL, "scenarios": files}}
         write_json(out_dir / RESULTS, results)
-        for name, content in zip(written[1:], render(results), strict=True):
-            write_file(out_dir / name, content)
+        html, pdf = render(results)
+        write_file(out_dir / REPORT_HTML, html)
+        write_file(out_dir / REPORT_PDF, pdf)
     return results
 
 
@@ -117,23 +115,32 @@ def _write_inputs(request: DesignRequest, parts: Sequence[Part], stems: Mapping[
         write_file(out_dir / _INPUTS / f"{stems[part.name]}.yaml", scenario_yaml(part.simulation.scenario))
 
 
-def _time_trials(
+def _simulate(
     parts: Sequence[Part],
     logs: Mapping[str, TrialLog],
     pool: Pool,
-    trials: int,
+    timed: int,
+    on_progress: Callable[[int, int], None],
     on_estimate: Callable[[TimeLeft], None],
 ) -> None:
-    """Run each scenario's first few trials, which are kept. Give a time after the first scenario and after the last."""
+    """Run each scenario's first `timed` trials, and then the rest.
+
+    The time left is given after the first scenario's, so that it comes early, and again after the last one's.
+    """
+
+    def show(*_: int) -> None:
+        on_progress(sum(map(len, logs.values())), sum(part.simulation.trials for part in parts))
+
     for part in parts:
-        logs[part.name].fill(part.job, trials, pool, None)
-        if part is parts[0] and (left := time_left(parts, logs)).rough and left.trials:
+        logs[part.name].fill(part.job, timed, pool, show)
+        left = _time_left(parts, logs)
+        if left.trials and (part is parts[-1] or (part is parts[0] and left.rough)):
             on_estimate(left)
-    if (left := time_left(parts, logs)).trials:
-        on_estimate(left)
+    for part in parts:
+        logs[part.name].fill(part.job, part.simulation.trials, pool, show)
 
 
-def time_left(parts: Sequence[Part], logs: Mapping[str, TrialLog]) -> TimeLeft:
+def _time_left(parts: Sequence[Part], logs: Mapping[str, TrialLog]) -> TimeLeft:
     """A scenario with no trial yet is taken to cost what the first does, for each patient simulated."""
     timed = {name: fmean(e.cpu_seconds for e in log.entries(TrialEntry)) for name, log in logs.items() if len(log)}
     per_patient = timed[parts[0].name] / sum(parts[0].sizes)

@@ -1,8 +1,8 @@
 """Gathers simulations by scenario, and fills the design report's template."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from reports.design import figures, tables
 from reports.design.figures import Runs
@@ -11,6 +11,7 @@ from reports.rendering import html_to_pdf, render_html
 from rules.protocol import CONTROL, Protocol
 
 _TALLEST_PLOT_IN = 6.5
+Key = TypeVar("Key", bound=Hashable)
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,8 @@ def design_values(simulations: Sequence[Results]) -> dict[str, Any]:
         "cut": None,
         "simulations": simulations,
         "protocols": protocols,
-        "prior_sets": _prior_sets(protocols),
+        "horizons": _runs_by((each.efficacy.follow_up_h, each.toxicity.follow_up_h) for each in protocols),
+        "priors": _runs_by(map(tables.priors, protocols)),
         "notes": notes,
         "chapters": [_chapter(runs, protocols[min(runs) - 1]) for runs in groups.values()],
         "tables": tables,
@@ -55,12 +57,12 @@ def design_values(simulations: Sequence[Results]) -> dict[str, Any]:
     }
 
 
-def _prior_sets(protocols: Sequence[Protocol]) -> list[tuple[Protocol, list[int]]]:
-    """One protocol for each different set of priors, with the numbers of the runs that share it."""
-    found: dict[str, tuple[Protocol, list[int]]] = {}
-    for run, protocol in enumerate(protocols, 1):
-        found.setdefault(repr(tables.priors(protocol)), (protocol, []))[1].append(run)
-    return list(found.values())
+def _runs_by(values: Iterable[Key]) -> dict[Key, list[int]]:
+    """Given a value for each run, list the numbers of the runs that share each one."""
+    found: dict[Key, list[int]] = {}
+    for run, value in enumerate(values, 1):
+        found.setdefault(value, []).append(run)
+    return found
 
 
 def _chapter(runs: Runs, protocol: Protocol) -> _Chapter:

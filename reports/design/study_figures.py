@@ -57,7 +57,7 @@ def rates_by_size(results: Results) -> Figure:
         )
         look = series(order)
         plot.vlines(x, lower, upper, color=look.colour, linewidth=0.7)
-        entries.append((*plot.plot(x, percent, color=look.colour, marker=look.marker, clip_on=False), _short(name)))
+        entries.append((plot.plot(x, percent, color=look.colour, marker=look.marker, clip_on=False)[0], _short(name)))
     for plot, title, usual in ((errors, "Type I error", USUAL_TYPE_I_ERRORS), (power, "Power", [USUAL_POWER])):
         for rate in usual:
             plot.axhline(rate, color=MUTED, linewidth=0.6, linestyle=(0, (4, 3)), zorder=1)
@@ -80,7 +80,7 @@ def endings(scenarios: Mapping[str, Results]) -> Figure:
         for ending, colour in _ENDINGS.items():
             shares = np.array([found["decisions"][ending][arm] for arm in arms])
             plot.barh(range(len(arms)), shares, 0.72, left, color=colour, edgecolor="white", linewidth=0.5)
-            for row in np.flatnonzero(shares >= 12):
+            for row in np.flatnonzero(shares >= 12).tolist():
                 ink = INK if colour == BAND else "white"
                 plot.text(left[row] + shares[row] / 2, row, f"{shares[row]:.0f}", color=ink, ha="center", va="center")
             left += shares

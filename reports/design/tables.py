@@ -178,4 +178,4 @@ def priors(protocol: Protocol) -> Table:
             ["log λ", "Scale, in hours, of the Weibull time to discharge on control", normal(stated.log_scale_h)],
             ["ν", "Its shape", f"{normal(stated.shape)}, above zero"],
         ]
-    return Table(["Parameter", "Meaning", "Prior"], rows)
+    return Table(("Parameter", "Meaning", "Prior"), tuple(map(tuple, rows)))

@@ -31,8 +31,9 @@ def inputs(tmp_path, monkeypatch):
 
 
 def test_a_stopped_draft_resumes_and_ends_in_a_report_marked_on_every_page(prop):
-    def stop(stage, done, total):
-        raise KeyboardInterrupt
+    def stop(done, total):
+        if len(estimates) == 2:
+            raise KeyboardInterrupt
 
     request, _ = design_request(SMALL, ["works.yaml"], ["null"], True, {"trials": 3, "seed": 3})
     estimates: list[TimeLeft] = []
