@@ -4,13 +4,15 @@ import csv
 import json
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 from app.simulation import SimulationRequest, read_results, run_simulation
 from benchmarks.tables import skip
+from rules.simulation.operating_characteristics import TARGETED_DECISIONS
+from rules.simulation.trial_result import TrialResult
 from tests.support.folders import SHARED, study_folder
 
 SEED = 1
@@ -44,6 +46,12 @@ def per_trial(folder: str, name: str, study: Callable[[int], Any], trials: int) 
             lines.append(json.dumps(result))
             file.write(f"{lines[-1]}\n")
     return [json.loads(line) for line in lines]
+
+
+def events(trial: TrialResult) -> Iterator[str]:
+    """Name each decision that a trial came to, with its arm."""
+    yield from (f"{decision} {arm}" for decision in TARGETED_DECISIONS for arm in trial.arms_with(decision))
+    yield from (f"added {arm}" for arm in trial.added)
 
 
 def published(table: str) -> list[dict[str, str]]:

@@ -1,21 +1,13 @@
 """The simulator's numerical effort against a live analysis's, on the same patients."""
 
 import math
-from collections.abc import Iterator
 
 from app.simulation import read_trials
-from benchmarks.simulations import simulation_folder
+from benchmarks.simulations import events, simulation_folder
 from benchmarks.tables import conclude, print_table
-from rules.simulation.operating_characteristics import TARGETED_DECISIONS
-from rules.simulation.trial_result import TrialResult
 
 # Between them these have saturable elimination, every kind of decision, and added arms.
 PAIRS = {"1": 150, "2": 20, "5": 80}
-
-
-def events(trial: TrialResult) -> Iterator[str]:
-    yield from (f"{decision} {arm}" for decision in TARGETED_DECISIONS for arm in trial.arms_with(decision))
-    yield from (f"added {arm}" for arm in trial.added)
 
 
 def main() -> None:
