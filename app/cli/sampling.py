@@ -45,6 +45,12 @@ def sampling(
             rich_help_panel=_SEARCH,
         ),
     ] = None,
+    keep: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[OUTPUT=]H", help="A time that must be among them, such as pd=0.", rich_help_panel=_SEARCH
+        ),
+    ] = None,
     step_h: Annotated[
         float | None, typer.Option(help="Times are multiples of this. By default, 0.5.", rich_help_panel=_SEARCH)
     ] = None,
@@ -68,8 +74,9 @@ def sampling(
 
     if patients is not None and not 1 <= patients <= MAX_PATIENTS:
         raise _refusal("--patients", patients, f"must be from 1 to {MAX_PATIENTS}")
-    search = {"--samples": samples, "--window": window, "--step-h": step_h, "--gap-h": gap_h, "--out": out_file}
-    if not optimise and (given := [option for option, value in search.items() if value not in (None, [])]):
+    by_output = {"--samples": samples or (), "--window": window or (), "--keep": keep or (), "--gap-h": gap_h or ()}
+    search = by_output | {"--step-h": step_h, "--out": out_file}
+    if not optimise and (given := [option for option, value in search.items() if value not in (None, ())]):
         raise InvalidInputError(Problem("is only for --optimise", column=option) for option in given)
     if out_file:
         require_new_file(out_file)
@@ -82,7 +89,12 @@ def sampling(
             raise InvalidInputError([Problem(cause, str(protocol), column="pkpd.pk_sampling_h")])
         return _show(present_precision(study, patients), as_json)
 
-    results = optimised_precision(study, patients, _choices(study, samples or (), window or (), step_h, gap_h or ()))
+    split = {option: _by_output(option, entries, study.assays) for option, entries in by_output.items()}
+    choices = {
+        name: _choice(study, name, {option: entries[name] for option, entries in split.items()}, step_h)
+        for name in study.assays
+    }
+    results = optimised_precision(study, patients, choices)
     keys = sampling_keys(study.protocol.pkpd)
     changes = {
         keys[name]: [int(time_h) if time_h.is_integer() else time_h for time_h in times_h]
@@ -124,51 +136,62 @@ def _by_output(option: str, entries: Sequence[str], outputs: Collection[str]) ->
     return {name: named.get(name) or named.get("", []) for name in outputs}
 
 
-def _one_each(option: str, entries: Sequence[str], outputs: Collection[str]) -> dict[str, str]:
-    by_output = _by_output(option, entries, outputs)
-    if twice := [name for name, given in by_output.items() if len(given) > 1]:
-        raise _refusal(option, None, f"is given more than once for {twice[0]}")
-    return {name: given[0] for name, given in by_output.items() if given}
+def _hours(option: str, text: str) -> float:
+    from rules.sections import MAX_FOLLOW_UP_H
+
+    if not (re.fullmatch(_HOURS, text) and float(text) <= MAX_FOLLOW_UP_H):
+        raise _refusal(option, text, f"must be a number of hours, from 0 to {MAX_FOLLOW_UP_H}")
+    return float(text)
 
 
 def _window(text: str) -> tuple[float, float]:
-    from rules.sections import MAX_FOLLOW_UP_H
-
     if not (found := re.fullmatch(f"{_HOURS}(?:-{_HOURS})?", text)):
         raise _refusal("--window", text, "must be hours from the first dose, as in 0-12, 24 or pk=22-26")
-    start, end = float(found[1]), float(found[2] or found[1])
-    if not start <= end <= MAX_FOLLOW_UP_H:
-        raise _refusal("--window", text, f"must not end before it starts, nor after {MAX_FOLLOW_UP_H} h")
+    start, end = _hours("--window", found[1]), _hours("--window", found[2] or found[1])
+    if end < start:
+        raise _refusal("--window", text, "must not end before it starts")
     return start, end
 
 
-def _choices(
-    study: "PlannedStudy", samples: Sequence[str], windows: Sequence[str], step_h: float | None, gaps: Sequence[str]
-) -> dict[str, "Choice"]:
-    from rules.design.optimal_times import MOST_GRID_TIMES, MOST_SAMPLES, Choice, grid_h
+def _count(given: Sequence[str], otherwise: int) -> int:
+    from rules.design.optimal_times import MOST_SAMPLES
 
-    step_h = _DEFAULT_STEP_H if step_h is None else step_h
+    if given and not (re.fullmatch("[0-9]{1,3}", given[0]) and 1 <= int(given[0]) <= MOST_SAMPLES):
+        raise _refusal("--samples", given[0], f"must be a whole number from 1 to {MOST_SAMPLES}, as in 4 or pk=4")
+    return int(given[0]) if given else min(otherwise, MOST_SAMPLES)
+
+
+def _grid(study: "PlannedStudy", output: str, windows: Sequence[str], step_h: float) -> list[float]:
+    from rules.design.optimal_times import MOST_GRID_TIMES, grid_h, outside_infusions
+
     if not _SHORTEST_STEP_H <= step_h < math.inf:
         raise _refusal("--step-h", step_h, f"must be a number of hours, and at least {_SHORTEST_STEP_H}")
-    counts, gaps_h = _one_each("--samples", samples, study.assays), _one_each("--gap-h", gaps, study.assays)
-    choices = {}
-    for name, given in _by_output("--window", windows, study.assays).items():
-        present_h, gap_h = study.schedule[name], gaps_h.get(name, "0")
-        count = counts.get(name, str(min(len(present_h), MOST_SAMPLES) or _DEFAULT_SAMPLES))
-        if not (re.fullmatch("[0-9]{1,3}", count) and 1 <= int(count) <= MOST_SAMPLES):
-            raise _refusal("--samples", count, f"must be a whole number from 1 to {MOST_SAMPLES}, as in 4 or pk=4")
-        if not re.fullmatch(_HOURS, gap_h):
-            raise _refusal("--gap-h", gap_h, "must be a number of hours, as in 2 or pd=12")
-        last_h = max(present_h, default=0) or study.protocol.toxicity.follow_up_h
-        grid = grid_h([_window(text) for text in given] or [(0, last_h)], step_h)
-        if len(grid) > MOST_GRID_TIMES:
-            cause = f"holds {len(grid)} times for {name} at a step of {step_h:g} h, and the limit is {MOST_GRID_TIMES}"
-            raise _refusal("--window", None, f"{cause}; narrow it, or raise --step-h")
-        choices[name] = choice = Choice(int(count), grid, float(gap_h))
-        if (room := len(choice.filled())) < choice.count:
-            cause = f"has room for {room} of the {choice.count} samples of {name}, at a step of {step_h:g} h"
-            raise _refusal("--window", None, f"{cause}; widen it, or lower --samples, --step-h or --gap-h")
-    return choices
+    last_h = max(study.schedule[output], default=0) or study.protocol.toxicity.follow_up_h
+    grid = grid_h([_window(text) for text in windows] or [(0, last_h)], step_h)
+    if len(grid) > MOST_GRID_TIMES:
+        cause = f"holds {len(grid)} times for {output} at a step of {step_h:g} h, and the limit is {MOST_GRID_TIMES}"
+        raise _refusal("--window", None, f"{cause}; narrow it, or raise --step-h")
+    return outside_infusions(study.protocol, grid) if study.assays[output].is_drug else grid
+
+
+def _choice(study: "PlannedStudy", output: str, given: Mapping[str, Sequence[str]], step_h: float | None) -> "Choice":
+    """Read one output's share of the options."""
+    from rules.design.optimal_times import Choice
+
+    for option in ("--samples", "--gap-h"):
+        if len(given[option]) > 1:
+            raise _refusal(option, None, f"is given more than once for {output}")
+    count = _count(given["--samples"], len(study.schedule[output]) or _DEFAULT_SAMPLES)
+    kept_h = sorted({_hours("--keep", text) for text in given["--keep"]})
+    if len(kept_h) > count:
+        raise _refusal("--keep", None, f"has {len(kept_h)} times for {output}, but --samples is {count}")
+    grid = _grid(study, output, given["--window"], _DEFAULT_STEP_H if step_h is None else step_h)
+    gap_h = _hours("--gap-h", given["--gap-h"][0]) if given["--gap-h"] else 0.0
+    choice = Choice(count, sorted({*grid, *kept_h}), gap_h, kept_h)
+    if (room := len(choice.filled())) < count:
+        cause = f"has room for {room} of the {count} samples of {output}, on the grid and outside any short infusion"
+        raise _refusal("--window", None, f"{cause}; widen it, or lower --samples, --step-h or --gap-h")
+    return choice
 
 
 def _show(results: Mapping[str, Any], as_json: bool) -> None:

@@ -98,6 +98,14 @@ def in_decisions(name: str, protocol: Protocol) -> list[str]:
     same = sum(a == b for a, b in pairs)
     title = f"Scenario {name}: {same} of {TRIALS} pairs decided alike; {unconverged} fits did not converge"
     print_table(title, ["Decision", "Ten, %", "Four, %", "Difference", "Its Monte Carlo error"], rows)
+    rows = [
+        [
+            value,
+            *(100 * np.std([t.pkpd[value].estimate for t in each if t.pkpd], ddof=1) / true for each in (ten, four)),
+        ]
+        for value, true in builtin_scenario(name).pkpd.values.items()
+    ]
+    print_table(f"Scenario {name}: SD of the final fits of those trials, %", ["Parameter", "Ten", "Four"], rows)
     return [f"a trial of scenario {name} failed"] * any(trial.error for trial in ten + four)
 
 
@@ -108,8 +116,11 @@ def main() -> None:
     four = with_four_samples(ten, scenario)
     misses += against_fits("Four optimised samples", four, scenario)
     # This model has what the paper's lacks: equations, Student residuals, censoring, controls and a covariate.
-    example, works = read_protocol((EXAMPLE_FOLDER / "protocol.yaml").read_bytes()), EXAMPLE_FOLDER / "works.yaml"
-    misses += against_fits("The worked example", example, load_scenario(str(works)))
+    # The scenario's residuals are normal. They are made Student's, since the information takes the model to be right.
+    example = read_protocol((EXAMPLE_FOLDER / "protocol.yaml").read_bytes())
+    works = load_scenario(str(EXAMPLE_FOLDER / "works.yaml"))
+    works = works.model_copy(update={"pkpd": works.pkpd.model_copy(update={"residuals": "student"})})
+    misses += against_fits("The worked example", example, works)
     conclude(misses + in_decisions("1", four) + in_decisions("3", four))
 
 

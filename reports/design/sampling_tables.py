@@ -16,7 +16,9 @@ def _schedules(results: Results) -> Mapping[str, Results]:
 
 def patients(results: Results) -> str:
     controls = round(results["controls"])
-    return count(results["patients"], "dosed patient") + (f" and {count(controls, 'control')}" if controls else "")
+    return count(results["patients"], "dosed patient") + (
+        f" and about {count(controls, 'control')}" if controls else ""
+    )
 
 
 def times(results: Results) -> Table:

@@ -12,12 +12,13 @@ from models.arrays import Array, Indices
 from rules.design.planned_study import FAINT, PlannedStudy, Schedule
 from rules.design.sampling import Precision, study_document
 from rules.pkpd import Pkpd
+from rules.protocol import Protocol
 from rules.wording import listed
 
 Window = tuple[float, float]
 _Places = dict[str, list[int]]  # a schedule, as places on each output's grid
 
-MOST_SAMPLES, MOST_GRID_TIMES = 24, 3000
+MOST_SAMPLES, MOST_GRID_TIMES, SHORT_INFUSION_H = 24, 3000, 3.0
 _NODES, _RANDOM_STARTS = 16, 3
 # A little information on every value lets schedules be ranked while they are still too small to identify the model.
 _RIDGE = 1e-4
@@ -31,13 +32,25 @@ def grid_h(windows: Sequence[Window], step_h: float) -> list[float]:
     return sorted({round(step * step_h, 4) for span in spans for step in span})
 
 
+def outside_infusions(protocol: Protocol, times_h: Sequence[float]) -> list[float]:
+    """Drop the times within a short infusion, when a few minutes' error would ruin a sample of the drug."""
+    regimens = (protocol.regimens[name] for name in protocol.starting_regimens)
+    doses = {dose for regimen in regimens for dose in zip(regimen.at_h, regimen.durations_h, strict=True)}
+    short = [(at_h, round(at_h + duration_h, 4)) for at_h, duration_h in doses if duration_h <= SHORT_INFUSION_H]
+    return [time_h for time_h in times_h if not any(start < time_h < end for start, end in short)]
+
+
 @dataclass(frozen=True)
 class Choice:
-    """One output is to have `count` samples, at times on an increasing grid that are at least `gap_h` apart."""
+    """One output is to have `count` samples, at times on an increasing grid that are at least `gap_h` apart.
+
+    Among them are those at `kept_h`, which are on the grid.
+    """
 
     count: int
     grid_h: Sequence[float]
     gap_h: float = 0.0
+    kept_h: Sequence[float] = ()
 
     def free(self, taken: Sequence[int] | Indices) -> Indices:
         """Return the places on the grid that are far enough from those that are taken."""
@@ -46,8 +59,8 @@ class Choice:
         return np.flatnonzero(((gaps_h > 0) & (gaps_h > self.gap_h - 1e-6)).all(axis=1))
 
     def filled(self, pick: Callable[[int, Indices], int] = lambda _, free: free[0]) -> list[int]:
-        """Pick each sample from the free places, until there are enough or none is free. The earliest fit the most."""
-        taken: list[int] = []
+        """Add free places to the kept ones, until there are enough or none is free. The earliest fit the most."""
+        taken = [self.grid_h.index(time_h) for time_h in self.kept_h]
         while len(taken) < self.count and len(free := self.free(taken)):
             taken.append(pick(len(taken), free))
         return taken
@@ -95,8 +108,9 @@ class _Search:
     def improved(self, places: _Places) -> tuple[float, _Places]:
         """Move each sample in turn to its best time, until none moves. Return the score with the schedule."""
         samples = [(name, index) for name, own in places.items() for index in range(len(own))]
-        turns, best, settled = cycle(samples), -np.inf, 0
-        while settled < len(samples):
+        movable = [(name, index) for name, index in samples if index >= len(self._choices[name].kept_h)]
+        turns, best, settled = cycle(movable), -np.inf, 0
+        while settled < len(movable):
             name, index = turn = next(turns)
             others = np.array([self._first[o] + places[o][i] for o, i in samples if (o, i) != turn], dtype=np.int64)
             free = self._choices[name].free(places[name][:index] + places[name][index + 1 :])

@@ -104,7 +104,11 @@ class PlannedStudy:
         """Say where the values came from, and what was assumed in place of those that are not given."""
         if scenario := self.scenario:
             yield f"The figures hold only near the true values of scenario {scenario.name}."
-            if wrong := misspecifications(self.protocol, scenario):
+            wrong = misspecifications(self.protocol, scenario)
+            for assay, output in assays(self.protocol, scenario):
+                if (student := scenario.pkpd.model.is_student(output)) != self.model.is_student(assay.name):
+                    wrong.append(f"the residuals of {assay.name} are truly {'Student' if student else 'normal'}")
+            if wrong:
                 yield f"They take the protocol's model to be right, but in this scenario {'; '.join(wrong)}."
             if kept := [name for name in self.protocol.pkpd.initial if name not in self._true_values | self.model.held]:
                 yield f"The scenario has no {listed(kept)}, so pkpd.initial supplies that."
@@ -113,6 +117,8 @@ class PlannedStudy:
                 "The figures hold only near the values in pkpd.initial. If those are merely where a fit starts, give "
                 "a scenario with the values that you believe."
             )
+        if lags := self.model.structure.lags:
+            yield f"Linearisation overrates a sample near the end of the lag, so doubt the figures for {listed(lags)}."
         if self._assumed:
             assumed = listed([f"{name} {value:g}" for name, value in self._assumed.items()])
             yield f"These are assumed, since pkpd.initial lacks them: {assumed}."

@@ -44,6 +44,17 @@ def test_proposed_times_keep_to_their_windows_and_reach_a_simulation(prop, paper
     assert new.read_text() == written
 
 
+def test_a_kept_time_stays_and_no_other_falls_within_an_infusion(prop, tmp_path):
+    pkpd = POPED_PKPD | {"route": "infusion", "initial": {"cl": 4, "v": 30}}
+    protocol = protocol_with(pkpd, {"dose_mg": 70, "at_h": [0, 24], "duration_h": 2})
+    (file := tmp_path / "protocol.yaml").write_text(protocol_yaml(protocol))
+    line = f"sampling --protocol {file} --optimise --json --window 0-30 --keep 10.2"
+    times_h = prop.line(f"{line} --samples 6")["optimised"]["sampling_h"]["pk"]
+    assert {2, 10.2} <= set(times_h)
+    assert not any(0 < time_h % 24 < 2 for time_h in times_h)
+    assert prop.line(f"{line} --samples 2 --keep 1")["optimised"]["sampling_h"] == {"pk": [1, 10.2]}
+
+
 def test_times_are_proposed_for_a_protocol_that_has_none_and_too_few_are_said_to_be(prop, paper):
     printed = prop.line(f"sampling --protocol {paper} --optimise --samples 1 --step-h 6")
     assert all(text in printed for text in ("no present times", "cannot identify", "not identified"))
@@ -64,6 +75,7 @@ def test_times_are_proposed_for_a_protocol_that_has_none_and_too_few_are_said_to
         ("--optimise --window 1-2", "has room for 3 of the 4 samples of pk"),
         ("--optimise --gap-h pd=100", "has room for 2 of the 4 samples of pd"),
         ("--optimise --gap-h -1", "must be a number of hours"),
+        ("--optimise --samples 1 --keep 1 --keep 2", "has 2 times for pk"),
         ("--optimise --step-h 0.01", "the limit is 3000"),
         ("--optimise --step-h nan", "must be a number of hours"),
     ],

@@ -242,6 +242,15 @@ def test_values_that_are_not_stated_are_assumed_aloud():
     assert found["se"]["beta_cl_crcl"] == pytest.approx(0.4 / (0.2 * math.sqrt(40)), rel=0.08)
 
 
+def test_a_scenario_with_other_residuals_and_no_variability_is_said_to_have_them():
+    values = BOLUS_VALUES | {"omega_v": 0, "pk_proportional": 0.2}
+    protocol = protocol_with(BOLUS | {"initial": BOLUS_VALUES, "residuals": "student"})
+    found = sampling_precision(protocol, 40, scenario_with(BOLUS | {"values": values}))
+    assert "the residuals of pk are truly normal" in found["notes"][1]
+    assert found["unidentified"] == ["omega_v"]
+    assert found["warnings"] == ["The scenario has omega_v at zero, where an SD has no standard error."]
+
+
 def test_a_schedule_is_needed():
     with pytest.raises(NoSamplingTimesError):
         sampling_precision(default_protocol(builtin_scenario("1")))
