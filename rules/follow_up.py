@@ -302,6 +302,8 @@ def _at_risk_of_toxicity(
     if outcome and outcome.left_at:
         end = min(end, outcome.left_at)
     for event in events:
-        if start <= event.onset_at <= end and counts_as_toxicity(event, protocol):
-            return AtRisk(hours_between(start, event.onset_at), event=True)
+        # Only an hour that was assumed for a date alone can put an event after the death.
+        onset_at = min(event.onset_at, outcome.died_at) if outcome and outcome.died_at else event.onset_at
+        if start <= onset_at <= end and counts_as_toxicity(event, protocol):
+            return AtRisk(hours_between(start, onset_at), event=True)
     return AtRisk(max(hours_between(start, end), 0.0), event=False)

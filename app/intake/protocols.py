@@ -48,7 +48,7 @@ def read_protocol(content: bytes | str | Mapping[str, Any], source: str = "proto
 
 def read_document(content: bytes | str | Mapping[str, Any], source: str, schema: type[Document]) -> Document:
     """Read YAML or JSON. Raises InvalidInputError with each fault's dotted key; list entries count from 1."""
-    tree, problems = parse_document(content, source)
+    tree, problems = parse_document(content, source, add_up=getattr(schema, "repeats_add_up", False))
     while True:
         try:
             document = schema.model_validate(_typed(tree))

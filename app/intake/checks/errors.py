@@ -14,7 +14,7 @@ from app.intake.tables.keys import double_counts
 from app.intake.tables.layouts import TIME_COLUMNS
 from app.intake.tables.rows import Batch, RecordsByKey, SourceRow
 from app.intake.text import shown
-from app.intake.values.times import in_words
+from app.intake.values.times import in_words, is_assumed_hour, same_day
 from app.intake.values.words import normalised_id
 from app.problems import Problem
 from rules.arms import ArmHistory
@@ -66,7 +66,7 @@ def check_trial(
                 yield from double_counts(table, rows)
             if records.rows["patients"]:
                 yield from _against_protocol(records, protocol)
-                yield from _out_of_order(records)
+                yield from _out_of_order(records, protocol)
                 yield from _readmissions(records)
                 yield from check_assumed_hours(records, protocol)
                 yield from check_plausibility(records, protocol)
@@ -122,7 +122,7 @@ def _against_protocol(records: PatientRecords, protocol: Protocol) -> Iterator[P
             yield row.problem("sampled_at", f"is a sample of patient {patient.patient_id} below no stated limit")
 
 
-def _out_of_order(records: PatientRecords) -> Iterator[Problem]:
+def _out_of_order(records: PatientRecords, protocol: Protocol) -> Iterator[Problem]:
     patient, outcome = records.patient, records.outcome
     for table in _AFTER_RANDOMISATION:
         for column in TIME_COLUMNS[table]:
@@ -133,11 +133,17 @@ def _out_of_order(records: PatientRecords) -> Iterator[Problem]:
                     )
     if not (outcome and outcome.died_at):
         return
+    death_is_date = outcome.hour_assumed and is_assumed_hour(outcome.died_at, protocol)
     for table in _BEFORE_DEATH:
         for column in (name for name in TIME_COLUMNS[table] if name != "last_seen_at"):
             for row in records.rows[table]:
                 if (time := getattr(row.record, column)) and time > outcome.died_at:
-                    yield _conflict(row, column, "after", records.rows["outcomes"][-1], "died_at", "died")
+                    # On the day of a death, an assumed hour says nothing of which came first.
+                    is_date = death_is_date or getattr(row.record, "hour_assumed", False)
+                    if not (
+                        is_date and table in ("samples", "adverse_events") and same_day(time, outcome.died_at, protocol)
+                    ):
+                        yield _conflict(row, column, "after", records.rows["outcomes"][-1], "died_at", "died")
 
 
 def _readmissions(records: PatientRecords) -> Iterator[Problem]:

@@ -17,7 +17,7 @@ from app.intake.text import trimmed
 from app.problems import Problem
 
 _BLOCK_ROWS = 1000
-_PROSE = re.compile(r"[*†‡]|\S+ *[=:] *[^\W\d]|[^\W\d]\S*\s+\S+\s+\S|\S+\s+[^\W\d]{2,}\s+[^\W\d]")
+_PROSE = re.compile(r"[*†‡]|\(\d+ \w+\)|\S+ *[=:] *[^\W\d]|[^\W\d]\S*\s+\S+\s+\S|\S+\s+[^\W\d]{2,}\s+[^\W\d]")
 
 
 @dataclass
@@ -88,6 +88,7 @@ class DataRows:
         self._places = places
         self._footnotes: list[int] = []
         self._last: list[str] = []
+        self._after_gap = False
         self._read(sheet.readings[separator](), row)
         for number in self._footnotes[: limits.MAX_LISTED_PROBLEMS]:
             if self.rows and number < self.rows[-1]:
@@ -118,7 +119,7 @@ class DataRows:
                 self._refuse_merged_rows(numbers, block)
             if self._is_regular(block):
                 self._lengths[len(self._headings)] += len(block)
-                self._last = block[-1]
+                self._last, self._after_gap = block[-1], False
             else:
                 kept = [
                     (number, cells)
@@ -155,22 +156,28 @@ class DataRows:
         marks = "".join(map(itemgetter(0), block))
         if " " in marks and any(map(_PROSE.match, map(itemgetter(0), block))):
             return False
-        return all(tidy(leading)) and self._headings[self._places[0]] not in "".join(leading) and "#" not in marks
+        return (
+            all(tidy(leading))
+            and self._headings[self._places[0]] not in "".join(leading)
+            and not re.search("#|---", marks)
+        )
 
     def _is_data(self, row: int, cells: list[str]) -> bool:
         """Say whether the row holds data. If it does, pad it to the header's width."""
         width = len(self._headings)
-        if not trimmed("".join(cells)):
+        # A database's console draws a line under the header.
+        if not (text := trimmed("".join(cells))) or ("---" in cells[0] and not text.strip("-+ ")):
+            self._after_gap = True
             return False
         if cells[0].startswith("# " if len(cells) > 1 else "#") and not "".join(cells[1:]).strip():
             self.warnings.append(Problem("was passed over as a comment", self._file, row, severity="warning"))
             self.notes.append(cells[0])
             return False
-        if self._is_footnote(cells):
+        if cells[0].strip() != self._headings[0] and self._is_footnote(cells):
             self._footnotes.append(row)
             self.notes.append(" ".join(cells))
             return False
-        self._last = cells
+        self._last, self._after_gap = cells, False
         if len(cells) != width and not self._fits(row, cells):
             return False
         self._lengths[len(cells)] += 1
@@ -178,10 +185,17 @@ class DataRows:
         return list(map(trimmed, cells[:width])) != self._headings
 
     def _is_footnote(self, cells: list[str]) -> bool:
-        """A footnote follows data, and is a sentence in the first column, though its commas may have split it."""
-        if not (self._last and _PROSE.match(cells[0].strip())) or _shape(cells[:1]) == _shape(self._last[:1]):
+        """A footnote follows data, and is a sentence in the first column, though its commas may have split it.
+
+        Under an empty row, so is a label with its value, or any row without a digit.
+        """
+        if not self._last or _shape(cells[:1]) == _shape(self._last[:1]):
             return False
-        rest = [cell for cell in cells[1:] if cell.strip()]
+        first, rest = cells[0].strip(), [cell for cell in cells[1:] if cell.strip()]
+        if self._after_gap and first and (first[-1] == ":" or not re.search(r"\d", first + "".join(rest))):
+            return True
+        if not _PROSE.match(first):
+            return False
         return not rest or (len(cells) != len(self._headings) and not any(cell.strip()[0].isdigit() for cell in rest))
 
     def _refuse_titles_like(self, cells: list[str]) -> None:

@@ -4,7 +4,7 @@ import re
 from bisect import bisect_left
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 from app.intake import limits
 from app.intake.files.data_rows import DataRows, UnreadCells, tidy, top_rows
@@ -71,7 +71,7 @@ class Frame:
     An index counts the rows kept, and `rows` gives each one's number in a spreadsheet. `incomplete` says that some rows
     could not be split into cells. Frames cut from one sheet share an `origin`. A column in `named_by_mapping` is in
     the unit that its name gives, whatever its heading. `unread` has the other columns by heading, and `remarks` is the
-    text of the titles and footnotes.
+    text of the titles and footnotes. `form` has the keys that tell the frame's form from the mapping's others.
     """
 
     file: str
@@ -88,6 +88,7 @@ class Frame:
     origin: object = field(default_factory=object)
     unread: dict[str, UnreadCells] = field(default_factory=dict)
     remarks: str = ""
+    form: Mapping[str, Any] = field(default_factory=dict)
 
     def only(self, indices: Sequence[int]) -> "Frame":
         """Return a frame of these rows only, which keeps the problems found so far."""

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +17,7 @@ from app.problems import InvalidInputError, Problem
 _NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,17})(\.[0-9]+)?([eE][+-]?[0-9]{1,3})?")
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _TEXT_TAG = "tag:yaml.org,2002:str"
+_MOST_FORMS = 200
 _TOO_DEEP = f"is nested deeper than the limit of {limits.MAX_DOCUMENT_DEPTH} levels"
 _TOO_MANY = f"holds more than the limit of {limits.MAX_DOCUMENT_VALUES:,} values, with its aliases written out"
 
@@ -28,8 +30,13 @@ class Unquoted:
     value: float | bool
 
 
-def parse_document(content: bytes | str | Mapping[str, Any], source: str) -> tuple[Any, list[Problem]]:
-    """Return a new tree of dicts, lists and scalars, and a problem for each key that was given twice."""
+def parse_document(
+    content: bytes | str | Mapping[str, Any], source: str, *, add_up: bool = False
+) -> tuple[Any, list[Problem]]:
+    """Return a new tree of dicts, lists and scalars, and a problem for each key that was given twice.
+
+    With `add_up`, a key at the top may be given again, unless its values contradict each other.
+    """
     repeats: list[Problem] = []
     tree: Any = content
     if isinstance(content, bytes | str):
@@ -43,7 +50,7 @@ def parse_document(content: bytes | str | Mapping[str, Any], source: str) -> tup
             raise refusal(_TOO_DEEP, source) from None
         except ValueError:
             tree = _YamlReader(source).read(text)
-    return _Expansion(source, repeats).of(tree, ()), repeats
+    return _Expansion(source, repeats, add_up).of(tree, ()), repeats
 
 
 class _Pairs(list[tuple[Any, Any]]):
@@ -121,7 +128,8 @@ def _plain(text: str) -> Any:
 class _Expansion:
     """Copies a tree, and stops as soon as the copy passes a limit."""
 
-    def __init__(self, source: str, repeats: list[Problem]) -> None:
+    def __init__(self, source: str, repeats: list[Problem], add_up: bool) -> None:
+        self._add_up = add_up
         self._source = source
         self._repeats = repeats
         self._values = 0
@@ -151,7 +159,36 @@ class _Expansion:
                 for base in bases:
                     merged = base | merged
                 continue
-            if key in own:
-                self._repeats.append(Problem("is given twice", self._source, column=shown(".".join((*path, key)))))
+            if key in own and self._add_up and not path and (both := _added(own[key], value)) is not None:
+                value = both
+            elif key in own:
+                cause = "is given twice" + ", with values that differ; keep one" * (self._add_up and not path)
+                self._repeats.append(Problem(cause, self._source, column=shown(".".join((*path, key)))))
             own[key] = value
         return merged | own
+
+
+def _added(old: Any, new: Any) -> Any:
+    """Return two values of a mapping as one, or None if they contradict each other."""
+    olds, news = (value if isinstance(value, list) else [value] for value in (old, new))
+    if not all(isinstance(item, dict) for item in (*olds, *news)):
+        is_list = isinstance(old, list) or isinstance(new, list)
+        return [*olds, *(item for item in news if item not in olds)] if is_list else old if old == new else None
+    if max(len(olds), len(news)) > _MOST_FORMS:
+        return None
+    # Lines go to each form of the same file that they fit. Lines for another file are a form of their own.
+    changed: dict[int, list[Any]] = defaultdict(list)
+    for lines in news:
+        rivals = {i: _united(form, lines) for i, form in enumerate(olds) if form.get("file") == lines.get("file")}
+        fitting = {i: form for i, form in rivals.items() if form is not None} if rivals else {len(olds): lines}
+        if not fitting or (len(fitting) > 1 and len(news) > 1):
+            return None
+        for index, form in fitting.items():
+            changed[index].append(form)
+    forms = [form for index in range(len(olds) + 1) for form in changed.get(index, olds[index : index + 1])]
+    return forms[0] if len(forms) == 1 else forms
+
+
+def _united(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any] | None:
+    shared = {key: _added(old[key], new[key]) for key in old.keys() & new.keys()}
+    return None if None in shared.values() else old | new | shared

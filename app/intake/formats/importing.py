@@ -4,7 +4,7 @@ from datetime import datetime
 from pathlib import Path
 
 from app.intake import limits
-from app.intake.files.sheets import DATA_SUFFIXES, is_dataset_json, read_bounded
+from app.intake.files.sheets import BUNDLE_SUFFIXES, DATA_SUFFIXES, is_dataset_json, read_bounded
 from app.intake.files.writing import write_files
 from app.intake.folders import TrialFolder, check_whole_trial, files_in, refuse_to_overwrite, table_csv
 from app.intake.formats.mappings import read_mapped
@@ -45,6 +45,7 @@ def _files(source: Path, found: Extraction, own: tuple[Path, ...]) -> list[Sourc
     if source.is_dir():
         others = [path for path in files_in(source) if not any(map(path.samefile, own))]
         paths = [path for path in others if _may_hold_data(path, found.mapping)]
+        paths = paths or [path for path in others if path.suffix.lower() in BUNDLE_SUFFIXES]
         found.problems += [
             not_read(shown(p.name), "is not a file that the trial uses") for p in others if p not in paths
         ]

@@ -35,7 +35,7 @@ _VARIABLES = {
     **dict.fromkeys(("PC", "LB", "MB"), ("--TESTCD --DTC", _RESULTS)),
     "VS": ("--TESTCD", f"--DTC {_RESULTS}"),
     "AE": ("AETERM AESTDTC AESER AEREL", "AEDECOD AETOXGR AESEV AEOCCUR AEOUT AESDTH AESLIFE"),
-    "HO": ("HOTERM HOENDTC", "HODECOD HOOCCUR HOSTDTC"),
+    "HO": ("HOTERM HOENDTC", "HODECOD HOOCCUR HOSTDTC HODISOUT"),
 }
 # A split domain adds up to two characters, as in lbch or lb2. SUPP-- has a domain's supplemental qualifiers.
 _NAME = re.compile(rf"(?P<domain>(SUPP)?({'|'.join(_VARIABLES)}))(?P<split>[A-Z0-9]{{1,2}}|[_ -]\d\d?)?")

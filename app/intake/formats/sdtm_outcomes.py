@@ -9,16 +9,16 @@ from app.intake.formats.sdtm_domains import Domains, among
 from app.intake.tables.cells import select_as_table
 from app.intake.tables.extraction import Extraction
 from app.intake.tables.mapping_language import Sdtm, lines_to_add
-from app.intake.tables.row_flags import ICU
+from app.intake.tables.row_flags import names_icu
 from app.intake.tables.stays import Discharges, Moment, Stay, moments, set_times
 from app.intake.text import is_missing, list_codes, shown
 from app.intake.values.times import in_words, same_day
 from app.problems import Problem
 
 _OF_TREATMENT = re.compile(
-    r"(?i)(?<!post)(?<!post.)(?<!after )(treatment|drug|medication|product|therapy|dosing|intervention|\bimp\b)"
+    r"(?i)(?<!post)(?<!post.)(?<!after )(treatment|drug|medication|product|therapy|dosing|intervention|\bimp\b|\beot\b)"
 )
-_OF_STUDY = re.compile(r"(?i)study|trial|participation|follow|consent")
+_OF_STUDY = re.compile(r"(?i)study|trial|participation|follow|consent|\beos\b")
 _TIMED = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
 _Times = dict[str, list[Moment]]
 
@@ -99,9 +99,9 @@ class Outcomes:
                 if index not in named and "WITHDR" in code.upper():
                     ds.warn(index, "DSDECOD", "is not read as a withdrawal; if it is one, add it to sdtm.withdrawn")
                 elif index in named and not is_missing(kind) and not _OF_STUDY.search(kind):
-                    meant = {shown(kind): "STUDY PARTICIPATION or STUDY TREATMENT"}
-                    lines = lines_to_add("sdtm.domains.DS.codes.DSSCAT", meant)
-                    ds.error(index, "DSSCAT", f"does not say whether the study or the treatment was left; {lines}")
+                    lines = lines_to_add("sdtm.domains.DS.codes.DSSCAT", {shown(kind): "MEANING"})
+                    cause = "does not say whether the study or the treatment was left; to say STUDY or TREATMENT,"
+                    ds.error(index, "DSSCAT", f"{cause} {lines}")
                 elif index in named and is_missing(kind) and _OF_TREATMENT.search(epoch):
                     cause = "has a withdrawal that is read as leaving the study; if only the drug stopped, set DSSCAT"
                     ds.warn(index, "EPOCH", cause)
@@ -119,8 +119,8 @@ class Outcomes:
                 later[subject] = max(later[subject], at)
         return {
             index
-            for index, (subject, kind, epoch, _, at) in enumerate(rows)
-            if _OF_TREATMENT.search(kind)
+            for index, (subject, kind, epoch, category, at) in enumerate(rows)
+            if _OF_TREATMENT.search(category if is_missing(kind) else kind)
             or kind.upper() in drugs - {""}
             or (
                 is_missing(kind)
@@ -154,9 +154,7 @@ class Outcomes:
         files, codes = self._domains.get("HO", []), {code.upper() for code in self._mapping.icu_stay}
         for ho in files:
             names = list(zip(ho.column("HOTERM"), ho.column("HODECOD"), strict=True))
-            rows = [
-                i for i, own in enumerate(names) if any(n.upper() in codes if codes else ICU.search(n) for n in own)
-            ]
+            rows = [i for i, own in enumerate(names) if any(n.upper() in codes if codes else names_icu(n) for n in own)]
             if others := sorted(set(range(len(names))) - set(rows)):
                 terms = list_codes({names[index][0].upper() for index in others})
                 reason = f"HOTERM is {terms}; if any is an ICU, list every ICU under sdtm.icu_stay"
@@ -166,8 +164,10 @@ class Outcomes:
             starts = moments(Frame(part.file, part.rows, part.cells), "start", self._found, dates=True)
             ends = moments(part, "end", self._found, dates=True)
             self._found.problems += part.problems
+            left_for = ho.column("HODISOUT")
             for index, subject in enumerate(part.cells["patient_id"]):
-                stays[subject].append(Stay(starts.get(index), ends.get(index), part, index))
+                moved = names_icu(left_for[rows[index]])
+                stays[subject].append(Stay(starts.get(index), ends.get(index), part, index, moved))
         if files and self._ids and not stays:
             cause = f"has no stay named {' or '.join(self._mapping.icu_stay or ['ICU'])}; "
             cause += lines_to_add("sdtm.icu_stay", "HOTERM OF AN ICU")

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from itertools import pairwise, starmap
+from typing import Any
 
 from app.intake import limits
 from app.intake.files.data_rows import UnreadCells
@@ -26,10 +27,11 @@ from app.intake.files.frames import (
 from app.intake.files.sheets import Sheet
 from app.intake.tables.cells import filtered_out, passing, select_as_table, translate, with_clocks, without_label_rows
 from app.intake.tables.extraction import Extraction
-from app.intake.tables.headings import Source, find_columns, long_views, time_note, unit_note
+from app.intake.tables.headings import Source, find_columns, long_views, numbered_column, time_note, unit_note
 from app.intake.tables.joins import join
 from app.intake.tables.layouts import REQUIRED, layout, mapped_columns
-from app.intake.tables.mapping_language import ANY, Form, Join, lines_to_add, matches
+from app.intake.tables.mapping_language import ANY, Form, Join, lines_for_form, lines_to_add, matches
+from app.intake.tables.samples import take_units_from_analytes
 from app.intake.text import is_missing, shown, simplified
 from app.intake.values import units
 from app.problems import InvalidInputError, Problem
@@ -66,7 +68,7 @@ def header_of(sheet: Sheet, names: Sequence[str], usual: Layout | None = None) -
     patterns = [name for name in names if ANY in name]
 
     def guess(heading: str) -> str | None:
-        return heading if matches(heading, patterns) else usual.guess(heading)
+        return heading if matches(heading, patterns) else usual.guess(heading) or numbered_column(usual, heading)
 
     both = replace(usual, names={**usual.names, **wanted}, guess=guess)
     if len(wanted) > 1:
@@ -92,6 +94,14 @@ def place_of(name: str, headings: Sequence[str]) -> int | None:
     return None
 
 
+def _own_keys(part: _Part) -> dict[str, Any]:
+    """Return the keys by which the lines that a refusal shows find this part's form: its file, and its result."""
+    file, value = (
+        list(names) if names[1:] else "".join(names) for names in (part.form.file, part.form.fields.get("value", ()))
+    )
+    return ({"file": file} if file else {}) | ({"fields": {"value": value}} if value else {})
+
+
 def _refuse_results_with_no_unit(sets: Sequence[tuple[_Part, Frame]]) -> None:
     """Refuse a wide sheet's results that have no unit, if other results of that form and analyte need converting."""
     stated = {
@@ -102,7 +112,7 @@ def _refuse_results_with_no_unit(sets: Sequence[tuple[_Part, Frame]]) -> None:
     for part, frame in sets:
         unit = stated.get((id(part.form), part.constants.get("analyte")), "")
         if unit and frame.rows and not ("value" in frame.notes or "unit" in frame.cells):
-            lines = lines_to_add(f"files.{part.table}.units", {"value": unit})
+            lines = lines_for_form(frame.form, f"files.{part.table}", {"units": {"value": unit}})
             frame.column_error("value", f"has no unit, while other results are in {unit}; if these are too, {lines}")
 
 
@@ -243,7 +253,8 @@ class SheetReader:
                 cause = f"{MISSING_COLUMN}; {remedy}"
             else:
                 meant = f'if "{fields[column]}" is meant' if fields[column] != _PLACEHOLDER else "to name its heading"
-                cause = f"{MISSING_COLUMN}; {meant}, {lines_to_add(f'files.{part.table}.fields', fields)}"
+                lines = lines_for_form(_own_keys(part), f"files.{part.table}", {"fields": fields})
+                cause = f"{MISSING_COLUMN}; {meant}, {lines}"
             self._problems.append(Problem(cause, self._sheet.file, self._header.row, column))
 
     def _join_that_gives(self, table: Table, column: str) -> str | None:
@@ -343,6 +354,9 @@ class SheetReader:
                 frame.cells[column] = joined
         frame.notes |= {name: unit for name, unit in part.form.units.items() if name not in part.sources}
         frame.cells |= {column: [constant] * len(rows) for column, constant in part.constants.items()}
+        frame.form = _own_keys(part)
+        if part.table == "samples":
+            take_units_from_analytes(frame)
         open_ended = [column for column in frame.cells if column.endswith("_at") or column in ("value", "lloq")]
         translate(frame, part.form, exhaustive=set(frame.cells) - set(open_ended))
         frame.named_by_mapping = {column for column, where in part.sources.items() if where.named}

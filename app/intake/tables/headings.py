@@ -13,7 +13,7 @@ from app.intake.values.times import is_time_note
 from rules.protocol import Protocol
 from rules.records import Table
 
-_NUMBERED = re.compile(r"(.*?[^\W\d_])[ _.#-]*\(?(\d{1,3})\)?")
+_NUMBERED = re.compile(r"(.*?[^\W\d_])[ _.#-]*\(?(\d{1,3})\)?([ _][^\W\d]+)?")
 _CONCENTRATION = re.compile(r"(?i)(?<![a-z])((?:[mµμunp]|mc)(?:g|mol))[ _/]*(?:per[ _]?)?([md]?l)(?![a-z])")
 MAIN_COLUMNS = {"doses": "amount_mg", "samples": "value", "adverse_events": "term"}
 # These describe a whole row of a wide sheet, unless each set of columns has its own.
@@ -127,6 +127,20 @@ def _column_of(layout: Layout, heading: str) -> str | None:
     return column if (column := layout.guess(heading)) and column.endswith("_at") else None
 
 
+def _split_number(layout: Layout, heading: str) -> tuple[str, str] | None:
+    """Split a heading such as `value_2` or `Dose 2 date` into its number, and the heading that it is without it."""
+    for name, note in ((heading[:200], ""), split_note(heading[:200])):
+        if numbered := _NUMBERED.fullmatch(name):
+            plain = _with_note(numbered[1] + (numbered[3] or ""), note)
+            if _column_of(layout, plain) not in (None, "patient_id"):
+                return numbered[2], plain
+    return None
+
+
+def numbered_column(layout: Layout, heading: str) -> str | None:
+    return _column_of(layout, split[1]) if (split := _split_number(layout, heading)) else None
+
+
 def _with_note(name: str, note: str) -> str:
     return f"{name} ({note})" if note else name
 
@@ -140,15 +154,14 @@ def _numbered_sets(
     """
     sets: dict[str, dict[int, str]] = defaultdict(dict)
     for place, heading in enumerate(headings):
-        for name, note in () if columns[place] else ((heading[:200], ""), split_note(heading[:200])):
-            if (numbered := _NUMBERED.fullmatch(name)) and _column_of(layout, numbered[1]) not in (None, "patient_id"):
-                sets[numbered[2]][place] = _with_note(numbered[1], note)
-                break
+        if not columns[place] and (split := _split_number(layout, heading)):
+            sets[split[0]][place] = split[1]
     named = {number: {_column_of(layout, heading) for heading in own.values()} for number, own in sets.items()}
     return {
         n: own
         for n, own in sets.items()
-        if TIME_COLUMNS[table][0] in named[n] and (len(named[n]) > 1 or table == "doses")
+        if TIME_COLUMNS[table][0] in named[n]
+        and (len(named[n]) > 1 or (table == "doses" and headings[min(own)][-1] in "0123456789)"))
     }
 
 

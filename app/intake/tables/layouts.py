@@ -51,6 +51,7 @@ FALLBACKS = {
     "arm": "armcd, treatment arm, allocation, allocated arm, randomised arm, treatment group",
     "dosed_at": "exstdtc",
     "sampled_at": "pcdtc",
+    "analyte": "test, test name, parameter, assay, pctestcd",
     "onset_at": "aestdtc, onset",
     "term": "aedecod, preferred term, meddra pt, aeterm, adverse event, ae term, event, verbatim term",
     "grade": "aetoxgr, ctcae grade, ae grade, toxicity grade, aesev, severity",
@@ -60,11 +61,11 @@ FALLBACKS = {
 # The words that say which time a heading such as `Date of first ICU discharge` is, and those that say nothing.
 _TIME_WORDS = {
     "randomised_at": r"rand(omi[sz]\w+)?",
-    "dosed_at": r"dos(e|ed|ing)|admin\w*|given|infusion|start",
-    "sampled_at": r"sampl\w+|drawn?|collect\w+",
+    "dosed_at": r"dos(e|ed|ing)|admin\w*|given|infusion|start|ex",
+    "sampled_at": r"sampl\w+|drawn?|collect\w+|pc|lb|mb",
     "onset_at": r"onset|start|ae|event",
     "discharged_at": r"discharged?",
-    "died_at": r"died|death",
+    "died_at": r"died|death|dth",
     "withdrawn_at": r"withdr\w+",
     "last_seen_at": r"last|seen|contact",
     "readmitted_at": r"readmi\w+",
@@ -73,6 +74,8 @@ _TIME_WORDS = {
 _DATE_WORDS, _CLOCK_WORDS = {"date", "datetime", "dat"}, {"time", "tim"}
 _NEUTRAL_WORDS = {"of", "and", "the", "at", "icu", "actual", *_DATE_WORDS, *_CLOCK_WORDS}
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|[^\W_]")
+# CDASH runs its words together, as in AESTDAT and PCTIM.
+_CDASH = re.compile(r"(?i)^(?:(ae|ex)st|(pc|lb|mb|dth))(dat|tim)$")
 _UNIT_SUFFIX = re.compile(r"(.+)_(kg|g|cm|m|h)")
 
 TABLE_NAMES: Mapping[str, Table] = {
@@ -107,7 +110,7 @@ def mapped_columns(table: Table, protocol: Protocol) -> tuple[str, ...]:
 def time_heading(table: Table, heading: str) -> tuple[str, bool] | None:
     """Return the column that a heading such as `Sample date` belongs to, and whether it holds the date."""
     name, note = split_note(heading[:200])
-    words = {word.lower() for word in _WORD.findall(name)}
+    words = {word.lower() for word in _WORD.findall(_CDASH.sub(r"\1\2 \3", name))}
     # `Time (h)` counts hours from a dose.
     if words.isdisjoint(_DATE_WORDS | _CLOCK_WORDS) or note.lower() in ("h", "hr", "hours", "min"):
         return None

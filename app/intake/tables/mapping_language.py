@@ -1,8 +1,8 @@
 """Defines the mapping, which says what the columns and codes of plain files, REDCap and SDTM stand for."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from fnmatch import fnmatchcase
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import yaml
 from pydantic import BeforeValidator, Field
@@ -42,6 +42,16 @@ def lines_to_add(path: str, value: Any) -> str:
         value = {key: value}
     text = yaml.safe_dump(value, default_flow_style=True, sort_keys=False, allow_unicode=True, width=10**9)
     return f"add to the mapping: {text.strip()[1:-1]}"
+
+
+def lines_for_form(form: Mapping[str, Any], path: str, lines: Any) -> str:
+    """Like `lines_to_add`, with the keys that say which form is meant. A filter holds for all the forms of a file."""
+
+    def placed(own: dict[str, Any]) -> dict[str, Any]:
+        keys = {key: value for key, value in form.items() if key == "file" or own.keys() - {"where", "unless"}}
+        return keys | own | ({"fields": keys["fields"] | own.get("fields", {})} if "fields" in keys else {})
+
+    return lines_to_add(path, list(map(placed, lines)) if isinstance(lines, list) else placed(lines))
 
 
 def remedy_for_codes(column: str, placeholder: str, codes: Iterable[str]) -> str:
@@ -162,6 +172,9 @@ class Sdtm(Section):
 
 class ImportMapping(Meanings):
     """A whole mapping. Its own codes and ignored columns hold for every source, JSON records included."""
+
+    # The lines that a refusal shows may be pasted at the end, so a key that is given again adds to its earlier value.
+    repeats_add_up: ClassVar[bool] = True
 
     transfer_within_h: Annotated[Number, Field(ge=0, le=48)] = CERTAIN_TRANSFER_H
     files: Files = Files()

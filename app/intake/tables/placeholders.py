@@ -14,7 +14,7 @@ from rules.records import Table
 
 OTHER_ANALYTE = "other"
 
-_NO_EVENT = re.compile(r"(?i)(no|nil|none)\b.{0,40}")
+_NO_EVENT = re.compile(r"(?i)(no|nil|none|aucun|keine?|ninguno|nessuno|geen)\b.{0,40}")
 _NOT_RANDOMISED = re.compile(r"scr(ee)?n(ing)?fail(ure|ed)?|not(randomi[sz]ed|assi?gn(ed)?|eligible)|ineligible")
 
 

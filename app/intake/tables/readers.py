@@ -15,7 +15,7 @@ from app.intake.tables.samples import read_results, split_censored, stated_unit
 from app.intake.text import is_missing, list_codes, simplified
 from app.intake.values import units
 from app.intake.values.numbers import read_numbers, split_units
-from app.intake.values.times import Times, in_words, read_times
+from app.intake.values.times import Times, in_words, is_assumed_hour, read_times
 from app.intake.values.words import (
     UNKNOWN,
     YES_NO,
@@ -70,9 +70,17 @@ def read_records(table: Table, frame: Frame, protocol: Protocol, now: datetime) 
 def read_past_times(frame: Frame, column: str, protocol: Protocol, now: datetime, *, dates: bool = False) -> Times:
     """Read a column of times, and refuse any in the future. With `dates`, a date alone takes the assumed hour."""
     times = read_times(frame, column, protocol, may_assume_hour=dates)
-    latest = now + CLOCK_TOLERANCE
+    latest, marks = now + CLOCK_TOLERANCE, frame.column("hour_assumed")
     for index, moment in enumerate(times.values):
-        if moment and moment > latest:
+        if not moment or moment <= latest:
+            continue
+        # Today's date keeps its assumed hour, so that the row is the same record when it is sent again tomorrow.
+        is_date = index in times.hour_assumed or (
+            dates and YES_NO.get(marks[index].lower()) and is_assumed_hour(moment, protocol)
+        )
+        if is_date and moment - timedelta(hours=protocol.data.assumed_hour or 0) <= latest:
+            frame.warn(index, column, f"is today's date, and counts only from its assumed hour, {in_words(moment)}")
+        else:
             frame.error(index, column, f"is in the future (it is now {in_words(now)})")
     return times
 
@@ -91,7 +99,9 @@ def _quantities(frame: Frame, column: str, protocol: Protocol, target: str) -> l
     """Read numbers and convert them to `target`. The file must state a unit, unless the heading ends in `target`."""
     texts, in_cells = split_units(frame.column(column))
     values = read_numbers(frame, column, protocol.data.decimal_mark, texts)
-    named = column in frame.named_by_mapping or simplified(frame.headings.get(column, column)).endswith(target)
+    named = column in frame.named_by_mapping or simplified(frame.headings.get(column, column)).rstrip(
+        "0123456789"
+    ).endswith(target)
     usual = frame.notes.get(column) or (target if named else "")
     if usual == target and not in_cells and "unit" not in frame.cells:
         return values

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from app.intake.files.frames import Frame
+from app.intake.files.frames import Frame, split_note
 from app.intake.tables.layouts import analyte_names
-from app.intake.tables.mapping_language import lines_to_add, remedy_for_codes
+from app.intake.tables.mapping_language import lines_for_form, lines_to_add, remedy_for_codes
 from app.intake.text import is_missing, shown, simplified
 from app.intake.values import units
 from app.intake.values.numbers import read_numbers, split_units
@@ -26,6 +26,7 @@ _BELOW = re.compile(rf"(?i)(?:detected[, ]*(?=<))?(?=\(?[<≤]|{_LOW})(?:<? ?(?:
 _ABOVE = re.compile(rf"(?i)(?=\(?[>≥]|{_HIGH})(?:>? ?(?:{_HIGH}))?[ (>=≥]*([^a-z()][^()]*)?\)?")
 _NO_RESULT = re.compile(
     r"(result)?pending|awaited|awaiting\w*|inprogress|tofollow|qns|(quantitynotsufficient|insufficient\w*)|cancell?ed"
+    r"|ha?emoly[sz]ed|clotted|rejected|tbc"
     r"|no(result|sample)|not(done|tested|analy[sz]ed|collected|received|reported|reportable|available)"
 )
 _EITHER_MEANING = ("nd", "nq")
@@ -33,6 +34,7 @@ _STATED_UNIT = re.compile(
     r"(?i)(?<![a-z])(?:(?:[mµμunp]|mc)?(?:g|mol) ?/ ?[md]?l\b|(?-i:[nµμu]M)\b|log ?(?:10|₁₀)|log\b(?= \w+/))"
 )
 _LARGEST_LOG = 15
+_RESULT = "a number, BLQ, or a limit such as <0.05"
 
 
 def has_no_result(cell: str) -> bool:
@@ -70,6 +72,22 @@ def stated_unit(frame: Frame, index: int, column: str, in_cell: str | None, usua
             frame.error(index, "unit", f"disagrees with the unit of {frame.headings.get(column, column)}; give one")
             return None
     return (beside, "unit") if beside else (in_cell or usual, column)
+
+
+def unit_within(text: str) -> str | None:
+    """Return the unit in a longer text, such as `Drug X (ng/mL)`."""
+    if len(text) > 100 or units.is_unit(text):
+        return None
+    said, note = _STATED_UNIT.search(text), split_note(text)[1]
+    return None if not said else note if units.is_unit(note) else "log10" if said[0][0] in "lL" else said[0]
+
+
+def take_units_from_analytes(frame: Frame) -> None:
+    """Keep a unit that stands in a test's name, which would be lost when a mapping translates that name."""
+    names = frame.column("analyte")
+    if said := {name: unit for name in set(names) if (unit := unit_within(name))}:
+        beside = zip(names, frame.column("unit"), strict=True)
+        frame.cells["unit"] = [said.get(name, "") if is_missing(unit) else unit for name, unit in beside]
 
 
 def read_results(frame: Frame, protocol: Protocol) -> dict[str, Sequence[Any]]:
@@ -130,12 +148,17 @@ def _numbers(
     if not "".join(cells).replace(".", "").isdigit():
         texts, below = split_censored(cells)
         texts, above = split_censored(texts, above=True)
-        for index in (index for index, cell in enumerate(cells) if is_ambiguous(cell)):
-            lines = lines_to_add("codes.value", {shown(cells[index]): "BLQ"})
-            cause = f"could mean not detected or not done; for the first (or with not done in place of BLQ) {lines}"
-            frame.error(index, "value", cause)
+        words = {cell for cell in set(texts) if not (is_missing(cell) or re.search(r"[\d#]", cell))}
+        for index, cell in enumerate(texts if words else ()):
+            if is_ambiguous(cell):
+                lines = lines_to_add("codes.value", {shown(cell): "BLQ"})
+                cause = f"could mean not detected or not done; for the first (or with not done in place of BLQ) {lines}"
+                frame.error(index, "value", cause)
+            elif cell in words:
+                lines = lines_to_add("codes.value", {shown(cell): "MEANING"})
+                frame.error(index, "value", f"is not {_RESULT}; if it means BLQ or not done, {lines}")
     texts, in_cells = split_units(texts)
-    values = read_numbers(frame, "value", mark, texts, "a number, BLQ, or a limit such as <0.05")
+    values = read_numbers(frame, "value", mark, texts, _RESULT)
     limits = read_numbers(frame, "lloq", mark)
     if "above_limit" in frame.cells:
         above.update(index for index, flag in enumerate(read_flags(frame, "above_limit")) if flag)
@@ -165,7 +188,7 @@ def _refuse_units_in_remarks(frame: Frame, assays: Sequence[Assay]) -> None:
         if units.normalised(unit) not in assumed and not (is_log and stored_as_logs):
             meant = [assay for assay in assays if assay.is_drug != is_log] or assays
             stated = {assay.name: f"log10 {assay.unit or ''}".strip() if is_log else unit for assay in meant}
-            lines = lines_to_add("files.samples.units", stated)
+            lines = lines_for_form(frame.form, "files.samples", {"units": stated})
             frame.column_error("value", f"has no unit, while a title names {unit}; give it in the heading, or {lines}")
             return
 

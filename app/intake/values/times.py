@@ -228,6 +228,12 @@ def same_day(one: datetime, other: datetime, protocol: Protocol) -> bool:
     return one.astimezone(zone).date() == other.astimezone(zone).date()
 
 
+def is_assumed_hour(moment: datetime, protocol: Protocol) -> bool:
+    """Say whether a time is the one that a date alone gets, since `hour_assumed` may be about another in its row."""
+    hour = protocol.data.assumed_hour
+    return hour is not None and moment.astimezone(ZoneInfo(protocol.time_zone)).time() == time(hour)
+
+
 def _all_in_utc(cells: Sequence[str]) -> list[datetime] | None:
     """Parse the whole column at once if it is ISO 8601 in UTC, as the product writes it, or else return None."""
     shapes = set("\n".join(cells).translate(_DIGITS_AS_ZERO).split("\n"))

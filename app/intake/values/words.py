@@ -20,8 +20,8 @@ def vocabulary(words: Mapping[Meaning, str]) -> dict[str, Meaning]:
 
 YES_NO = vocabulary(
     {
-        True: "yes, y, true, t, 1, checked, oui, vrai, ja, wahr, si, sí, sì",
-        False: "no, n, false, f, 0, unchecked, non, faux, nein, nee, falsch",
+        True: "yes, y, true, t, 1, checked, oui, vrai, ja, j, wahr, si, sí, sì, sim, tak",
+        False: "no, n, false, f, 0, unchecked, non, faux, nein, nee, falsch, não, nao, nej, nei, nie",
     }
 )
 

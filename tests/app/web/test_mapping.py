@@ -8,6 +8,11 @@ from tests.support.intake.exports import REDCAP_MAPPING, SDTM_MAPPING
 from tests.support.intake.forms import zipped
 
 SITE_FILE = "Pat,Gruppe,Wann,weight_kg\np1,SOC,2026-05-01T10:00Z,70\n"
+REDCAP_EXPORT = (
+    "study_id,rand_arm,rand_at,drawn_at,conc,marker,dose_date,dose_time,dose_given,"
+    "ae_onset,ae_term,ae_grade,ae_serious,ae_related,icu_out,death_at,withdrew_at,seen_at\n"
+    f"p1,2,2026-05-01 08:00,2026-05-01 11:00,2000,,2026-05-01,09:00,100{',' * 9}"
+)
 MAPPING = """
 codes: {arm: {SOC: control}}
 files:
@@ -91,13 +96,8 @@ def test_a_run_of_doses_that_goes_on_does_not_store_its_former_last_dose_twice(m
 
 def test_a_redcap_export_is_stored_through_the_trials_mapping(manager):
     ok(manager.request("PUT", "mapping", content=REDCAP_MAPPING))
-    export = (
-        "study_id,rand_arm,rand_at,drawn_at,conc,marker,dose_date,dose_time,dose_given,"
-        "ae_onset,ae_term,ae_grade,ae_serious,ae_related,icu_out,death_at,withdrew_at,seen_at\n"
-        f"p1,2,2026-05-01 08:00,2026-05-01 11:00,2000,,2026-05-01,09:00,100{',' * 9}"
-    )
-    assert ok(send(manager, "Trial_DATA_2026-05-02.csv", export))["new"] == 3
-    assert ok(send(manager, "Trial_DATA_2026-05-03.csv", export))["unchanged"] == 3
+    assert ok(send(manager, "Trial_DATA_2026-05-02.csv", REDCAP_EXPORT))["new"] == 3
+    assert ok(send(manager, "Trial_DATA_2026-05-03.csv", REDCAP_EXPORT))["unchanged"] == 3
     assert [sample["value"] for sample in stored(manager, "samples")] == [2]
 
 
@@ -112,3 +112,15 @@ def test_the_pages_store_a_mapping_and_apply_it_once(unit, manager):
     reader.press("Store 1 record")
     assert stored(manager, "patients")[0]["covariates"] == {"weight_kg": pytest.approx(70 * 0.45359237)}
     assert '"mapping_version":1' in manager.get("audit").text.replace(" ", "")
+
+
+@pytest.mark.parametrize("route", ["sdtm", "redcap"])
+def test_the_upload_page_takes_an_export(unit, manager, route):
+    ok(manager.request("PUT", "mapping", content={"sdtm": SDTM_MAPPING, "redcap": REDCAP_MAPPING}[route]))
+    export = {"sdtm": ("may.zip", sdtm_export("2026-05-01")), "redcap": ("Trial_DATA.csv", REDCAP_EXPORT)}[route]
+    reader = Reader(unit, "data_manager")
+    reader.open("/trials/T/upload")
+    reader.press("Check the files", files={"files": export})
+    reader.press("Store")
+    assert [sample["value"] for sample in stored(manager, "samples")] == [2]
+    assert [dose["amount_mg"] for dose in stored(manager, "doses")] == [100]

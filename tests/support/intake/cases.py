@@ -1,12 +1,11 @@
 """Reads the shared cases of awkward files, and says for each what its right result is.
 
-A case that is refused for want of a mapping is read again with the lines that its refusal shows.
+A case that is refused for want of a mapping is read again with the lines that its refusal shows, pasted at the
+end of its mapping.
 """
 
 import shutil
 from dataclasses import replace
-
-import yaml
 
 from app.intake.folders import inspect_folder
 from app.intake.formats.importing import import_trial
@@ -106,13 +105,6 @@ def _read(folder, scratch):
     return import_trial(source, folder / "mapping.yaml", folder / "protocol.yaml", scratch, NOW)
 
 
-def _merged(old, new):
-    if isinstance(old, list):
-        # The lines are for the form that reads the concentrations, whose unit now comes from a field.
-        return [_merged(old[0], new), *old[1:]]
-    return old | {key: _merged(old[key], new[key]) if key in old else new[key] for key in new}
-
-
 def verdict(case, scratch):
     """Return PLAIN, MAPPED or REFUSED, or else what went wrong."""
     clean = in_order(inspect_folder(case.parent / "clean", NOW)[0].data)
@@ -126,8 +118,8 @@ def verdict(case, scratch):
             lines = lines.replace(blank, filled)
         copy = shutil.copytree(case, scratch / "copy", copy_function=shutil.copyfile)
         copy.chmod(0o700)
-        old = yaml.safe_load((copy / "mapping.yaml").read_text()) if (copy / "mapping.yaml").exists() else {}
-        (copy / "mapping.yaml").write_text(yaml.safe_dump(_merged(old, yaml.safe_load(lines))))
+        with (copy / "mapping.yaml").open("a") as mapping:
+            mapping.write(f"\n{lines}\n")
         trial, errors = _read(copy, scratch / "out")
     if errors:
         return f"refused: {errors[0]}"
