@@ -34,7 +34,7 @@ def design(
     quick: Annotated[
         bool, typer.Option("--quick", help="A draft: few trials, and the true PK/PD parameters in place of each fit.")
     ] = False,
-    trials: Annotated[int | None, typer.Option(help="Of each scenario. By default 2000, or 100 in a draft.")] = None,
+    trials: Annotated[int | None, typer.Option(help="Of each scenario. By default 1000, or 100 in a draft.")] = None,
     sample_sizes: Annotated[
         str | None, typer.Option(metavar="N,N,…", help="Beside the protocol's. By default, up to 1.5 times that.")
     ] = None,

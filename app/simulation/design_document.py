@@ -12,7 +12,9 @@ from rules.design.priors import priors_document
 from rules.design.sampling import sampling_precision
 from rules.design.study_summary import example_trial, good_regimens, summarise_design
 from rules.design.study_trial import DesignTrial
+from rules.simulation.compatibility import misspecifications
 from rules.simulation.truth import Truth
+from rules.wording import count_of, listed
 
 # A simulation's results repeat these, and the study gives them once.
 _SHARED = ("kind", "format_version", "protocol", "software", "seed", "skip_saem", "notes")
@@ -76,11 +78,17 @@ def design_document(
 
 
 def _shortcuts(request: DesignRequest) -> list[str]:
-    found = [
-        f"Each scenario was simulated only {request.trials:,} time{'s' * (request.trials > 1)}.",
-        "Each analysis was given every patient's true drug levels and response (the true PK/PD parameters), which a "
-        "real trial must estimate from samples. So it may do worse than is shown here.",
-    ]
+    """The report repeats the second of these under its error rates."""
+    scenarios = (*request.alternative, *request.null)
+    no_fit = (
+        "Each analysis was given every patient's true drug levels and response (the true PK/PD parameters). A real "
+        "trial must estimate those from samples, and may do worse."
+    )
+    if untested := [
+        f"“{each.name}”" for each in scenarios if each.recovery or misspecifications(request.protocol, each)
+    ]:
+        no_fit += f" So the draft does not test how that estimation is misled in {listed(untested)}."
+    found = [f"Each scenario was simulated only {count_of(request.trials, 'time')}.", no_fit]
     if len(request.sizes()) > 1 and len(request.null) > 1:
         found.append("Other sample sizes were tried in only one of the scenarios in which the drug does nothing.")
     return found

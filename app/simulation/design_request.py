@@ -14,7 +14,7 @@ from rules.simulation import Scenario
 from rules.simulation.calibration import Candidate
 from rules.simulation.compatibility import conflicts
 
-FULL_TRIALS, DRAFT_TRIALS = 2000, 100
+FULL_TRIALS, DRAFT_TRIALS = 1000, 100
 _FULL_SIZE_FACTORS, _DRAFT_SIZE_FACTORS = (0.5, 0.75, 1.5), (2 / 3, 1.5)
 Role = Literal["alternative", "null", "toxic"]
 

@@ -51,14 +51,19 @@ def _type_i_error(rate: Rate) -> Finding:
     if held and rate["upper"] > held:
         doubts.append(f"as high as {rate['upper']:.1f}%")
     doubt = f" With so few simulated trials, it could truly be {', or '.join(doubts)}." if doubts else ""
-    if not exceeded:
-        if doubts:
-            return Finding("These trials are too few to show that the type I error is low.", _USUAL + doubt, True)
-        return Finding("The type I error is within the usual rates.", _USUAL, False)
-    over = listed([f"{usual:g}%" for usual in exceeded])
-    headline = f"The type I error is over the usual {over}, and within {held:g}%." if held else ""
-    advice = " The command prop calibrate finds thresholds that hold a chosen rate."
-    return Finding(headline or "The type I error is over all the usual rates.", _USUAL + doubt + advice, True)
+    advice = " The command prop calibrate finds thresholds that hold a chosen rate." * bool(exceeded)
+    if not held:
+        headline = "The simulated type I error is over all the usual rates."
+    elif exceeded:
+        within = f", but within {held:g}%" * (rate["upper"] <= held)
+        headline = (
+            f"The simulated type I error is over the usual {listed([f'{usual:g}%' for usual in exceeded])}{within}."
+        )
+    elif doubts:
+        headline = f"These trials are too few to show that the type I error is within {held:g}%."
+    else:
+        headline = "The type I error is within the usual rates."
+    return Finding(headline, _USUAL + doubt + advice, bool(exceeded or doubts))
 
 
 def changed_since_calibration(results: Results) -> list[ProtocolChange]:
@@ -92,9 +97,9 @@ def _power(named: tuple[str, Rate]) -> Finding:
     name, rate = named
     doubt = " The simulated trials are too few to be sure." * (rate["lower"] < USUAL_POWER <= rate["upper"])
     if rate["percent"] >= USUAL_POWER:
-        return Finding(f"Power under {name} reaches the usual {USUAL_POWER}%.", doubt.strip(), False)
+        return Finding(f"Power under “{name}” reaches the usual {USUAL_POWER}%.", doubt.strip(), False)
     missed = f"A drug that works this well would be missed in {100 - rate['percent']:.0f} of 100 trials."
-    return Finding(f"Power under {name} is below the usual {USUAL_POWER}%.", missed + doubt, True)
+    return Finding(f"Power under “{name}” is below the usual {USUAL_POWER}%.", missed + doubt, True)
 
 
 def summary_lines(results: Results) -> list[str]:

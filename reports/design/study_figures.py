@@ -16,7 +16,7 @@ from reports.figures.style import WIDTH_IN, legend, panels, series, svg_figure, 
 
 _NAME_LETTERS = 20
 _NAMES_IN = 1.25
-_ENDINGS = {"graduate": ACCENT, "inconclusive": BAND, "stop_futility": "#8d96a1", "stop_safety": ALERT}
+_ENDINGS = {"graduate": ACCENT, "inconclusive": BAND, "stop_futility": MUTED, "stop_safety": ALERT}
 _VISIBLE_SHARE = 0.02
 
 
@@ -82,7 +82,9 @@ def endings(scenarios: Mapping[str, Results]) -> Figure:
             plot.barh(range(len(arms)), shares, 0.72, left, color=colour, edgecolor="white", linewidth=0.5)
             for row in np.flatnonzero(shares >= 12).tolist():
                 ink = INK if colour == BAND else "white"
-                plot.text(left[row] + shares[row] / 2, row, f"{shares[row]:.0f}", color=ink, ha="center", va="center")
+                plot.text(
+                    left[row] + shares[row] / 2, row, f"{shares[row]:.0f}", color=ink, ha="center", va="center_baseline"
+                )
             left += shares
         plot.set(xlim=(0, 100), xticks=(0, 50, 100), xlabel="Trials, %")
     labels = DECISIONS | {"inconclusive": "Inconclusive"}

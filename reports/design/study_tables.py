@@ -8,6 +8,7 @@ from reports.design.findings import with_bounds
 from reports.design.tables import Results, Table, value_at, with_error
 from reports.formats import ABSENT, exact, hours, number, regimen, tenths
 from rules.protocol import CONTROL, Protocol
+from rules.simulation.exact_rates import exact_bounds
 
 DAYS_PER_MONTH = 365.25 / 12
 _ROLES = {"alternative": "Works", "null": "Does nothing", "toxic": "Works, but is toxic"}
@@ -20,7 +21,7 @@ _STOPPING = {
     "added": "One is added",
     "last": "Enrolment ends",
 }
-_ESTIMATED = {"gain": "Gain over control", "cumulative_toxicity": "Cumulative toxicity"}
+_ESTIMATED = {"gain": "True gain", "cumulative_toxicity": "True cumulative toxicity"}
 
 
 def main_scenarios(results: Results) -> dict[str, Results]:
@@ -33,7 +34,7 @@ def exposures(results: Results, protocol: Protocol) -> Table:
     unit, edges_h = results["exposures"]["unit"], protocol.toxicity_edges_h
     rows = [
         [
-            name + " (reserve)" * (name not in protocol.starting_regimens),
+            name,
             *(_median_and_range(found[key]) for key in ("peak", "acute_auc", "total_auc")),
         ]
         for name, found in results["exposures"]["regimens"].items()
@@ -113,6 +114,12 @@ def stopping(results: Results, protocol: Protocol) -> Table:
     return Table(["Scenario", "Analysis", "Mean patients", *(_STOPPING[event] for event in events)], rows)
 
 
+def widest_bound(results: Results) -> float:
+    """The furthest that an exact bound can lie from a rate among any scenario's trials, in points."""
+    trials = min(found["false_graduation"]["trials"] for found in results["scenarios"].values())
+    return 100 * max(exact_bounds(count, trials)[1] - count / trials for count in range(trials // 2 + 1))
+
+
 def size_and_duration(results: Results) -> Table:
     rows = [
         [name, *_spread(found, "sample_size"), *_spread(found, "duration_days", DAYS_PER_MONTH)]
@@ -160,20 +167,31 @@ def bias_and_coverage(results: Results) -> Table:
             row = ["" if line else name, arm, f"{found['estimates'][arm]['gain']['trials']:,}"]
             for quantity in _ESTIMATED:
                 row.append(tenths(round(value_at(found, "estimates", arm, quantity, "truth"), 1) + 0.0))
-                row += [with_error(found, "estimates", arm, quantity, key) for key in ("bias", "coverage")]
+                row += [
+                    with_error(found, "estimates", arm, quantity, "bias"),
+                    _coverage(found["estimates"][arm][quantity]),
+                ]
             rows.append(row)
-    columns = (each for label in _ESTIMATED.values() for each in (f"{label}: truth", "Bias", "Coverage, %"))
+    columns = (each for label in _ESTIMATED.values() for each in (label, "Bias", "Coverage, %"))
     return Table(["Scenario", "Arm", "Trials", *columns], rows)
 
 
-def definitions(results: Results) -> Iterator[tuple[str, Table]]:
-    """The first scenario's every value, and then those in which each other scenario differs from it."""
-    first: dict[str, str] = {}
+def _coverage(found: Mapping[str, float]) -> str:
+    lower, upper = exact_bounds(round(found["coverage"] * found["trials"] / 100), int(found["trials"]))
+    return f"{found['coverage']:.0f} ({100 * lower:.0f} to {100 * upper:.0f})"
+
+
+def definitions(results: Results) -> Iterator[tuple[str, str | None, Table]]:
+    """Give the first scenario's every value, and each other's differences from the earlier one that is most like it."""
+    earlier: dict[str, dict[str, str]] = {}
     for name, found in results["scenarios"].items():
         values = dict(_flattened({k: v for k, v in found["definition"].items() if k not in ("name", "description")}))
-        changed = [key for key in first | values if values.get(key) != first.get(key)]
-        yield name, Table(["Key", "Value"], [[key, values.get(key, "not given")] for key in changed])
-        first = first or values
+        changes = {
+            other: [key for key in its | values if values.get(key) != its.get(key)] for other, its in earlier.items()
+        }
+        like, keys = min(changes.items(), key=lambda pair: len(pair[1]), default=(None, list(values)))
+        yield name, like, Table(["Key", "Value"], [[key, values.get(key, "not given")] for key in keys])
+        earlier[name] = values
 
 
 def _flattened(tree: Mapping[str, Any]) -> Iterator[tuple[str, str]]:

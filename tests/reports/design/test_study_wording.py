@@ -64,8 +64,8 @@ def concluded(count, trials, **more):
     [
         (20, 2000, "is within the usual rates", False),
         (0, 100, "too few to show", True),
-        (80, 2000, "over the usual 2.5%, and within 5%", True),
-        (7, 100, "over the usual 2.5% and 5%, and within 10%", True),
+        (80, 2000, "over the usual 2.5%, but within 5%", True),
+        (7, 100, "over the usual 2.5% and 5%.", True),
         (300, 2000, "over all the usual rates", True),
     ],
 )
