@@ -55,9 +55,9 @@ class SimulationClaim:
 def start_simulation(service: Service, actor: Actor, source: bytes | str | Mapping[str, Any]) -> Simulation:
     """Check a request, in YAML or JSON, and queue it."""
     actor.require_somewhere(Permission.SIMULATE)
-    from app.simulation import SimulationRequest  # it brings in the models
+    from app.simulation.request import QueuedRequest  # it brings in the models
 
-    request = read_document(source, "simulation", SimulationRequest).pinned()
+    request = read_document(source, "simulation", QueuedRequest).pinned()
     if request.trials > MOST_TRIALS:
         raise invalid("trials", f"is above the service's limit of {MOST_TRIALS:,}; use `prop simulate` for more")
     with audited(service, INSTALLATION, actor) as ledger:

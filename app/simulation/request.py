@@ -1,7 +1,7 @@
 """What to simulate. A request holds everything inline, so it can be stored and sent over HTTP."""
 
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import Field, ValidationError, ValidationInfo, field_validator
 
@@ -33,20 +33,21 @@ class SimulationRequest(Section):
     skip_saem: bool = False
     trust: bool = False
     alerts: bool = False
+    _solves: ClassVar[bool] = True
 
     @field_validator("scenario", mode="before", json_schema_input_type=Scenario | str)
     @classmethod
     def _look_up(cls, value: Any, info: ValidationInfo) -> Any:
-        return named_scenario(value, info.data.get("protocol"))
+        return _looked_up(value, info.data.get("protocol"))
 
     @field_validator("scenario")
     @classmethod
     def _solve(cls, scenario: Scenario, info: ValidationInfo) -> Scenario:
         """Without a protocol, stated outcomes are those under the scenario's default one."""
-        if not scenario.outcomes or "protocol" not in info.data:
+        if not (cls._solves and scenario.outcomes) or "protocol" not in info.data:
             return scenario
         try:
-            protocol = default_protocol(scenario)
+            protocol = info.data["protocol"] or default_protocol(scenario)
         except ValidationError:
             return scenario  # _conflicts reports it
         return solve_outcomes(protocol, scenario)
@@ -73,6 +74,8 @@ class SimulationRequest(Section):
                 yield ".".join(map(str, ("scenario", "default_protocol", *detail["loc"]))), detail["msg"]
             return
         yield from ((f"scenario.{key}", cause) for key, cause in conflicts(protocol, self.scenario))
+        if outcomes := self.scenario.outcomes:
+            yield from ((f"scenario.outcomes.{key}", cause) for key, cause in outcomes.conflicts_with(protocol))
         for key in ("skip_saem", "trust"):
             if getattr(self, key) and not self.chosen_design.fits_pkpd:
                 yield key, f"is only for the PROP designs; {self.design} has no PK/PD model"
@@ -80,15 +83,26 @@ class SimulationRequest(Section):
             yield "trust", "needs the PK/PD fit, which skip_saem leaves out"
 
 
+class QueuedRequest(SimulationRequest):
+    """The service leaves stated outcomes for its worker to solve, since that may take long with a user's equations."""
+
+    _solves: ClassVar[bool] = False
+
+
 def named_scenario(value: Any, protocol: Protocol | None) -> Any:
-    """Replace the name of a built-in scenario with the scenario, and solve any stated outcomes for the protocol.
+    """Look up a built-in scenario's name, or solve a scenario's stated outcomes. Other values are left as they are."""
+    if protocol and (isinstance(value, Scenario) or (isinstance(value, Mapping) and value.get("outcomes") is not None)):
+        return solve_outcomes(protocol, Scenario.model_validate(value))
+    return _looked_up(value, protocol)
+
+
+def _looked_up(value: Any, protocol: Protocol | None) -> Any:
+    """Replace the name of a built-in scenario with the scenario. Any other value is returned unchanged.
 
     The paper's targets belong to its regimens and limits. Under others they are dropped, and follow from the truth.
     """
     if value is None:
         raise ValueError('is empty; for the scenario named null, write "null" in quotes')
-    if protocol and (isinstance(value, Scenario) or (isinstance(value, Mapping) and value.get("outcomes") is not None)):
-        return solve_outcomes(protocol, Scenario.model_validate(value))
     if not (isinstance(value, str) or type(value) is int):
         return value
     if str(value) not in BUILTIN_SCENARIOS:

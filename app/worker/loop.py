@@ -199,11 +199,14 @@ class Worker:
 
 def _simulate(request: str, folder: Path) -> tuple[str, bytes]:
     """Run a queued simulation on one core. This is called in the child process."""
+    from app.intake.protocols import read_document
     from app.simulation import SimulationRequest, run_simulation
     from app.simulation.run import REPORT_PDF
 
     def on_progress(done: int, _total: int) -> None:
         report_progress({"trials_done": done})
 
-    results = run_simulation(SimulationRequest.model_validate_json(request), folder, 1, None, on_progress)
+    results = run_simulation(
+        read_document(json.loads(request), "simulation", SimulationRequest), folder, 1, None, on_progress
+    )
     return json.dumps(results, allow_nan=False), (folder / REPORT_PDF).read_bytes()

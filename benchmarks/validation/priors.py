@@ -18,18 +18,18 @@ from rules.simulation.catalogue import changed
 
 TOLERANCE_POINTS = 2
 QUANTITIES = ("acute_toxicity", "cumulative_toxicity", "efficacy")
-# Each statement's text, and the figures that it states.
+# Each statement's text, and the figures that it states. `half` is the day halfway through follow-up.
 MEANS = {
     "control_discharge": ("75%", {"mean": 0.75}),
     "cumulative_toxicity": ("10%", {"mean": 0.10}),
     "gain": ("5%", {"mean": 0.05}),
 }
 HOW_SURE = {
-    "control_discharge": ("40% by day 4 (at most 60%)", {"mean": 0.40, "upper": 0.60}),
+    "control_discharge": ("40% by day {half} (at most 60%)", {"mean": 0.40, "upper": 0.60}),
     "icu_deaths": ("15%", {"mean": 0.15}),
     "acute_toxicity": ("8% (at most 35%)", {"mean": 0.08, "upper": 0.35}),
     "cumulative_toxicity": ("25% (at most 70%)", {"mean": 0.25, "upper": 0.70}),
-    "gain": ("0% (at least -40%)", {"mean": 0.0, "lower": -0.40}),
+    "gain": ("0% (at most 25%)", {"mean": 0.0, "upper": 0.25}),
 }
 
 
@@ -52,13 +52,14 @@ def largest_miss(protocol: Protocol, statements: dict[str, tuple[str, dict[str, 
     """Solve, write the protocol, and read what the command then predicts from that file alone."""
     if not protocol.efficacy.has_competing_risks:
         statements = {key: statement for key, statement in statements.items() if key != "icu_deaths"}
+    half = round(protocol.efficacy.follow_up_h / 48)
     with tempfile.TemporaryDirectory() as folder:
         before, after = Path(folder, "before.yaml"), Path(folder, "after.yaml")
         before.write_text(protocol_yaml(protocol))
-        options = [f"--{key.replace('_', '-')}={text}" for key, (text, _) in statements.items()]
+        options = [f"--{key.replace('_', '-')}={text.format(half=half)}" for key, (text, _) in statements.items()]
         prop_priors("--protocol", before, "--write", after, *options)
         document = prop_priors("--protocol", after)
-    control, day = document["control"], 3 if "day 4" in statements["control_discharge"][0] else -1
+    control, day = document["control"], half - 1 if "by day" in statements["control_discharge"][0] else -1
     found = document["regimens"][protocol.reference_regimen]
     found |= {"control_discharge": control["discharge_by_time"][day], "icu_deaths": control.get("mortality")}
     return 100 * max(abs(found[key][name] - x) for key, (_, stated) in statements.items() for name, x in stated.items())

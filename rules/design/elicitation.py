@@ -28,8 +28,9 @@ ESS_TOLERANCE = 0.1  # as a share of 1 + ESS
 # Where a belief's mean and spread cannot both hold, the mean is kept, and the refusal says what spread is possible.
 _MEAN_WEIGHT = 5
 _SD_LIMITS = (0.01, 3.0)
-# Slopes are taken over a wide step, since the competing-risks model's draws make its predictions slightly rough.
 _STEP = 0.1
+# The competing-risks model draws its baselines afresh as their priors move, so slopes along those need a wide step.
+_STEP_THROUGH_NOISE = 0.5
 # Halving the SD of a prior that gives a tenth of an outcome's variance leaves this share of it.
 _MOST_VARIANCE_LEFT = 0.925
 _WHY_MEAN = {
@@ -127,7 +128,7 @@ class _Solver:
                 yield ("deaths", "expected"), round(-math.expm1(-math.exp(x["log_death_hazard"])), 4)
 
         stated = {key: belief for key, belief in (("control_discharge", discharge), ("icu_deaths", deaths)) if belief}
-        self._fit(stated, unknowns, lambda x: dict(changes(x)), Effort.FULL if efficacy.has_competing_risks else None)
+        self._fit(stated, unknowns, lambda x: dict(changes(x)), noisy=efficacy.has_competing_risks)
         self.checked(stated)
 
     def effect(self, key: str, belief: RegimenBelief, model: str) -> None:
@@ -171,21 +172,24 @@ class _Solver:
         stated: Mapping[str, Belief],
         unknowns: Mapping[str, _Unknown],
         changes: Callable[[Mapping[str, float]], Changes],
-        search_effort: Effort | None = None,
+        noisy: bool = False,
         also: Changes | None = None,
     ) -> None:
-        """Search at quick effort, and again with a correction for how the full effort's predictions differ."""
+        """Search at quick effort, and again with a correction for how the full effort's predictions differ.
+
+        Where quick predictions would be too `noisy` to search, the full ones are searched.
+        """
 
         @cache
         def residuals(effort: Effort, *x: float) -> Array:
             found = self._predicted(stated, changes(dict(zip(unknowns, x, strict=True))) | (also or {}), effort)
             return np.array([miss for key, belief in stated.items() for miss in _residuals(belief, found[key])])
 
-        rough = partial(residuals, search_effort or Effort.QUICK)
+        rough = partial(residuals, Effort.FULL if noisy else Effort.QUICK)
         x, *limits = np.array([[unknown.start, unknown.low, unknown.high] for unknown in unknowns.values()], float).T
-        x = _least_squares(rough, 0.0, x, limits)
-        if not search_effort:
-            x = _least_squares(rough, residuals(Effort.FULL, *x) - rough(*x), x, limits)
+        x = _least_squares(rough, 0.0, x, limits, _STEP_THROUGH_NOISE if noisy else _STEP)
+        if not noisy:
+            x = _least_squares(rough, residuals(Effort.FULL, *x) - rough(*x), x, limits, _STEP)
         solution = dict(zip(unknowns, x.tolist(), strict=True))
         if solution.get("spread", 0) < 0:
             halved = solution | {"spread": solution["spread"] - math.log(2)}
@@ -214,9 +218,11 @@ class _Solver:
         return found
 
 
-def _least_squares(residuals: Callable[..., Array], offset: Array | float, x: Array, limits: list[Array]) -> Array:
+def _least_squares(
+    residuals: Callable[..., Array], offset: Array | float, x: Array, limits: list[Array], size: float
+) -> Array:
     def slopes(at: Array) -> Array:
-        steps = np.where(at + _STEP > limits[1], -_STEP, _STEP)
+        steps = np.where(at + size > limits[1], -size, size)
         return np.column_stack([residuals(*(at + step)) - residuals(*at) for step in np.diag(steps)]) / steps
 
     # The search is over the move from x, so that its first steps are of size 1 wherever x lies.
@@ -259,7 +265,7 @@ def _misses(key: str, belief: Belief, prior: PriorDistribution, under: str) -> I
             or found.lower < belief.ends.get("lower", -1)
             or found.upper > belief.ends.get("upper", 1)
         )
-        yield key, f"{nearest}. {_WHY_SPREAD[key] if too_wide else 'No normal prior with that mean is so wide'}"
+        yield key, f"{nearest}. {_WHY_SPREAD[key] if too_wide else 'It cannot be made wider at that mean'}"
 
 
 def _described(key: str, prior: PriorDistribution) -> str:
