@@ -21,7 +21,11 @@ def _statement(help_text: str) -> Any:
     return typer.Option(metavar="TEXT", help=help_text, rich_help_panel="Statements to solve the priors for")
 
 
-@commands.command()
+@commands.command(
+    epilog='A statement gives a prior mean. One about a regimen is for the reference, unless it says "on NAME". To say '
+    'how sure you are, end it with a 95% interval, "(60% to 85%)" or "(at most 20%)", or with an effective sample '
+    'size, "(ess 4)".'
+)
 def priors(
     protocol_file: Annotated[Path, typer.Option("--protocol", metavar="FILE", help="The protocol.")],
     control_discharge: Annotated[str | None, _statement('Controls who leave the ICU alive: "75% by day 28".')] = None,
@@ -38,11 +42,7 @@ def priors(
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Show what the priors predict, with their effective sample sizes, or solve for priors from statements.
-
-    A statement gives a prior mean. One about a regimen is for the reference, unless it says "on NAME". To say how sure
-    you are, end it with a 95% interval, "(60% to 85%)" or "(at most 20%)", or with an effective sample size, "(ess 4)".
-    """
+    """Show what the priors predict, with their effective sample sizes, or solve for priors from statements."""
     from app.cli.beliefs import solve_stated
     from app.intake.protocol_edits import require_new_file, write_changed_protocol
     from app.simulation.sources import load_protocol
@@ -66,7 +66,7 @@ def priors(
         require_new_file(write)
     try:
         solved = solve_stated(protocol, texts) if texts else None
-        protocol = solved.protocol if solved else protocol
+        protocol, before = solved.protocol if solved else protocol, protocol
         document = priors_document(protocol)
     except QuadratureError as error:
         err.print(f"These priors could not be integrated, so an early analysis may fail too. {error}")
@@ -77,13 +77,22 @@ def priors(
         _write_report(document, protocol, out_dir)
     if solved and write:
         kept = write_changed_protocol(protocol_file, write, solved.changes)
-        err.print(f"Wrote {write}" + ("" if kept else ", without the comments, which could not be kept"))
+        err.print(
+            f"Wrote {write}"
+            + (", with its comments as they were" if kept else ", without the comments, which could not be kept")
+        )
     for warning in document["warnings"]:
         err.print(f"Warning: {warning}")
     if as_json:
         print_json(document)
     else:
-        _print(document, protocol, written=bool(write))
+        _print(document, protocol, _lead(protocol.model_dump() != before.model_dump(), bool(write)))
+
+
+def _lead(changed: bool, written: bool) -> str:
+    if not changed:
+        return "The protocol already holds these values:"
+    return "The new file holds these values:" if written else "Set these values in the protocol, or add --write FILE:"
 
 
 def _solution(solved: "SolvedPriors", texts: dict[str, str]) -> dict[str, Any]:
@@ -110,7 +119,7 @@ def _write_report(document: dict[str, Any], protocol: "Protocol", out_dir: Path)
     err.print(f"Wrote priors.pdf, priors.html and priors.json to {out_dir}")
 
 
-def _print(document: dict[str, Any], protocol: "Protocol", written: bool) -> None:
+def _print(document: dict[str, Any], protocol: "Protocol", lead: str) -> None:
     from reports.design import prior_tables
 
     out.print(f"{protocol.id}: prior means in percent, with 95% intervals and effective sample sizes (ESS)")
@@ -120,8 +129,7 @@ def _print(document: dict[str, Any], protocol: "Protocol", written: bool) -> Non
         out.print(note)
     if solved := document.get("solved"):
         _print_table(prior_tables.statements(solved))
-        out.print("These values were changed:" if written else "Set these values in the protocol, or add --write FILE:")
-        out.print(f"\n{solved['lines']}", end="")
+        out.print(f"{lead}\n\n{solved['lines']}", end="")
 
 
 def _print_table(table: "Table") -> None:

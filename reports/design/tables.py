@@ -171,7 +171,7 @@ def priors(protocol: Protocol) -> Table:
         rows += [
             ["θ", "Effect of exposure on death in the ICU", normal(stated.beta_death)],
             ["Discharge", "Its hazard on control, over hours from randomisation", f"{worth} {weibull}"],
-            ["Death", "Its hazard in the ICU on control", f"{worth} {deaths}"],
+            ["Death", "Its hazard in the ICU on control", f"{worth} {deaths}, if nobody were discharged"],
         ]
     else:
         rows += [

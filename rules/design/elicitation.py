@@ -188,7 +188,10 @@ class _Solver:
         rough = partial(residuals, Effort.FULL if noisy else Effort.QUICK)
         x, *limits = np.array([[unknown.start, unknown.low, unknown.high] for unknown in unknowns.values()], float).T
         x = _least_squares(rough, 0.0, x, limits, _STEP_THROUGH_NOISE if noisy else _STEP)
-        if not noisy:
+        if noisy:
+            # Noise can shrink the search's steps before it has arrived, and a fresh start restores them.
+            x = _least_squares(rough, 0.0, x, limits, _STEP_THROUGH_NOISE / 2)
+        else:
             x = _least_squares(rough, residuals(Effort.FULL, *x) - rough(*x), x, limits, _STEP)
         solution = dict(zip(unknowns, x.tolist(), strict=True))
         if solution.get("spread", 0) < 0:

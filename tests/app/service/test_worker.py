@@ -1,3 +1,4 @@
+import json
 import os
 import subprocess
 import sys
@@ -165,6 +166,22 @@ def test_simulations_are_checked_bounded_and_their_author_s_alone(unit):
     for each in ids:
         assert ok(unit.statistician.post(f"/simulations/{each}/cancellation"))["status"] == "cancelled"
     assert not unit.worker.simulate_one()
+
+
+def test_the_worker_solves_stated_outcomes_and_says_why_one_cannot_hold(unit, tmp_path):
+    from app.problems import InvalidInputError
+    from app.worker.loop import _simulate
+    from rules.simulation import builtin_scenario
+
+    scenario = builtin_scenario("1").model_dump(mode="json")
+    scenario["efficacy"]["beta"] = None
+    request = {"scenario": scenario | {"outcomes": {"gain": {"value": 0.1, "regimen": "r0"}}}, "trials": 1, "seed": 1}
+    errors = refused(unit.statistician.post("/simulations", request), 422)["errors"]
+    assert errors[0]["column"] == "scenario.outcomes.gain.regimen"
+    request["scenario"]["outcomes"] = {"gain": 0.9}
+    queued = ok(unit.statistician.get(f"/simulations/{ok(unit.statistician.post('/simulations', request))['id']}"))
+    with pytest.raises(InvalidInputError, match=r"scenario\.outcomes\.gain: 0\.9 cannot be reached"):
+        _simulate(json.dumps(queued["request"]), tmp_path)
 
 
 @on_sqlite_only
