@@ -4,6 +4,7 @@ import json
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from sqlalchemy import ColumnElement, exists
@@ -70,7 +71,8 @@ def load(session: Session, trial_id: str, *conditions: ColumnElement[bool]) -> C
     c = RECORDS.c
     query = select_columns(c.table_name, c.key, c.id, c.version, c.content).where(c.trial_id == trial_id, IS_LATEST)
     versions: dict[Table, dict[str, Version]] = {table: {} for table in RECORD_TYPES}
-    for table, key, *version in session.connection().execute(query.where(*conditions)):
+    # Sorted here, since the two databases collate text differently, and queries are listed in this order.
+    for table, key, *version in sorted(session.connection().execute(query.where(*conditions)), key=itemgetter(1)):
         versions[table][key] = Version(*version)
     records = {
         table: {key: from_content(table, version.content) for key, version in latest.items() if version.content}

@@ -127,3 +127,11 @@ def test_a_patient_randomised_in_error_stays_counted_and_the_export_is_the_analy
         assert at_cut(folder.data, max(p.randomised_at for p in folder.data.patients)).digest() == run["input_digest"]
     ok(unit.data_manager.post("patients/p3/randomised-in-error", {"reason": "Was 19", "in_error": False}))
     assert mark() is None
+
+
+def test_queries_are_listed_by_patient_whatever_the_order_of_entry(unit):
+    rows = [{"patient_id": name, "arm": "control", "randomised_at": at(5)} for name in ("z9", "a1", "m5")]
+    ok(unit.data_manager.post("records/patients", rows))
+    unit.clock.advance(days=30)
+    asked = [query["patient_id"] for query in ok(unit.dsmb.get("queries"))]
+    assert [name for name in dict.fromkeys(asked) if name in ("z9", "a1", "m5")] == ["a1", "m5", "z9"]
