@@ -50,6 +50,7 @@ PYTHON_NAMES = (
     "rules.records:Dose",
     "rules.records:Outcome",
     "rules.records:Patient",
+    "rules.records:Readmission",
     "rules.records:Sample",
     "rules.records:TrialData",
     "rules.schedule:Kind",

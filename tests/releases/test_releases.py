@@ -20,6 +20,7 @@ from reports.design import design_report
 from reports.signing import stated_hashes, verify
 from rules.cut import at_cut
 from tests.releases.interface import broken, interface
+from tests.releases.record import stored_part
 from tests.support.harness import OPERATOR, PASSWORD, START, Clock, TestClient, create_app, ok
 from tests.support.harness import database_url as database_url
 
@@ -31,6 +32,11 @@ def release(request):
 
 def readings_of(release):
     return json.loads((release / "readings.json").read_text())
+
+
+def readings_by_trial(release):
+    more = {path.stem.removeprefix("readings-"): json.loads(path.read_text()) for path in release.glob("readings-*")}
+    return {"T": readings_of(release)} | more
 
 
 def as_then(now, then):
@@ -50,11 +56,17 @@ def assert_opens_whole_and_carries_on(service, release):
     report = (release / "report.pdf").read_bytes()
     with TestClient(create_app(service)) as http:
         statistician = as_user("statistician")
-        for path, then in readings_of(release).items():
-            assert as_then(ok(http.get(f"/v1/trials/T/{path}".rstrip("/"), headers=statistician)), then) == then
         assert http.get("/v1/trials/T/analyses/1/report", headers=statistician).content == report
-        draw = http.post("/v1/trials/T/randomisations", json={"patient_id": "008"}, headers=as_user("randomiser"))
-        assert ok(draw)["arm"] in ("control", "r2", "r3")
+        for trial, readings in readings_by_trial(release).items():
+            for path, then in readings.items():
+                now = ok(http.get(f"/v1/trials/{trial}/{path}".rstrip("/"), headers=statistician))
+                assert as_then(stored_part(path, now), then) == then
+            patient = {"patient_id": "008", "site": "Lübeck"}
+            draw = http.post(f"/v1/trials/{trial}/randomisations", json=patient, headers=as_user("randomiser"))
+            assert ok(draw)["arm"] in ("control", "r2", "r3")
+            replayed = replay(service, OPERATOR, trial, 1)
+            assert (replayed.snapshot_intact, replayed.same_decisions, replayed.differences) == (True, True, [])
+            assert verify_trail(service, OPERATOR, trial).intact
     assert verify_trail(service, OPERATOR, "T", {"report.pdf": report}).intact
     assert verify_trail(service, OPERATOR, None).intact
 
@@ -72,20 +84,16 @@ def test_a_lost_name_or_a_newly_required_input_is_a_break_and_an_addition_is_not
     assert broken(then, {"command prop fit needs [ARGUMENT, --route, --new]"}) == sorted(then)
 
 
-def test_its_database_opens_and_its_analysis_replays_to_the_same_decisions(release, tmp_path):
+def test_its_database_opens_and_its_analyses_replay_to_the_same_decisions(release, tmp_path):
     (tmp_path / "prop.sqlite3").write_bytes(gzip.decompress((release / "prop.sqlite3.gz").read_bytes()))
     (tmp_path / "keys/certificates").mkdir(parents=True)
     shutil.copy(release / "certificate.pem", tmp_path / "keys/certificates")
     service = Service(Settings(data_dir=tmp_path, database_url=None), Clock())
     assert_opens_whole_and_carries_on(service, release)
-    replayed = replay(service, OPERATOR, "T", 1)
     service.close()
-    assert replayed.snapshot_intact
-    assert replayed.same_decisions
-    assert replayed.differences == []
 
 
-def test_its_backup_restores(release, tmp_path, database_url):
+def test_its_backup_restores_and_its_analyses_replay_to_the_same_decisions(release, tmp_path, database_url):
     settings = Settings(data_dir=tmp_path / "data", database_url=database_url)
     restore(settings, release / "backup.zip")
     service = Service(settings, Clock())
@@ -106,9 +114,10 @@ def test_its_folder_holds_the_data_that_its_report_names(release):
     assert folder.history.open_arms == ("r2", "r3")
 
 
-def test_its_simulation_opens(release, tmp_path):
-    saved = shutil.copytree(release / "simulation", tmp_path / "simulation")
-    then, now = json.loads((saved / "results.json").read_text()), read_results(saved)
-    assert as_then(now, then) == then
-    assert len(list(read_trials(saved))) == then["trials"]
-    assert design_report([now])[1].startswith(b"%PDF")
+def test_its_simulations_open(release, tmp_path):
+    for folder in {release / "simulation", *release.glob("simulation-*")}:
+        saved = shutil.copytree(folder, tmp_path / folder.name)
+        then, now = json.loads((saved / "results.json").read_text()), read_results(saved)
+        assert as_then(now, then) == then
+        assert len(list(read_trials(saved))) == then["trials"]
+        assert design_report([now])[1].startswith(b"%PDF")
