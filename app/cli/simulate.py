@@ -2,6 +2,7 @@
 
 import shlex
 import tempfile
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
@@ -192,11 +193,15 @@ def copy(
     ] = None,
 ) -> None:
     """Write a built-in scenario to a file that you can change."""
+    from app.intake.checks.acute_period import acute_period_warnings
     from app.simulation.sources import copy_scenario, load_protocol
 
-    for note in copy_scenario(name, file, load_protocol(protocol)):
+    given = load_protocol(protocol)
+    for problem in acute_period_warnings(given) if given else ():
+        err.print(f"Warning: {replace(problem, file=str(protocol))}")
+    for note in copy_scenario(name, file, given):
         err.print(f"Note: {note}")
-    err.print(f"Wrote {file}" + (". Its PK/PD values are guesses: check them." if protocol else ""))
+    err.print(f"Wrote {file}" + (". Check its values." if protocol else ""))
 
 
 @_saved.command()

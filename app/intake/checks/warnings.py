@@ -3,10 +3,12 @@
 Each warning is about one patient, so none reveals results by arm.
 """
 
+import math
 from bisect import bisect_left
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import chain, groupby, islice, pairwise
 from statistics import median
 
@@ -37,6 +39,7 @@ _UNIT_ERROR_RATIO = 300
 # A drug may fall this fast between a dose and its trough, so such a fall says nothing about the unit.
 _SHORT_HALF_LIFE_H = 1.0
 _SAMPLES_FOR_TYPICAL = 5000
+_LEAST_AT_A_TIME = 5
 
 
 class WarningChecks:
@@ -59,6 +62,20 @@ class WarningChecks:
         samples = [record for record in islice(records, _SAMPLES_FOR_TYPICAL) if isinstance(record, Sample)]
         values = {a: [s.value for s in samples if s.analyte == a and s.value and s.value > 0] for a in self._assays}
         self._typical = {analyte: median(found) for analyte, found in values.items() if found}
+        self._compared, self._batch, self._stored = samples, batch, stored
+
+    @cached_property
+    def _typical_by_time(self) -> dict[tuple[Analyte, int | None], float]:
+        """The median of each analyte at each stage after a dose, where there are enough samples to give one."""
+        dosed_at: defaultdict[str, list[datetime]] = defaultdict(list)
+        doses = chain(self._stored.get("doses", {}).values(), (row.record for row in self._batch.rows.get("doses", ())))
+        for dose in sorted((dose for dose in doses if isinstance(dose, Dose)), key=lambda dose: dose.dosed_at):
+            dosed_at[dose.patient_id].append(dose.dosed_at)
+        values = defaultdict(list)
+        for sample in self._compared:
+            if sample.value and sample.value > 0:
+                values[sample.analyte, _stage(sample, dosed_at[sample.patient_id])].append(sample.value)
+        return {key: median(found) for key, found in values.items() if len(found) >= _LEAST_AT_A_TIME}
 
     def for_patient(self, records: PatientRecords) -> Iterator[Problem]:
         doses = sorted(records.pairs("doses"), key=lambda pair: pair[1].dosed_at)
@@ -200,6 +217,10 @@ class WarningChecks:
                         "value", f"is {_ratio_in_words(ratio)} its neighbours; check the unit and decimal mark"
                     )
         ratio = median(values) / typical
+        if self._assays[analyte].is_drug and not 1 / _UNIT_ERROR_RATIO < ratio < _UNIT_ERROR_RATIO:
+            # A patient may have only troughs, or only peaks, so compare like with like.
+            usual = (self._typical_by_time.get((analyte, _stage(s, dosed_at)), typical) for _, s in series)
+            ratio = median(value / like for value, like in zip(values, usual, strict=True))
         if not 1 / _UNIT_ERROR_RATIO < ratio < _UNIT_ERROR_RATIO:
             row = series[0][0]
             cause = f"starts patient {row.record.patient_id}'s {analyte} values"
@@ -286,6 +307,12 @@ class WarningChecks:
 def _half_lives_since_dose(sample: Sample, dosed_at: Sequence[datetime]) -> float:
     before = bisect_left(dosed_at, sample.sampled_at)
     return min(hours_between(dosed_at[before - 1], sample.sampled_at) / _SHORT_HALF_LIFE_H, 100) if before else 0
+
+
+def _stage(sample: Sample, dosed_at: Sequence[datetime]) -> int | None:
+    """Group times since the last dose into stages, each twice as long as the one before."""
+    half_lives = _half_lives_since_dose(sample, dosed_at)
+    return round(math.log2(1 + half_lives)) if half_lives else None
 
 
 def _unexplained(ratio: float, half_lives_later: float) -> float:
