@@ -129,11 +129,20 @@ def calibrate(
     """Find the thresholds or the sample size that hold false graduation at a rate, with the most power."""
     from app.simulation.calibrate import PROTOCOL, calibration_warnings, run_calibration
     from app.simulation.calibration_request import CalibrationRequest
-    from app.simulation.sources import calibration_scenarios, load_protocol, load_scenario, make_request, protocol_of
+    from app.simulation.sources import (
+        ICU_SET,
+        calibration_scenarios,
+        load_protocol,
+        load_scenario,
+        make_request,
+        protocol_of,
+    )
     from app.simulation.terminal import print_calibration
 
     refuse_both(workers, scheduler)
     given = load_protocol(protocol) or protocol_of(load_scenario(alternative[0] if alternative else "1"))
+    if ICU_SET in (null or ()):
+        err.print("Rewriting the ICU's scenarios for this protocol, and integrating their truth.")
     nulls, alternatives, notes = calibration_scenarios(given, null or (), alternative or ())
     values = {
         "protocol": given,

@@ -18,14 +18,14 @@ from app.simulation.calibration_results import (
 )
 from app.simulation.jobs import SweepJob
 from app.simulation.pool import Pool
-from app.simulation.request import SimulationRequest
+from app.simulation.request import SimulationRequest, named_scenario
 from app.simulation.run import REPORT_HTML, REPORT_PDF, request_notes
 from app.simulation.software import software
 from app.simulation.sources import scenario_yaml
 from app.simulation.store import FORMAT_VERSION, TrialLog, claim, write_file, write_json
 from reports.errors import MissingLibraryError
 from rules.protocol import Protocol
-from rules.simulation import BUILTIN_SCENARIOS, Scenario, Truth, builtin_scenario, true_values
+from rules.simulation import BUILTIN_SCENARIOS, Scenario, Truth, true_values
 from rules.simulation.calibration import Candidate, Rates, Sweep, loosest_that_hold, most_powerful, rates
 from rules.simulation.calibration_checks import (
     Confirmation,
@@ -163,11 +163,11 @@ def _trials_needed(request: CalibrationRequest) -> dict[str, int]:
 
 
 def _rewritten_scenarios(request: CalibrationRequest) -> dict[str, Scenario]:
-    """Find, by the file to keep it in, each scenario that has a built-in one's name and another description."""
+    """Find, by the file to keep it in, each scenario that has a built-in one's name but is not that scenario."""
     return {
         f"{SCENARIOS}/{scenario.name}.yaml": scenario
         for scenario in (*request.null, *request.alternative)
-        if scenario.name in BUILTIN_SCENARIOS and scenario.description != builtin_scenario(scenario.name).description
+        if scenario.name in BUILTIN_SCENARIOS and scenario != named_scenario(scenario.name, request.protocol)
     }
 
 

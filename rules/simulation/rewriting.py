@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import cycle
+from typing import Any
 
 from pydantic import ValidationError
 
@@ -19,6 +20,7 @@ from rules.simulation.clearance import clearance_parameter
 from rules.simulation.compatibility import conflicts, site_shares
 from rules.simulation.operating_characteristics import possible_arms
 from rules.simulation.placeholders import Tree, placeholder_covariates, placeholder_pkpd, severity_score
+from rules.simulation.remembered import remembered
 from rules.simulation.rewritten_outcomes import RoughTruth, with_outcomes_of
 from rules.simulation.scenario import Scenario, TruePkpd
 from rules.simulation.stated_outcomes import solve_outcomes
@@ -29,8 +31,8 @@ ICU_NULLS = ("icu-null", "icu-confounded", "icu-stopped", "icu-recovery", "icu-m
 _ICU_DESCRIPTIONS = {
     "icu-works": "An ICU with a hidden severity and deaths, where dosing ends at discharge. The drug works.",
     "icu-null": "An ICU with a hidden severity and deaths. The drug changes neither discharge nor death.",
-    "icu-confounded": "As icu-null, and the sicker patients clear the drug faster.",
-    "icu-stopped": "As icu-null, and dosing is stopped in the patients who worsen.",
+    "icu-confounded": "As icu-null, and the sicker a patient is, the faster they clear the drug.",
+    "icu-stopped": "As icu-null, and dosing is stopped early in the fifth of patients who worsen.",
     "icu-recovery": "As icu-null, and the biomarker improves by itself as patients recover.",
     "icu-mortality": "As icu-null, and a quarter of every arm dies in the ICU by the end of follow-up.",
 }
@@ -68,6 +70,12 @@ def icu_nulls(protocol: Protocol, base: Scenario | None = None) -> Rewritten:
 
 
 def _rewrite(names: Sequence[str], protocol: Protocol, base: Scenario | None) -> Rewritten:
+    searched: Any = {"efficacy": {"graduate_probability", "futility_probability"}}
+    key = "rewritten", tuple(names), protocol.model_dump_json(exclude=searched), base and base.model_dump_json()
+    return remembered(key, lambda: _rewritten_anew(names, protocol, base))
+
+
+def _rewritten_anew(names: Sequence[str], protocol: Protocol, base: Scenario | None) -> Rewritten:
     """The ICU's nulls share the coefficients that are solved for icu-null, so each differs from it in one way only."""
     first = "icu-null" if names[0] in ICU_NULLS else names[0]
     try:
@@ -111,8 +119,7 @@ class _Rewriter:
         """Return the scenario with the built-in one's coefficients, and why it loses its point if it does."""
         protocol, template = self._protocol, builtin_scenario(name)
         tree = template.model_dump(mode="json", exclude_unset=True, exclude=_ONLY_FOR_THE_PAPER)
-        tree["description"] = _ICU_DESCRIPTIONS.get(name, f"The built-in scenario {name}.")
-        tree["description"] += f" Rewritten for protocol {protocol.id}."
+        tree["description"] = _ICU_DESCRIPTIONS.get(name, f"The built-in scenario {name}, rewritten for this drug.")
         if per_month := protocol.enrolment.planned_per_month:
             tree["arrivals_per_hour"] = float(f"{per_month / _HOURS_PER_MONTH:.3g}")
         tree["pkpd"] = self._pkpd

@@ -1,8 +1,8 @@
 """A stay in the ICU ends in discharge or in death. This module gives the true hazards of both."""
 
 import math
-from collections.abc import Iterable
-from functools import lru_cache
+from collections.abc import Iterable, Sequence
+from functools import cache
 
 import numpy as np
 from scipy.optimize import brentq
@@ -11,11 +11,15 @@ from models.arrays import Array, Mask
 from models.efficacy import TimeGrid, cumulative_hazard, time_grid
 from models.effort import Effort
 from models.hazards import bounded_exp
+from rules.roots import nearest
 from rules.simulation.case_mix import CaseMix, SimulatedPatients
 from rules.simulation.icu import hazard_by_cell
+from rules.simulation.remembered import remembered
 from rules.simulation.scenario import Scenario
 
 _LARGEST_LOG_SCALE = 30.0
+_FEW_PATIENTS, _NEAR = 256, 0.05
+_NO_PART_IN_MORTALITY = {"name", "description", "toxicity", "recovery", "conduct", "targets"}
 
 
 class UnreachableMortalityError(ValueError):
@@ -55,13 +59,8 @@ def endings(discharge: Array, death: Array) -> tuple[Array, Array]:
 
 def death_scale(scenario: Scenario) -> float:
     """The factor on the hazard of death that gives the stated mortality, on control and before any drift."""
-    return _death_scale(scenario.model_dump_json())
-
-
-@lru_cache(maxsize=32)
-def _death_scale(scenario_json: str) -> float:
-    scenario = Scenario.model_validate_json(scenario_json)
-    return death_scale_among(scenario, CaseMix(scenario).representatives(enrolment_h=0))
+    key = "death_scale", scenario.model_dump_json(exclude=_NO_PART_IN_MORTALITY)
+    return remembered(key, lambda: death_scale_among(scenario, CaseMix(scenario).representatives(enrolment_h=0)))
 
 
 def death_scale_among(scenario: Scenario, batches: Iterable[SimulatedPatients]) -> float:
@@ -75,12 +74,19 @@ def death_scale_among(scenario: Scenario, batches: Iterable[SimulatedPatients]) 
         for patients in batches
     ]
 
-    def excess(log_scale: float) -> float:
-        died = [endings(discharge, math.exp(log_scale) * death)[1].sum(axis=1) for discharge, death in hazards]
+    def excess(log_scale: float, among: Sequence[tuple[Array, Array]]) -> float:
+        died = [endings(discharge, math.exp(log_scale) * death)[1].sum(axis=1) for discharge, death in among]
         return float(np.mean(died)) - stated
 
+    limits = -_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE
     try:
-        return math.exp(brentq(excess, -_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE, xtol=1e-6))
+        # A few patients find the root nearly, at a small part of the cost.
+        few = [(discharge[:_FEW_PATIENTS], death[:_FEW_PATIENTS]) for discharge, death in hazards[:1]]
+        near = nearest(lambda log_scale: excess(log_scale, few), 0.0, 0.0, limits)
+        among_all = cache(lambda log_scale: excess(log_scale, hazards))
+        if among_all(near - _NEAR) * among_all(near + _NEAR) <= 0:
+            limits = near - _NEAR, near + _NEAR
+        return math.exp(brentq(among_all, *limits, xtol=1e-6))
     except ValueError:
         cause = f"{stated:g} cannot be reached: too few patients are in the ICU on the days that have a hazard of death"
         raise UnreachableMortalityError(cause) from None
@@ -93,6 +99,9 @@ def _unscaled_death_hazard(scenario: Scenario, grid: TimeGrid, patients: Simulat
 
 
 def _has_worsened(grid: TimeGrid, patients: SimulatedPatients) -> Mask:
+    """As [patients, cells], or as one row for all if nobody worsens."""
+    if np.isinf(patients.worsening_h).all():
+        return np.zeros((1, len(grid.nodes_h)), dtype=bool)
     return grid.nodes_h > patients.worsening_h[:, None]
 
 

@@ -1,16 +1,18 @@
 """This module integrates over the population to find each regimen's true toxicity, efficacy and correct decision."""
 
+from copy import deepcopy
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from models.arrays import Array
-from models.pkpd.data import Dosing
 from rules.analysis.as_ordered import Members, even_levels
 from rules.protocol import CONTROL, Protocol
 from rules.regimens import Regimen
 from rules.simulation.case_mix import SimulatedPatients
 from rules.simulation.data_generating import DataGeneratingModel
+from rules.simulation.remembered import remembered
 from rules.simulation.scenario import Scenario, Targets
 from rules.simulation.stays import death_hazard, discharge_hazard, endings
 
@@ -34,10 +36,15 @@ class Truth:
 
 
 def true_values(protocol: Protocol, scenario: Scenario) -> Truth:
-    true_model, enrolment_h = (
-        DataGeneratingModel(protocol, scenario),
-        protocol.enrolment.maximum / scenario.arrivals_per_hour,
-    )
+    """Integrate the truth. It is remembered, since a search asks again under other thresholds and sample sizes."""
+    enrolment_h = protocol.enrolment.maximum / scenario.arrivals_per_hour if scenario.efficacy.drift_per_year else 0.0
+    searched: Any = {"enrolment": True, "efficacy": {"graduate_probability", "futility_probability"}}
+    key = "truth", protocol.model_dump_json(exclude=searched), scenario.model_dump_json(), enrolment_h
+    return deepcopy(remembered(key, lambda: _integrated(protocol, scenario, enrolment_h)))
+
+
+def _integrated(protocol: Protocol, scenario: Scenario, enrolment_h: float) -> Truth:
+    true_model = DataGeneratingModel(protocol, scenario)
     batches, toxicities = zip(
         *(_means(protocol, true_model, patients) for patients in true_model.case_mix.representatives(enrolment_h)),
         strict=True,
@@ -97,8 +104,7 @@ def true_stay(
     z: Array | float = 0.0
     other_causes = [scenario.deaths.everyone]
     if regimen:
-        dosing = Members(protocol, patients.parameters, patients.covariates).dosing(regimen)
-        z = true_model.efficacy_covariate(patients.parameters, dosing, grid.nodes_h)
+        z = _covariate(protocol, true_model, patients, regimen, grid.nodes_h)
         other_causes.append(scenario.deaths.treated)
 
     def spared(time_h: Array) -> Array:
@@ -114,12 +120,20 @@ def true_stay(
 
 
 def true_toxicity(
-    protocol: Protocol, true_model: DataGeneratingModel, patients: SimulatedPatients, regimen: Regimen
+    protocol: Protocol,
+    true_model: DataGeneratingModel,
+    patients: SimulatedPatients,
+    regimen: Regimen,
+    discharge_h: Array | None = None,
 ) -> Array:
-    """Return a regimen's true chance of a toxicity by the end of each interval, among these patients."""
-    members = Members(protocol, patients.parameters, patients.covariates)
-    discharge_h = _discharge_h(true_model, patients, members.dosing(regimen)) if regimen.stop_at_discharge else None
-    hazard = true_model.toxicity_hazard(patients.parameters, members.dosing(regimen, discharge_h))
+    """Return a regimen's true chance of a toxicity by the end of each interval, among these patients.
+
+    `discharge_h` saves working out their discharges again.
+    """
+    if regimen.stop_at_discharge and discharge_h is None:
+        discharge_h = _discharge_h(protocol, true_model, patients, regimen)
+    dosing = Members(protocol, patients.parameters, patients.covariates).dosing(regimen, discharge_h)
+    hazard = true_model.toxicity_hazard(patients.parameters, dosing)
     return -np.expm1(-(hazard * np.diff(true_model.edges_h) / 24).cumsum(axis=1)).mean(axis=0)
 
 
@@ -128,20 +142,37 @@ def _means(
 ) -> tuple[dict[str, dict[str, float]], dict[str, Array]]:
     """Return each arm's true probabilities among these patients, and each regimen's toxicity by interval."""
     found, toxicity = {CONTROL: true_stay(protocol, true_model, patients, None)}, {}
+    stay, discharge_h = None, None
     for name, regimen in protocol.regimens.items():
-        toxicity[name] = true_toxicity(protocol, true_model, patients, regimen)
+        if true_model.scenario.efficacy.beta:  # an inert drug's regimens share their stays
+            stay, discharge_h = None, None
+        stay = stay or true_stay(protocol, true_model, patients, regimen)
+        if regimen.stop_at_discharge and discharge_h is None:
+            discharge_h = _discharge_h(protocol, true_model, patients, regimen)
+        toxicity[name] = true_toxicity(protocol, true_model, patients, regimen, discharge_h)
         found[name] = {
             "acute_toxicity": float(toxicity[name][0]),
             "cumulative_toxicity": float(toxicity[name][-1]),
-            **true_stay(protocol, true_model, patients, regimen),
+            **stay,
         }
     return found, toxicity
 
 
-def _discharge_h(true_model: DataGeneratingModel, patients: SimulatedPatients, dosing: Dosing | list[Dosing]) -> Array:
+def _covariate(
+    protocol: Protocol, true_model: DataGeneratingModel, patients: SimulatedPatients, regimen: Regimen, time_h: Array
+) -> Array | float:
+    if not true_model.scenario.efficacy.beta:
+        return 0.0
+    dosing = Members(protocol, patients.parameters, patients.covariates).dosing(regimen)
+    return true_model.efficacy_covariate(patients.parameters, dosing, time_h)
+
+
+def _discharge_h(
+    protocol: Protocol, true_model: DataGeneratingModel, patients: SimulatedPatients, regimen: Regimen
+) -> Array:
     """Give each patient one time of discharge, or infinity, at an evenly spread quantile of their own distribution."""
     scenario, grid = true_model.scenario, true_model.grid
-    z = true_model.efficacy_covariate(patients.parameters, dosing, grid.nodes_h)
+    z = _covariate(protocol, true_model, patients, regimen, grid.nodes_h)
     discharged, _ = endings(discharge_hazard(scenario, grid, patients, z), death_hazard(scenario, grid, patients))
     cell = (np.cumsum(discharged, axis=1) < even_levels(len(discharged))[:, None]).sum(axis=1)
     return np.append(grid.nodes_h, np.inf)[cell]
