@@ -1,9 +1,11 @@
 import json
 
 import pytest
+from scipy.stats import binomtest
 
 from app.intake.protocols import protocol_yaml, read_protocol
 from app.simulation import read_trials
+from app.simulation.sources import load_scenario, scenario_yaml
 from tests.rules.simulation.examples import PAPER, infusion, protocol
 
 QUICKLY = "--trials 2 --seed 1 --workers 1"
@@ -83,17 +85,52 @@ def test_bad_input_is_refused_before_any_work(prop, tmp_path, command, message):
 
 
 def test_calibration_writes_the_chosen_protocol_and_resumes(prop, tmp_path):
-    results = prop.line(f"calibrate --false-graduation 0.1 {SMALL_SEARCH}", status=(0, 1))
+    results = prop.line(f"calibrate --false-graduation 0.1 {SMALL_SEARCH}", status=(1,))
+    assert (results["confirmed"], results["trials_needed"]["confirm_trials"]) == (False, 210)
+    assert any("--null icu" in note for note in results["notes"])
+    assert "NOT CONFIRMED: Too few trials" in (tmp_path / "c/protocol.yaml").read_text()
+    rate = results["confirmation"]["calibrated"]["false_graduation"]["null"]
+    assert rate["upper"] == pytest.approx(100 * binomtest(rate["count"], 4).proportion_ci().high, abs=1e-3)
+    assert f"{rate['lower']:.2f} to {rate['upper']:.2f}" in (tmp_path / "c/report.html").read_text()
+    assert (tmp_path / "c/report.pdf").read_bytes().startswith(b"%PDF")
     assert all(row["false_graduation"]["null"]["percent"] <= 10 for row in results["search"])
     assert results["confirmation"]["seed"] != results["seed"]
     thresholds = {key: value for key, value in results["chosen"].items() if key != "maximum"}
     assert thresholds["graduate_probability"] != PAPER.efficacy.graduate_probability
     assert read_protocol((tmp_path / "c/protocol.yaml").read_text()) == protocol(efficacy=thresholds)
-    assert prop.line(f"calibrate --false-graduation 0.1 {SMALL_SEARCH}", status=(0, 1)) == results
+    assert prop.line(f"calibrate --false-graduation 0.1 {SMALL_SEARCH} --no-report", status=(1,)) == results
 
 
 def test_calibration_writes_no_protocol_when_no_sample_size_is_enough(prop, tmp_path):
     goal = "--false-graduation 0.5 --vary sample-size --sample-sizes 8,12 --power 0.99"
-    results = prop.line(f"calibrate {goal} {SMALL_SEARCH}", status=(1,))
+    results = prop.line(f"calibrate {goal} {SMALL_SEARCH} --no-report", status=(1,))
     assert [(row["maximum"], row["graduate_probability"]) for row in results["search"]] == [(8, 0.8), (12, 0.8)]
     assert results["chosen"] is None and not (tmp_path / "c/protocol.yaml").exists()
+
+
+def test_the_icus_set_is_rewritten_for_the_alternatives_drug_and_saved(prop, tmp_path):
+    given, own = infusion()
+    (tmp_path / "iv.yaml").write_text(protocol_yaml(given))
+    (tmp_path / "own.yaml").write_text(scenario_yaml(own))
+    files = "--protocol iv.yaml --null icu --alternative own.yaml --design dice-magile --false-graduation 0.5"
+    trials = "--null-trials 2 --alternative-trials 1 --confirm-trials 1 --futility 0.1 --workers 1"
+    results = prop.line(f"calibrate {files} {trials} --out c --no-report --json", status=(1,))
+    names = ["icu-null", "icu-confounded", "icu-stopped", "icu-mortality"]
+    assert list(results["search"][0]["false_graduation"]) == names
+    assert sorted(path.stem for path in (tmp_path / "c/scenarios").iterdir()) == sorted(names)
+    assert load_scenario("c/scenarios/icu-stopped.yaml").pkpd.values == own.pkpd.values
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"enrolment": {"minimum_per_arm": 31}}, "an arm can expect 30.0 at most"),
+        # The arms are truly safe, so only the trials can show that this rule stops them all.
+        ({"toxicity": {"stop_probability": 1e-9}}, "in 100% of 6 trials, every arm that should not graduate stopped"),
+    ],
+)
+def test_calibration_refuses_rules_under_which_no_arm_could_graduate(prop, tmp_path, changes, message):
+    (tmp_path / "p.yaml").write_text(protocol_yaml(protocol(**changes)))
+    options = "--false-graduation 0.2 --null-trials 6 --design dice-magile --workers 1 --out c"
+    assert message in prop.line(f"calibrate --protocol p.yaml {options}", status=(2,))
+    assert not (tmp_path / "c/protocol.yaml").exists()

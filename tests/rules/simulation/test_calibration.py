@@ -1,8 +1,10 @@
 import pytest
 
 from rules.arms import Decision
-from rules.simulation import Design, simulate_trial
+from rules.protocol import Protocol
+from rules.simulation import Design, default_protocol, simulate_trial
 from rules.simulation.calibration import Candidate, Ending, Sweep, loosest_that_hold, most_powerful, rates, sweep_trial
+from rules.simulation.catalogue import changed
 from rules.simulation.trial_result import TrialResult
 from tests.rules.simulation.examples import protocol, scenario
 
@@ -17,6 +19,22 @@ def test_a_sweep_gives_each_candidate_the_ending_that_simulating_it_alone_gives(
     for under, ending in zip(protocols, sweep.ending_of, strict=True):
         alone = TrialResult.of(0, simulate_trial(under, scenario("4"), "prop-rar", 1, index, skip_saem=skip_saem))
         found = sweep.endings[ending]
+        assert (set(found.graduated), found.enrolled) == (alone.arms_with(Decision.GRADUATE), alone.enrolled)
+
+
+def test_a_sweep_is_exact_under_the_recommended_keys_where_the_assigned_analysis_follows_the_threshold():
+    true = scenario("icu-works")
+    given = changed(default_protocol(true).model_dump(), {"enrolment": {"interim_every": None, "interim_at": [20]}})
+    given = Protocol.model_validate(changed(given, {"enrolment": {"minimum_per_arm": 4}}))
+    candidates = [Candidate(*each) for each in ((32, 0.05, 0.5), (32, 0.05, 0.7), (32, 0.6, 0.9), (24, 0.05, 0.5))]
+    protocols = [candidate.applied_to(given) for candidate in candidates]
+    sweep = sweep_trial(protocols, true, Design.PROP_RAR, 1, 0, skip_saem=True)
+    assert len(sweep.endings) > 2
+    for under, index in zip(protocols, sweep.ending_of, strict=True):
+        alone, found = (
+            TrialResult.of(0, simulate_trial(under, true, "prop-rar", 1, skip_saem=True)),
+            sweep.endings[index],
+        )
         assert (set(found.graduated), found.enrolled) == (alone.arms_with(Decision.GRADUATE), alone.enrolled)
 
 

@@ -52,3 +52,18 @@ def test_an_analyte_that_is_wholly_under_its_limit_is_queried(last, is_queried):
 def test_a_discharge_is_overdue_until_it_is_known_to_have_lasted(seen_h, is_queried):
     tables = {"patients": f"\nA,control,{at(0)}", "outcomes": f"\nA,{at(140)},,,{at(seen_h)}"}
     assert ("overdue" in queries(amended(efficacy={"sustained_h": 72}), **tables)) == is_queried
+
+
+@pytest.mark.parametrize(("factor", "is_queried"), [(1, False), (0.001, True)])
+def test_a_patient_with_only_troughs_is_compared_with_the_others_troughs(factor, is_queried):
+    times = dict.fromkeys("BCDEFG", (0.5, 1, 2, 11.5)) | {"A": (11, 11.5)}
+    found = queries(
+        patients="".join(f"\n{name},r2,{at(0)}" for name in times),
+        doses="".join(f"\n{name},{at(0)},100" for name in times),
+        samples="".join(
+            f"\n{name},{at(t)},pk,{40 * math.exp(-0.7 * t) * (factor if name == 'A' else 1):.8f}"
+            for name in times
+            for t in times[name]
+        ),
+    )
+    assert ("below the usual" in found) == is_queried
