@@ -161,7 +161,7 @@ class _Rewriter:
                 yield "About 10 patients come a month, since the protocol has no enrolment.planned_per_month."
         if self._first.deaths.in_icu:
             source = f"scenario {self._base.name}" if self._base and self._base_mortality else "deaths.expected"
-            yield f"ICU mortality by the end of follow-up is {self._mortality:.0%}, as in {source}."
+            yield f"Except in icu-mortality, {self._mortality:.0%} of controls die in the ICU, as in {source}."
             if score := self._untied_score:
                 yield f"{score} is taken to be a severity score."
 

@@ -1,3 +1,4 @@
+import math
 from dataclasses import replace
 
 import pytest
@@ -27,11 +28,11 @@ def test_exact_bounds_match_scipys_clopper_pearson(count, trials):
 
 @pytest.mark.parametrize("rate", [0.001, 0.025, 0.1])
 def test_the_trials_that_would_do_bound_the_rate_and_a_fifth_fewer_do_not(rate):
-    def upper(trials):
-        return binomtest(round(rate * trials), round(trials)).proportion_ci().high
+    def upper(count):
+        return binomtest(count, round(count / rate)).proportion_ci().high
 
-    needed = trials_for_error_rate(rate)
-    assert upper(1.03 * needed) < 1.5 * rate < upper(0.8 * needed)
+    count = math.ceil(rate * trials_for_error_rate(rate))
+    assert upper(count) <= 1.5 * rate < upper(round(0.8 * count))
 
 
 def test_the_trials_for_power_are_near_the_normal_approximations():
@@ -42,7 +43,7 @@ def test_the_trials_for_power_are_near_the_normal_approximations():
     ("changes", "verdict", "reason"),
     [
         ({}, "confirmed", None),
-        ({"null": {"a": found(0.025, trials=40)}}, "too_few_trials", "--confirm-trials 920"),
+        ({"null": {"a": found(0.025, trials=40)}}, "too_few_trials", "--confirm-trials 900"),
         ({"alternative": {"works": found(correct=0.8, trials=30)}}, "too_few_trials", "--alternative-trials 300"),
         # A small search must not widen what the fresh trials may miss by.
         ({"null": {"a": found(0.05)}, "search_trials": 40}, "not_confirmed", "above the target"),
