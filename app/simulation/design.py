@@ -86,7 +86,7 @@ def _checked_truths(request: DesignRequest) -> dict[str, Truth]:
             ("null", False, "has a safe regimen that beats the margin, so give it as --alternative"),
         )
         for scenario in getattr(request, role)
-        if bool(good_regimens(truths[scenario.name])) != works
+        if bool(good_regimens(protocol, truths[scenario.name])) != works
     ]
     if problems:
         raise InvalidInputError(problems)

@@ -33,18 +33,19 @@ def design_document(
     for part in parts:
         scenario, trials = part.simulation.scenario, trials_of(part)
         truth, finished = truths[part.name], [trial for trial in trials if trial.error is None]
+        good = good_regimens(protocol, truth)
         simulation = results_document(part.simulation, (trial.outcome for trial in trials), truth)
         for note in simulation["notes"]:
             scenarios_by_note.setdefault(note, []).append(part.name)
         scenarios[part.name] = {
             "role": part.role,
             "definition": scenario.model_dump(mode="json", exclude_defaults=True),
-            "good_regimens": good_regimens(truth),
+            "good_regimens": good,
             **{key: value for key, value in simulation.items() if key not in _SHARED},
-            **summarise_design(finished, part.sizes, truth),
+            **summarise_design(finished, part.sizes, good, truth.unsafe),
         }
         if scenario.name in (request.alternative[0].name, request.null[0].name):
-            examples.append({"scenario": part.name, **example_trial(finished, part.role == "alternative", truth)})
+            examples.append({"scenario": part.name, **example_trial(finished, part.role == "alternative", good)})
     scenarios_by_note.pop(SKIP_SAEM_LABEL, None)
     worst = max(request.null, key=lambda null: scenarios[null.name]["false_graduation"]["percent"]).name
     return {

@@ -97,9 +97,9 @@ def _power(named: tuple[str, Rate]) -> Finding:
     name, rate = named
     doubt = " The simulated trials are too few to be sure." * (rate["lower"] < USUAL_POWER <= rate["upper"])
     if rate["percent"] >= USUAL_POWER:
-        return Finding(f"Power under “{name}” reaches the usual {USUAL_POWER}%.", doubt.strip(), False)
+        return Finding(f"The simulated power under “{name}” reaches the usual {USUAL_POWER}%.", doubt.strip(), False)
     missed = f"A drug that works this well would be missed in {100 - rate['percent']:.0f} of 100 trials."
-    return Finding(f"Power under “{name}” is below the usual {USUAL_POWER}%.", missed + doubt, True)
+    return Finding(f"The simulated power under “{name}” is below the usual {USUAL_POWER}%.", missed + doubt, True)
 
 
 def summary_lines(results: Results) -> list[str]:

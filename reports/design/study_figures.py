@@ -12,7 +12,7 @@ from reports.design.findings import USUAL_POWER, USUAL_TYPE_I_ERRORS
 from reports.design.study_tables import DAYS_PER_MONTH
 from reports.design.tables import DECISIONS, Results, opened_arms
 from reports.figures.palette import ACCENT, ALERT, BAND, INK, MUTED, WASH
-from reports.figures.style import WIDTH_IN, legend, panels, series, svg_figure, wrapped
+from reports.figures.style import WIDTH_IN, legend, panels, series, svg_figure
 
 _NAME_LETTERS = 20
 _NAMES_IN = 1.25
@@ -132,5 +132,5 @@ def _side_by_side(titles: Sequence[str], rows: Sequence[str], legend_in: float) 
 
 
 def _short(name: str) -> str:
-    first, *rest = wrapped(name, _NAME_LETTERS).split("\n")
-    return first + "…" * bool(rest)
+    """A long name keeps both ends, since names often differ only in their last letters."""
+    return name if len(name) <= _NAME_LETTERS else f"{name[: _NAME_LETTERS - 9]}…{name[-8:]}"

@@ -1,7 +1,7 @@
 """These functions turn a design study's results into tables of text."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from reports.design.findings import with_bounds
@@ -11,7 +11,7 @@ from rules.protocol import CONTROL, Protocol
 from rules.simulation.exact_rates import exact_bounds
 
 DAYS_PER_MONTH = 365.25 / 12
-_ROLES = {"alternative": "Works", "null": "Does nothing", "toxic": "Works, but is toxic"}
+_ROLES = {"alternative": "Works", "null": "No benefit", "toxic": "Works, toxic"}
 _STOPPING = {
     "reached": "Trials that get there",
     "graduate": "An arm graduates",
@@ -32,15 +32,17 @@ def main_scenarios(results: Results) -> dict[str, Results]:
 
 def exposures(results: Results, protocol: Protocol) -> Table:
     unit, edges_h = results["exposures"]["unit"], protocol.toxicity_edges_h
+    # With a single toxicity interval, the two areas are one column.
+    columns = {
+        f"Highest concentration, {unit}": "peak",
+        f"AUC over {hours(edges_h[1])}, {unit} × h": "acute_auc",
+        f"AUC over {hours(edges_h[-1])}, {unit} × h": "total_auc",
+    }
     rows = [
-        [
-            name,
-            *(_median_and_range(found[key]) for key in ("peak", "acute_auc", "total_auc")),
-        ]
+        [name, *(_median_and_range(found[key]) for key in columns.values())]
         for name, found in results["exposures"]["regimens"].items()
     ]
-    areas = (f"AUC over {hours(end_h)}, {unit} × h" for end_h in (edges_h[1], edges_h[-1]))
-    return Table(["Regimen", f"Highest concentration, {unit}", *areas], rows)
+    return Table(["Regimen", *columns], rows)
 
 
 def _median_and_range(found: Mapping[str, float]) -> str:
@@ -83,13 +85,14 @@ def error_rates(results: Results) -> Table:
     return Table(["Scenario", "The drug", "Trials", "A wrong regimen graduates", "A right one graduates"], rows)
 
 
-def by_sample_size(results: Results) -> Table:
+def by_sample_size(results: Results, sizes: Sequence[int]) -> Table:
     rows = []
     for name, found in results["scenarios"].items():
         key, label = ("false_graduation", "Type I error") if found["role"] == "null" else ("power", "Power")
         if len(found["by_sample_size"]) > 1:
-            rows.append([name, label, *(with_bounds(at_size[key]) for at_size in found["by_sample_size"])])
-    return Table(["Scenario", "Rate", *(f"{size} patients" for size in results["sample_sizes"])], rows)
+            rates = {row["maximum"]: row[key] for row in found["by_sample_size"]}
+            rows.append([name, label, *(with_bounds(rates[size]) for size in sizes)])
+    return Table(["Scenario", "Rate", *(f"{size} patients" for size in sizes)], rows)
 
 
 def stopping(results: Results, protocol: Protocol) -> Table:

@@ -11,9 +11,10 @@ import numpy as np
 
 from rules.arms import Decision
 from rules.design.study_trial import DesignTrial
+from rules.protocol import Protocol
 from rules.schedule import Kind
 from rules.simulation.exact_rates import exact_bounds
-from rules.simulation.operating_characteristics import TARGETED_DECISIONS
+from rules.simulation.operating_characteristics import TARGETED_DECISIONS, possible_arms
 from rules.simulation.trial_result import TrialResult
 from rules.simulation.truth import Truth
 
@@ -21,21 +22,23 @@ _PERCENTILES = (0, 5, 25, 50, 75, 95, 100)
 _EVENTS = ("reached", *(decision.value for decision in TARGETED_DECISIONS), "stopped_by_monitoring", "added", "last")
 
 
-def good_regimens(truth: Truth) -> list[str]:
-    """The regimens that deserve to graduate: they beat control by the margin, and are safe."""
-    return [name for name in truth.effective if name not in truth.unsafe]
+def good_regimens(protocol: Protocol, truth: Truth) -> list[str]:
+    """The regimens that can be an arm and deserve to graduate: they beat control by the margin, and are safe."""
+    return [name for name in possible_arms(protocol) if name in truth.effective and name not in truth.unsafe]
 
 
-def summarise_design(trials: Sequence[DesignTrial], sizes: Sequence[int], truth: Truth) -> dict[str, Any]:
+def summarise_design(
+    trials: Sequence[DesignTrial], sizes: Sequence[int], good: Collection[str], unsafe: Collection[str]
+) -> dict[str, Any]:
     """`trials` are those that finished, and `sizes` are in the order in which they were swept."""
     results = [trial.outcome for trial in trials]
-    by_size = [_at_size(trials, place, good_regimens(truth)) | {"maximum": size} for place, size in enumerate(sizes)]
+    by_size = [_at_size(trials, place, good) | {"maximum": size} for place, size in enumerate(sizes)]
 
     def rate_of(holds: Callable[[TrialResult], object]) -> dict[str, Any]:
         return rate([bool(holds(result)) for result in results])
 
     def unsafe_arms(result: TrialResult) -> set[str]:
-        return result.arms.keys() & set(truth.unsafe)
+        return result.arms.keys() & set(unsafe)
 
     return {
         "false_graduation": by_size[0]["false_graduation"],
@@ -118,16 +121,15 @@ def _spread(values: Sequence[float]) -> dict[str, Any]:
     }
 
 
-def example_trial(trials: Sequence[DesignTrial], graduates: bool, truth: Truth) -> dict[str, Any]:
+def example_trial(trials: Sequence[DesignTrial], graduates: bool, good: Collection[str]) -> dict[str, Any]:
     """Take the first trial in which a good regimen `graduates`, or else the first in which no regimen does.
 
     If no trial ended as asked it is simply the first. `alike` is the share of trials that ended as it did.
     """
-    good = set(good_regimens(truth))
 
     def ending(trial: DesignTrial) -> str:
         graduated = trial.outcome.arms_with(Decision.GRADUATE)
-        return "correct_graduation" if graduated & good else "false_graduation" if graduated else "no_graduation"
+        return "correct_graduation" if graduated & set(good) else "false_graduation" if graduated else "no_graduation"
 
     wanted = "correct_graduation" if graduates else "no_graduation"
     chosen = next((trial for trial in trials if ending(trial) == wanted), trials[0])

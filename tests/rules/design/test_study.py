@@ -5,15 +5,13 @@ from scipy import stats
 from models.effort import Effort
 from rules.arms import Decision
 from rules.design.exposures import regimen_exposures
-from rules.design.study_summary import example_trial, summarise_design
+from rules.design.study_summary import example_trial, good_regimens, summarise_design
 from rules.design.study_trial import DesignTrial, design_trial
 from rules.design.toxic import toxic_scenario
 from rules.simulation import simulate_trial, true_values
 from rules.simulation.trial_result import TrialResult
 from rules.simulation.truth import Truth
 from tests.rules.simulation.examples import PAPER, protocol, scenario
-
-TRUTH = Truth({}, unsafe=("bad",), effective=("good", "bad"))
 
 
 def made(index, *analyses, checks=(), graduated_if_larger=()):
@@ -47,7 +45,7 @@ TRIALS = [
 
 
 def test_the_summary_of_four_trials_matches_a_count_by_hand():
-    found = summarise_design(TRIALS, [60, 90], TRUTH)
+    found = summarise_design(TRIALS, [60, 90], ["good"], ["bad"])
     counts = {key: value["count"] for key, value in found.items() if isinstance(value, dict) and "count" in value}
     assert counts == {
         "false_graduation": 1,
@@ -70,9 +68,15 @@ def test_the_summary_of_four_trials_matches_a_count_by_hand():
 
 
 def test_an_example_is_the_first_trial_of_its_kind_and_never_passes_off_another():
-    works, fails = (example_trial(TRIALS, graduates, TRUTH) for graduates in (True, False))
+    works, fails = (example_trial(TRIALS, graduates, ["good"]) for graduates in (True, False))
     assert (works["trial"], works["alike"]["count"], fails["trial"], fails["alike"]["count"]) == (1, 2, 0, 1)
-    assert example_trial(TRIALS[2:3], True, TRUTH)["ending"] == "false_graduation"
+    assert example_trial(TRIALS[2:3], True, ["good"])["ending"] == "false_graduation"
+
+
+def test_a_regimen_that_no_trial_can_open_is_not_among_the_good_ones():
+    truth = Truth({}, unsafe=("r8",), effective=("r6", "r8", "r9"))
+    assert good_regimens(PAPER, truth) == ["r6"]
+    assert good_regimens(protocol(enrolment={"max_added_arms": 1}), truth) == ["r6", "r9"]
 
 
 def test_each_sample_size_ends_as_its_own_simulation_does():
