@@ -167,7 +167,7 @@ def priors(protocol: Protocol) -> Table:
     if efficacy.has_competing_risks:
         worth = f"Gamma, worth {exact(efficacy.prior_patients)} patients, around"
         weibull = f"a Weibull with log scale {exact(stated.log_scale_h.mean)} and shape {exact(stated.shape.mean)}"
-        deaths = f"{threshold(protocol.deaths.expected)} within {hours(efficacy.follow_up_h)}, if nobody left"
+        deaths = f"{threshold(protocol.deaths.expected)} within {hours(efficacy.follow_up_h)}"
         rows += [
             ["θ", "Effect of exposure on death in the ICU", normal(stated.beta_death)],
             ["Discharge", "Its hazard on control, over hours from randomisation", f"{worth} {weibull}"],
