@@ -127,12 +127,13 @@ def calibrate(
     as_json: JsonFlag = False,
 ) -> None:
     """Find the thresholds or the sample size that hold false graduation at a rate, with the most power."""
+    from app.intake.protocols import read_protocol
     from app.simulation.calibrate import PROTOCOL, calibration_warnings, run_calibration
     from app.simulation.calibration_request import CalibrationRequest
     from app.simulation.sources import (
         ICU_SET,
         calibration_scenarios,
-        load_protocol,
+        file_content,
         load_scenario,
         make_request,
         protocol_of,
@@ -140,7 +141,11 @@ def calibrate(
     from app.simulation.terminal import print_calibration
 
     refuse_both(workers, scheduler)
-    given = load_protocol(protocol) or protocol_of(load_scenario(alternative[0] if alternative else "1"))
+    source = file_content(protocol) if protocol else None
+    if source is None:
+        given = protocol_of(load_scenario(alternative[0] if alternative else "1"))
+    else:
+        given = read_protocol(source, str(protocol))
     if ICU_SET in (null or ()):
         err.print("Rewriting the ICU's scenarios for this protocol, and integrating their truth.")
     nulls, alternatives, notes = calibration_scenarios(given, null or (), alternative or ())
@@ -166,7 +171,9 @@ def calibrate(
     for line in (*(f"Warning: {warning}" for warning in warnings), *(f"Note: {note}" for note in notes)):
         err.print(line)
     with progress_bars(out_dir) as show:
-        results = run_calibration(request, out_dir, workers, scheduler, show, report=report, notes=notes)
+        results = run_calibration(
+            request, out_dir, workers, scheduler, show, report=report, notes=notes, protocol_source=source
+        )
     if as_json:
         print_json(results)
     else:

@@ -44,28 +44,34 @@ def write_changed_protocol(source: Path, target: Path, changes: Changes) -> bool
         content = source.read_bytes()
     except OSError as error:
         raise refusal(f"cannot be read: {error.strerror}", str(source)) from None
-    tree = read_protocol(content, str(source)).model_dump(mode="json", exclude_unset=True)
+    text, kept = changed_protocol(content, changes, str(source), str(target))
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with target.open("xb") as file:
+            file.write(text.encode())
+    except OSError as error:
+        raise refusal(f"cannot be written: {error.strerror}", str(target)) from None
+    return kept
+
+
+def changed_protocol(content: bytes, changes: Changes, source: str, target: str = "") -> tuple[str, bool]:
+    """Return the changed protocol's text, and whether its comments were kept. The files' names are for errors."""
+    tree = read_protocol(content, source).model_dump(mode="json", exclude_unset=True)
     for (*parents, key), value in changes.items():
         section = tree
         for parent in parents:
             section[parent] = section.get(parent) or {}
             section = section[parent]
         section[key] = value
-    changed, kept = read_protocol(tree, str(target)), False
-    text = content.decode(find_encoding(content, str(source))).removeprefix("\ufeff")
+    changed, kept = read_protocol(tree, target or source), False
+    text = content.decode(find_encoding(content, source)).removeprefix("\ufeff")
     with suppress(yaml.YAMLError, InvalidInputError):
         for path, value in changes.items():
             root = yaml.compose(text, yaml.SafeLoader)
             assert root
             text = _edited(text, root, path, value)
         kept = read_protocol(text) == changed
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with target.open("xb") as file:
-            file.write((text if kept else protocol_yaml(changed)).encode())
-    except OSError as error:
-        raise refusal(f"cannot be written: {error.strerror}", str(target)) from None
-    return kept
+    return text if kept else protocol_yaml(changed), kept
 
 
 def _edited(text: str, section: yaml.Node, path: tuple[str, ...], value: Any) -> str:

@@ -40,10 +40,12 @@ from rules.simulation.calibration_checks import (
 from rules.simulation.exact_rates import trials_for_error_rate, trials_for_power
 from rules.simulation.scenario import Targets
 from rules.simulation.truth import target_notes, targets_for
+from rules.wording import listed
 
 PROTOCOL, SCENARIOS = "protocol.yaml", "scenarios"
 Progress = Callable[[str, int, int], None]
 Truths = dict[str, tuple[Truth, Targets]]
+_PURPOSES = {"null": "place the threshold well", "confirm": "confirm the rate", "alternative": "measure power well"}
 _NO_ICU = (
     "No null scenario has deaths in the ICU, so the rate may not hold in one. Deaths, severity and stopped dosing can "
     "each make an inert drug graduate. To calibrate under them, give --null icu."
@@ -92,10 +94,12 @@ def run_calibration(
     *,
     report: bool = True,
     notes: Sequence[str] = (),
+    protocol_source: bytes | None = None,
 ) -> dict[str, Any]:
     """Write and return `calibration.json`, and write `protocol.yaml` if any candidate holds the rate. It resumes.
 
-    `notes` are kept with the results. A scenario that cannot measure what its role needs raises `InvalidInputError`.
+    `notes` are kept with the results, and the comments of `protocol_source` with the new protocol.
+    A scenario that cannot measure what its role needs raises `InvalidInputError`.
     """
     out_dir, truths, rewritten = Path(out_dir), check_calibration(request), _rewritten_scenarios(request)
     should_graduate = {name: targets.graduate for name, (_, targets) in truths.items()}
@@ -106,7 +110,7 @@ def run_calibration(
             (out_dir / SCENARIOS).mkdir(exist_ok=True)
             write_file(out_dir / name, scenario_yaml(scenario))
         search = _Stage("search", request, should_graduate, out_dir, pool, on_progress, request.seed, request.skip_saem)
-        results = _settings(request, truths) | _search_and_confirm(search)
+        results = _settings(request, truths) | _search_and_confirm(search, protocol_source)
         found = [*results["notes"], *calibration_warnings(request), *notes, *_scenario_notes(search, truths)]
         results |= {"notes": list(dict.fromkeys(found)), "software": software()}
         write_json(out_dir / RESULTS, results)
@@ -151,8 +155,10 @@ def calibration_warnings(request: CalibrationRequest) -> list[str]:
     warnings = [] if any(scenario.deaths.in_icu for scenario in request.null) else [_NO_ICU]
     trials = {"null": request.search_trials, "confirm": request.fresh_trials, "alternative": request.alternative_trials}
     needed = {key: _trials_needed(request)[f"{key}_trials"] for key in trials}
-    if short := [f"--{key}-trials {needed[key]}" for key in trials if trials[key] < needed[key]]:
-        warnings.append(f"This run has too few trials to rely on. At least {' '.join(short)} would do.")
+    if short := [key for key in trials if trials[key] < needed[key]]:
+        purposes = listed([_PURPOSES[key] for key in short])
+        options = " ".join(f"--{key}-trials {needed[key]}" for key in short)
+        warnings.append(f"This run has too few trials to {purposes}. At least {options} would do.")
     return warnings
 
 
@@ -190,7 +196,7 @@ def _settings(request: CalibrationRequest, truths: Truths) -> dict[str, Any]:
     }
 
 
-def _search_and_confirm(search: _Stage) -> dict[str, Any]:
+def _search_and_confirm(search: _Stage, protocol_source: bytes | None) -> dict[str, Any]:
     request = search.request
     given, searched, target = Candidate.of(request.protocol), request.candidates(), request.false_graduation
     null = search.run("null", request.search_trials, [given, *searched])
@@ -211,7 +217,8 @@ def _search_and_confirm(search: _Stage) -> dict[str, Any]:
     if chosen is None:
         goal = f" with {request.power:.1%} power" if holding and request.power else ""
         verdict = Verdict.NO_CANDIDATE
-        reasons = [f"No candidate holds false graduation at {target:.2%}{goal}. Try larger sample sizes."]
+        advice = "Try larger sample sizes" if holding or request.vary != "sample-size" else "Try --vary both"
+        reasons = [f"No candidate holds false graduation at {target:.2%}{goal}. {advice}."]
     else:
         fresh = replace(search, name="confirmation", seed=request.seed + 1, skip_saem=False)
         null = fresh.run("null", request.fresh_trials, [given, chosen])
@@ -224,7 +231,7 @@ def _search_and_confirm(search: _Stage) -> dict[str, Any]:
         }
         confirmation = _confirmation(request, chosen, null[chosen], others[chosen])
         verdict, reasons, cautions = confirmation.verdict, confirmation.reasons, list(confirmation.cautions())
-        write_file(search.folder / PROTOCOL, protocol_text(request, chosen, confirmation))
+        write_file(search.folder / PROTOCOL, protocol_text(request, chosen, confirmation, protocol_source))
     if failed := sum(result.failed_trials for stage in stages for result in stage.get(given, {}).values()):
         cautions.insert(0, f"{failed} trials failed. Every rate is among the others; the logs hold the errors.")
     results |= {"confirmed": verdict is Verdict.CONFIRMED, "verdict": verdict.value, "reasons": reasons}

@@ -1,11 +1,15 @@
 """These functions write the parts of `calibration.json`, and the calibrated protocol. Rates are in percent."""
 
 import math
+import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any
 
-from app.intake.protocols import protocol_yaml
+from app.intake.protocol_edits import changed_protocol
+from app.intake.protocols import protocol_yaml, read_protocol
+from app.problems import InvalidInputError
 from app.simulation.calibration_request import CalibrationRequest
 from rules.simulation import Scenario, Truth
 from rules.simulation.calibration import Candidate, Rates
@@ -14,6 +18,7 @@ from rules.simulation.scenario import Targets
 
 RESULTS = "calibration.json"
 ByScenario = dict[str, Rates]
+_EARLIER_VERDICT = re.compile(r"\A# Calibrated for .*\n(# (On \d|NOT CONFIRMED: |A live trial runs ).*\n)*")
 
 
 def candidate_row(candidate: Candidate, null: ByScenario, alternative: ByScenario) -> dict[str, Any]:
@@ -59,7 +64,10 @@ def scenario_summary(role: str, scenario: Scenario, truth: Truth, targets: Targe
     }
 
 
-def protocol_text(request: CalibrationRequest, chosen: Candidate, confirmation: Confirmation) -> str:
+def protocol_text(
+    request: CalibrationRequest, chosen: Candidate, confirmation: Confirmation, source: bytes | None
+) -> str:
+    """Return the calibrated protocol under its verdict. It keeps the comments of `source`, the given one's file."""
     design, protocol, worst = request.chosen_design, request.protocol, worst_null(confirmation.null)
     as_run = design.applied_to(protocol).model_copy(update={"engine": protocol.engine})
     lower, upper = worst.bounds(worst.false)
@@ -71,4 +79,16 @@ def protocol_text(request: CalibrationRequest, chosen: Candidate, confirmation: 
     if not design.fits_pkpd:
         lines.append("A live trial runs the PROP models, for which these thresholds do not hold.")
     # A scenario's name may hold a Unicode line break, which would end the comment.
-    return "".join(f"# {' '.join(line.split())}\n" for line in lines) + protocol_yaml(chosen.applied_to(as_run))
+    header, calibrated = "".join(f"# {' '.join(line.split())}\n" for line in lines), chosen.applied_to(as_run)
+    if source:
+        changes = {
+            (section, key): value
+            for section in ("enrolment", "efficacy")
+            for key, value in getattr(calibrated, section)
+            if value != getattr(getattr(protocol, section), key)
+        }
+        text = header + _EARLIER_VERDICT.sub("", changed_protocol(source, changes, "protocol")[0])
+        with suppress(InvalidInputError):
+            if read_protocol(text).model_dump() == calibrated.model_dump():
+                return text
+    return header + protocol_yaml(calibrated)

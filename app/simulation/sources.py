@@ -35,7 +35,7 @@ class _Dumper(yaml.SafeDumper):
 
 
 def load_protocol(path: Path | None) -> Protocol | None:
-    return read_protocol(_content(path), str(path)) if path else None
+    return read_protocol(file_content(path), str(path)) if path else None
 
 
 def load_scenario(name_or_file: str) -> Scenario | str:
@@ -48,7 +48,7 @@ def load_scenario(name_or_file: str) -> Scenario | str:
     if not Path(name_or_file).exists():
         cause = f"is neither a file nor a built-in scenario; those are {', '.join(BUILTIN_SCENARIOS)}"
         raise InvalidInputError([Problem(cause, column="scenario", value=name_or_file)])
-    return read_document(_content(Path(name_or_file)), name_or_file, Scenario)
+    return read_document(file_content(Path(name_or_file)), name_or_file, Scenario)
 
 
 def protocol_of(scenario: Scenario | str) -> Protocol:
@@ -149,7 +149,7 @@ def _refusing(option: str) -> Iterator[None]:
         raise InvalidInputError([Problem(str(error), column=option)]) from None
 
 
-def _content(path: Path) -> bytes:
+def file_content(path: Path) -> bytes:
     """Read a file, but stop well past the limit of `read_document`, so that an endless file is refused too."""
     try:
         with path.open("rb") as file:

@@ -110,7 +110,8 @@ def test_calibration_writes_no_protocol_when_no_sample_size_is_enough(prop, tmp_
 
 def test_the_icus_set_is_rewritten_for_the_alternatives_drug_and_saved(prop, tmp_path):
     given, own = infusion()
-    (tmp_path / "iv.yaml").write_text(protocol_yaml(given))
+    earlier = "# Calibrated for prop-rar to 5.00% false graduation.\n# NOT CONFIRMED: stale\n"
+    (tmp_path / "iv.yaml").write_text(f"{earlier}# Our own words\n{protocol_yaml(given)}")
     (tmp_path / "own.yaml").write_text(scenario_yaml(own))
     files = "--protocol iv.yaml --null icu --alternative own.yaml --design dice-magile --false-graduation 0.5"
     trials = "--null-trials 2 --alternative-trials 1 --confirm-trials 1 --futility 0.1 --workers 1"
@@ -119,6 +120,9 @@ def test_the_icus_set_is_rewritten_for_the_alternatives_drug_and_saved(prop, tmp
     assert list(results["search"][0]["false_graduation"]) == names
     assert sorted(path.stem for path in (tmp_path / "c/scenarios").iterdir()) == sorted(names)
     assert load_scenario("c/scenarios/icu-stopped.yaml").pkpd.values == own.pkpd.values
+    written = (tmp_path / "c/protocol.yaml").read_text()
+    assert "# Our own words" in written and "stale" not in written
+    assert read_protocol(written).efficacy.graduate_probability == results["chosen"]["graduate_probability"]
 
 
 @pytest.mark.parametrize(
