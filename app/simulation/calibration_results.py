@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any
 
-from app.intake.protocol_edits import changed_protocol
+from app.intake.protocol_edits import Changes, changed_protocol
 from app.intake.protocols import protocol_yaml, read_protocol
 from app.problems import InvalidInputError
 from app.simulation.calibration_request import CalibrationRequest
@@ -81,7 +81,7 @@ def protocol_text(
     # A scenario's name may hold a Unicode line break, which would end the comment.
     header, calibrated = "".join(f"# {' '.join(line.split())}\n" for line in lines), chosen.applied_to(as_run)
     if source:
-        changes = {
+        changes: Changes = {
             (section, key): value
             for section in ("enrolment", "efficacy")
             for key, value in getattr(calibrated, section)
