@@ -4,7 +4,7 @@ A routine reads its symbols from the rows of one array, `work[row, lane]`, and w
 loop and no branch. The compiler is given only operations, numbers and row numbers, and never a name.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -22,6 +22,8 @@ Routine = Mapping[str, Term]
 _DOUBLES, _INTEGER = ir.VectorType(ir.DoubleType(), WIDTH), ir.IntType(64)
 _ROUTINE = ir.FunctionType(ir.VoidType(), [_DOUBLES.as_pointer()])
 _ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
+# Roughly how long each operation takes. These figures affect only speed.
+_CYCLES, _USUAL_CYCLES = {"absolute": 1, "divide": 13, "sqrt": 20, "exp": 40, "log": 40}, 3
 # Kernels hold bare addresses, so the code behind them must live as long as the process.
 _ENGINES: list[Any] = []
 
@@ -43,6 +45,20 @@ def _function(name: str) -> Any:
     return callback({"exp": _exp_in_place, "log": _log_in_place}[name])
 
 
+def _scheduled(terms: Iterable[Term], is_leaf: Callable[[Term], bool]) -> list[Term]:
+    """Order the terms and their parts by the time that must still pass after each begins, the longest first.
+
+    This is list scheduling. It sets independent work side by side, so that the processor is not kept waiting.
+    """
+    parts = in_order(terms, is_leaf)
+    cycles_left = dict.fromkeys(parts, 0)
+    for term in reversed(parts):
+        for operand in () if is_leaf(term) else term.operands:
+            through_term = cycles_left[term] + _CYCLES.get(operand.operation, _USUAL_CYCLES)
+            cycles_left[operand] = max(cycles_left[operand], through_term)
+    return sorted(parts, key=lambda term: -cycles_left[term])
+
+
 class _Writer:
     """The writer emits one routine. A term in `stored` is loaded from that row, and is not computed again."""
 
@@ -53,7 +69,7 @@ class _Writer:
 
     def write(self, routine: Routine) -> None:
         values: dict[Term, Any] = {}
-        for term in in_order(routine.values(), self._stored.__contains__):
+        for term in _scheduled(routine.values(), self._stored.__contains__):
             if term.name or term in self._stored:
                 row = self._rows[term.name] if term.name else self._stored[term]
                 values[term] = self._builder.load(self._row(row), align=8, typ=_DOUBLES)

@@ -137,15 +137,18 @@ def step(ode: Ode, tolerance: Term) -> dict[str, Term]:
     left_h = until - t
     h = if_less(0, left_h, minimum(proposed_h, left_h), 1)
     increments = dict(zip(ode.derivatives, _stages(ode, h), strict=True))
-    changes = {state: _weighted(_STATE_WEIGHTS[-1], k) + k[-1] for state, k in increments.items()}
+    # The change of order 3, which the last increment raises to order 4.
+    embedded = {state: _weighted(_STATE_WEIGHTS[-1], k) for state, k in increments.items()}
 
     squared_error = ZERO
     for state, k in increments.items():
         y, peak = symbol(state), symbol(peak_of(state))
-        size = maximum(abs(y), abs(y + changes[state])) + peak * ode.floors[state]
+        size = maximum(abs(y), abs(y + embedded[state])) + peak * ode.floors[state]
         # Down a chain of empty states the first values go as high powers of t, whose relative error no step can lower.
         exempt = if_less(peak, _EMPTY, symbol(FIRST_STEP) * 1e100, 0)
-        squared_error += (k[-1] / (size * tolerance + _ABSOLUTE_TOLERANCE + exempt)) ** 2
+        # The weight does not depend on the last stage, so its slow division need not wait for it.
+        weight = ONE / (size * tolerance + _ABSOLUTE_TOLERANCE + exempt)
+        squared_error += (k[-1] * weight) ** 2
     error = sqrt(minimum(squared_error, 1e100))
     share = minimum(maximum((error - _REJECTED) * (1 / (_ACCEPTED - _REJECTED)), 0), 1)
     share = if_less(0, left_h, share, 0)
@@ -159,7 +162,7 @@ def step(ode: Ode, tolerance: Term) -> dict[str, Term]:
     after[FIRST_STEP] = symbol(FIRST_STEP) * (ONE - share)
     for state, k in increments.items():
         square, cube = (_weighted(weights, k) for weights in _INTERPOLANT_WEIGHTS)
-        y = symbol(state) + share * (changes[state] + (ONE - share) * (square + share * cube))
+        y = symbol(state) + share * (embedded[state] + k[-1] + (ONE - share) * (square + share * cube))
         after[state] = if_less(0, share, y, symbol(state))
         after[peak_of(state)] = maximum(abs(after[state]), symbol(peak_of(state)))
     return after
