@@ -23,8 +23,8 @@ from models.pkpd.saem.residuals import (
     measured_terms,
     truncated_terms,
 )
-from models.pkpd.simd.compiling import inline, kernel, routine
-from models.pkpd.simd.functions import exp, log
+from models.pkpd.simd.compiling import allocating, inline, kernel, routine
+from models.pkpd.simd.functions import aligned_empty, exp, log
 from models.pkpd.simd.vector import WIDTH, Vector, absolute, full, load, maximum, minimum, sqrt, store, where
 from models.pkpd.specification import PHI_LIMIT
 from models.pkpd.structural.dose_events import DoseEvents
@@ -92,9 +92,10 @@ class Scratch(NamedTuple):
     solved: Array
 
 
-@inline
+@allocating
 def scratch_for(study: Study, parameters: int) -> Scratch:
-    return Scratch(np.empty((parameters, WIDTH)), np.empty((study.most_samples, study.equations.columns, WIDTH)))
+    solved = aligned_empty((study.most_samples, study.equations.columns, WIDTH))
+    return Scratch(aligned_empty((parameters, WIDTH)), solved)
 
 
 @routine
@@ -213,7 +214,7 @@ def log_likelihoods(study: Study, error: Array, phi: Array) -> Array:
     """ℓ as [patient, block, lane], at phi[patient, block, parameter, lane]."""
     patients, blocks, p, _ = phi.shape
     result = np.empty((patients, blocks, WIDTH))
-    scratch, f = scratch_for(study, p), np.empty((study.most_samples, WIDTH))
+    scratch, f = scratch_for(study, p), aligned_empty((study.most_samples, WIDTH))
     for patient in range(patients):
         for block in range(blocks):
             predict_samples(study, patient, phi[patient, block], scratch, f)
@@ -230,8 +231,9 @@ def log_scale_regression(study: Study, phi: Array, target: Array, weight: Array,
     samples, (patients, p) = study.samples, phi.shape
     products, predicted = np.zeros((patients, len(offset), p + 1, p + 1)), np.empty(len(target))
     scratch, blocks = scratch_for(study, p), p // WIDTH + 1
-    f, nudged, design = np.empty((blocks, study.most_samples, WIDTH)), np.empty((p, WIDTH)), np.empty((blocks, WIDTH))
-    row_of_design = design.reshape(blocks * WIDTH)
+    f = aligned_empty((blocks, study.most_samples, WIDTH))
+    nudged, design = aligned_empty((p, WIDTH)), aligned_empty((blocks, WIDTH))
+    row_of_design, log_offset = design.reshape(blocks * WIDTH), np.log(offset)
     for patient in range(patients):
         # Counting through the blocks, lane k nudges parameter k, and lane p nudges none.
         for block in range(blocks):
@@ -246,7 +248,7 @@ def log_scale_regression(study: Study, phi: Array, target: Array, weight: Array,
             for block in range(blocks):
                 value = load(f, (block, j))
                 size = log(absolute(value) + offset[analyte])
-                store(design, block, where(value < 0.0, 2.0 * np.log(offset[analyte]) - size, size))
+                store(design, block, where(value < 0.0, 2.0 * log_offset[analyte] - size, size))
             fitted = row_of_design[p]
             for row in range(p):
                 row_of_design[row] = (row_of_design[row] - fitted) * (1 / DIFFERENCE_STEP) * np.sqrt(weight[at])

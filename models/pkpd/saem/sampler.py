@@ -14,6 +14,7 @@ from models.pkpd.saem.likelihood import (
     scratch_for,
 )
 from models.pkpd.simd.compiling import inline, kernel
+from models.pkpd.simd.functions import aligned_empty
 from models.pkpd.simd.vector import WIDTH, Vector, full, load, store, total, where
 
 
@@ -85,10 +86,11 @@ def advance_chains(
     terms = study.error_term.max() + 1
     d = p + terms
     log_posterior, gradient = np.empty((patients, WIDTH)), np.zeros((patients, d, WIDTH))
-    information, by_lane = np.empty((patients, terms, d, d)), np.zeros((terms, d, d, WIDTH))
-    scratch, slopes = scratch_for(study, p), np.empty((p, study.most_samples, WIDTH))
-    f, new_f = np.empty((study.most_samples, WIDTH)), np.empty((study.most_samples, WIDTH))
-    z, new_z, new_phi = np.empty((p, WIDTH)), np.empty((p, WIDTH)), np.empty((p, WIDTH))
+    information, by_lane = np.empty((patients, terms, d, d)), aligned_empty((terms, d, d, WIDTH))
+    by_lane[:] = 0.0
+    scratch, slopes = scratch_for(study, p), aligned_empty((p, study.most_samples, WIDTH))
+    f, new_f = aligned_empty((study.most_samples, WIDTH)), aligned_empty((study.most_samples, WIDTH))
+    z, new_z, new_phi = aligned_empty((p, WIDTH)), aligned_empty((p, WIDTH)), aligned_empty((p, WIDTH))
     centre, root, shear = proposals.centre, proposals.root, proposals.shear
 
     for patient in range(patients):

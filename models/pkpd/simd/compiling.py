@@ -29,10 +29,15 @@ _COMPILED_SOURCES = (
 
 # Division by zero gives inf, as in NumPy. A proposal that leads there is rejected, and raises nothing.
 _INTERNAL: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
+# Numba would count a reference to every array of a `Study` at each call, which takes much of a kernel's time. This
+# turns the counting off, so a function that has it must not make or return an array.
+_UNCOUNTED: dict[str, Any] = _INTERNAL | {"_nrt": False}
+_COUNTED: dict[str, Any] = _INTERNAL | {"_nrt": True}
 
-# For functions that only compiled code calls. The first kind is copied into each caller.
-inline: Callable[..., Callable[..., Any]] = njit(forceinline=True, **_INTERNAL)
-routine: Callable[..., Callable[..., Any]] = njit(**_INTERNAL)
+# For functions that only compiled code calls. The first kind is copied into each caller. Only the last makes arrays.
+inline: Callable[..., Callable[..., Any]] = njit(forceinline=True, **_UNCOUNTED)
+routine: Callable[..., Callable[..., Any]] = njit(**_UNCOUNTED)
+allocating: Callable[..., Callable[..., Any]] = njit(**_COUNTED)
 
 
 @cache

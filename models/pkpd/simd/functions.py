@@ -9,7 +9,8 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcx
 
-from models.pkpd.simd.compiling import inline, routine
+from models.arrays import Array
+from models.pkpd.simd.compiling import allocating, inline, routine
 from models.pkpd.simd.vector import (
     ROUNDER,
     Vector,
@@ -67,3 +68,14 @@ def log_normal_cdf(z: Vector) -> Vector:
     t = 2.0 / (2.0 + x)
     log_tail = log(0.5 * t) + _polynomial(_ERFC_SERIES, 2.0 * t - 1.0) - x * x
     return where(z < 0.0, log_tail, log(1.0 - exp(log_tail)))
+
+
+@allocating
+def aligned_empty(shape: tuple[int, ...]) -> Array:
+    """As `np.empty`, but starting on a 64-byte cache line, so that no vector straddles two. Numba aligns to 32."""
+    size = 1
+    for length in shape:
+        size *= length
+    spare = np.empty(size + 8)
+    first = (8 - np.int64(spare.ctypes.data) // 8 % 8) % 8
+    return spare[first : first + size].reshape(shape)

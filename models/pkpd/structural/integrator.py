@@ -14,7 +14,8 @@ import numpy as np
 
 from models.arrays import Array
 from models.effort import Effort
-from models.pkpd.simd.compiling import inline, routine
+from models.pkpd.simd.compiling import allocating, inline
+from models.pkpd.simd.functions import aligned_empty
 from models.pkpd.simd.vector import WIDTH, Vector, any_lane, call, full, load, minimum, store, where
 from models.pkpd.specification import System
 from models.pkpd.structural import rosenbrock
@@ -116,11 +117,11 @@ def _advance(program: Program, work: Array, until_h: Vector) -> None:
     store(work, _TIME, where(behind, np.inf, load(work, _TIME)))
 
 
-@routine
+@allocating
 def integrate(program: Program, parameters: Array, events: DoseEvents, patient: int, time_h: Array, out: Array) -> None:
     """Fill out[j, output, lane] at the increasing times. It is NaN from where the equations cannot be solved."""
     first, last, origin_h = events.start[patient], events.start[patient + 1], events.origin_h[patient]
-    work = np.empty((program.rows, WIDTH))
+    work = aligned_empty((program.rows, WIDTH))
     for row in range(len(parameters)):
         store(work, _PARAMETERS + row, load(parameters, row))
     store(work, _RELATIVE_TOLERANCE, full(program.tolerance))

@@ -87,8 +87,11 @@ def _relative(system: System, y: Array, parameters: Array, dosing: Dosings, time
 
     first = y0 = undosed(np.zeros(1))
     if system.biomarker in system.with_own_course:
-        origin_h = dosing.origin_h if isinstance(dosing, Dosing) else np.array([[each.origin_h] for each in dosing])
-        y0 = undosed(np.asarray(time_h) - np.reshape(origin_h, () if isinstance(dosing, Dosing) else (-1, 1)))
+        origins_h = [each.origin_h for each in ([dosing] if isinstance(dosing, Dosing) else dosing)]
+        # Rows that share their times are solved together.
+        y0 = undosed(
+            np.asarray(time_h) - (origins_h[0] if len(set(origins_h)) == 1 else np.reshape(origins_h, (-1, 1)))
+        )
     if system.biomarker_scale == "linear":
         lowest = np.maximum(_LOWEST_SHARE * first, 1e-100)
         return np.clip(np.maximum(y, lowest) / np.maximum(y0, lowest), _LOWEST_SHARE, 1 / _LOWEST_SHARE)
@@ -110,17 +113,17 @@ def _solved(
     if not isinstance(dosing, Dosing) and len(dosing) != rows:
         raise ValueError(f"there are {len(dosing)} dosings for {rows} rows of parameters")
 
-    if dosing.resets if isinstance(dosing, Dosing) else any(each.resets for each in dosing):
+    dosings, group = _groups(dosing, rows, share_times=time_h.ndim == 1)
+    if any(each.resets for each in dosings):
         return _across_occasions(structure, equations, parameters, dosing, time_h)
 
-    dosings, group = _groups(dosing, rows, share_times=time_h.ndim == 1)
     order = np.argsort(group, kind="stable")
     first_rows = np.searchsorted(group[order], np.arange(len(dosings) + 1))
     in_order = (time_h[..., 1:] >= time_h[..., :-1]).all()
     increasing_h = np.empty((len(dosings), time_h.shape[-1]))
     increasing_h[:] = time_h if in_order else np.sort(time_h)
     outputs = solve_rows(equations, parameters[order], dose_events_of(structure, dosings), first_rows, increasing_h)
-    if 1 < len(dosings) < rows:
+    if (group[1:] < group[:-1]).any():
         outputs = outputs.take(np.argsort(order), axis=1)
     if not in_order:
         rank = np.argsort(np.argsort(time_h))
@@ -139,9 +142,10 @@ def _groups(dosing: Dosings, rows: int, share_times: bool) -> tuple[Sequence[Dos
         return [dosing] * rows if isinstance(dosing, Dosing) else dosing, np.arange(rows)
     if isinstance(dosing, Dosing):
         return [dosing], np.zeros(rows, np.int64)
-    distinct = {id(each): each for each in dosing}
+    keys = list(map(id, dosing))
+    distinct = dict(zip(keys, dosing, strict=True))
     places = {key: place for place, key in enumerate(distinct)}
-    return list(distinct.values()), np.array([places[id(each)] for each in dosing], np.int64)
+    return list(distinct.values()), np.fromiter(map(places.get, keys), np.int64)
 
 
 def _across_occasions(

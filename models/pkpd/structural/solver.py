@@ -24,7 +24,7 @@ import numpy as np
 from models.arrays import Array, Indices
 from models.effort import Effort
 from models.pkpd.simd.compiling import inline, kernel, routine
-from models.pkpd.simd.functions import exp, log
+from models.pkpd.simd.functions import aligned_empty, exp, log
 from models.pkpd.simd.vector import WIDTH, Vector, absolute, any_lane, full, load, maximum, minimum, sqrt, store, where
 from models.pkpd.specification import StructuralModel, System, Turnover
 from models.pkpd.structural.dose_events import DoseEvents, rate_after
@@ -321,7 +321,7 @@ def solve_rows(
 ) -> Array:
     """Solve [column, n, t] for parameters [n, p]. Rows first_row[g]:first_row[g + 1] share dosing g and time_h[g]."""
     outputs = np.empty((model.columns, len(parameters), time_h.shape[1]))
-    block, solved = np.empty((parameters.shape[1], WIDTH)), np.empty((time_h.shape[1], model.columns, WIDTH))
+    block, solved = aligned_empty((parameters.shape[1], WIDTH)), aligned_empty((time_h.shape[1], model.columns, WIDTH))
     for group in range(len(first_row) - 1):
         for first in range(first_row[group], first_row[group + 1], WIDTH):
             rows = min(WIDTH, first_row[group + 1] - first)

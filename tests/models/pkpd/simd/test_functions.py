@@ -3,7 +3,7 @@ import pytest
 from numba import njit
 from scipy.special import log_ndtr
 
-from models.pkpd.simd.functions import exp, log, log_normal_cdf
+from models.pkpd.simd.functions import aligned_empty, exp, log, log_normal_cdf
 from models.pkpd.simd.vector import WIDTH, load, store
 
 
@@ -39,3 +39,16 @@ def test_the_normal_distribution_function_matches_scipy_far_into_its_tail():
 def test_extreme_arguments_give_finite_results():
     x = np.array([-np.inf, -1e308, -0.0, 0.0, 5e-324, 1e308, np.inf, np.nan])
     assert np.isfinite([applied(0, x), applied(1, x)]).all()
+
+
+@njit
+def _filled(rows):
+    array = aligned_empty((rows, WIDTH))
+    array[:] = rows
+    return array
+
+
+def test_aligned_arrays_start_on_a_cache_line_and_keep_their_memory():
+    arrays = {rows: _filled(rows) for rows in range(1, 40)}
+    for rows, array in arrays.items():
+        assert array.ctypes.data % 64 == 0 and np.array_equal(array, np.full((rows, WIDTH), rows))
