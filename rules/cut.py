@@ -87,6 +87,8 @@ def _known_at(outcome: Outcome, cut: datetime) -> Outcome:
     last_seen_at = max(filter(None, (outcome.last_seen_at, left_icu_at)), default=outcome.withdrawn_at)
 
     later = [name for name in time_columns(outcome) if (time := getattr(outcome, name)) and time > cut]
+    if not later and last_seen_at == outcome.last_seen_at:
+        return outcome
     changes: dict[str, Any] = dict.fromkeys(later)
     changes["last_seen_at"] = min(last_seen_at, cut) if last_seen_at else None
     return replace(outcome, **changes)

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal, TypeVar
 
 import numpy as np
@@ -14,7 +14,8 @@ from rules.cut import DataAtCut
 from rules.pkpd import Assay
 from rules.protocol import CONTROL, Protocol
 from rules.records import AdverseEvent, Dose, Outcome, Patient, Readmission, Sample, hours_between
-from rules.regimens import DosingCovariateError, Regimen
+from rules.regimens import DosingCovariateError, PlannedDose, Regimen
+from rules.sections import MAX_REGIMENS
 
 Row = TypeVar("Row", Dose, Sample, AdverseEvent, Readmission)
 
@@ -54,7 +55,9 @@ class Course:
     died_h: float | None
     died_in_icu: bool
     readmissions: Sequence[Readmission] = ()
-    _by_assay: dict[Assay, Observations] = field(default_factory=dict, init=False, repr=False, compare=False)
+    _by_assay: dict[tuple[str, float | None], Observations] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
 
     @property
     def origin(self) -> datetime:
@@ -94,8 +97,9 @@ class Course:
     @cached_property
     def dosing(self) -> Dosing:
         """The doses really given, in hours from the first. A model's own clock starts at randomisation."""
+        origin = self.origin
         return Dosing(
-            np.array([hours_between(self.origin, dose.dosed_at) for dose in self.doses]),
+            np.array([hours_between(origin, dose.dosed_at) for dose in self.doses]),
             np.array([dose.amount_mg for dose in self.doses], dtype=float),
             np.array([dose.duration_h for dose in self.doses], dtype=float),
             origin_h=-self.first_dose_h,
@@ -103,9 +107,9 @@ class Course:
 
     def observations(self, assay: Assay) -> Observations:
         """The samples of one analyte, in hours from `origin`."""
-        if (found := self._by_assay.get(assay)) is None:
-            found = self._by_assay[assay] = _observations(self, assay)
-        return found
+        if (key := (assay.name, assay.lloq)) not in self._by_assay:
+            self._by_assay[key] = _observations(self, assay)
+        return self._by_assay[key]
 
     def efficacy_dosing(self, protocol: Protocol) -> Dosing:
         """The doses that the efficacy model counts, in hours from the first. Control has none.
@@ -216,10 +220,21 @@ def sustained_window(protocol: Protocol, lasting: Outcome, randomised_at: dateti
 
 def regimen_dosing(protocol: Protocol, regimen: Regimen, covariates: Mapping[str, float] | None = None) -> Dosing:
     """The full course that the models assume for a patient, at its nominal times. By default, the typical patient's."""
+    if not (regimen.dose_by or regimen.dose_mg_per_kg):
+        return _fixed_dosing(regimen)
     try:
         doses = regimen.planned_doses(covariates or {})
     except DosingCovariateError:
         doses = regimen.modelled_doses(covariates or {}, protocol.pkpd.typical_covariates)
+    return _as_dosing(doses)
+
+
+@lru_cache(maxsize=MAX_REGIMENS)
+def _fixed_dosing(regimen: Regimen) -> Dosing:
+    return _as_dosing(regimen.planned_doses({}))
+
+
+def _as_dosing(doses: Sequence[PlannedDose]) -> Dosing:
     return Dosing(*map(np.array, zip(*((dose.at_h, dose.amount_mg, dose.duration_h) for dose in doses), strict=True)))
 
 

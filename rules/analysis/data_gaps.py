@@ -28,18 +28,19 @@ def data_gaps(protocol: Protocol, courses: Sequence[Course], cut: datetime) -> l
 
 
 def find_gaps(protocol: Protocol, courses: Sequence[Course], cut: datetime) -> Iterator[Gap]:
+    covariates = protocol.pkpd.covariate_names
     for course in courses:
         yield from _follow_up_gaps(protocol, course, cut)
         if (window := unconfirmed_discharge(protocol, course)) and window.is_overdue(None, cut):
             yield Gap(
                 course.patient.patient_id, f"not followed for {window.length_h:g} h after a discharge that counts"
             )
-        yield from (Gap(course.patient.patient_id, kind) for kind in _exposure_gaps(protocol, course, cut))
+        yield from (Gap(course.patient.patient_id, kind) for kind in _exposure_gaps(covariates, course, cut))
 
 
 def unconfirmed_discharge(protocol: Protocol, course: Course) -> FollowUpWindow | None:
     """The period after discharge through which this patient has yet to be followed, under `sustained_h`."""
-    if not course.outcome:
+    if not (course.outcome and protocol.efficacy.sustained_h):
         return None
     lasting = lasting_outcome(course.outcome, course.readmissions, protocol.efficacy.sustained_h)
     return sustained_window(protocol, lasting, course.patient.randomised_at)
@@ -68,13 +69,13 @@ def _follow_up_gaps(protocol: Protocol, course: Course, cut: datetime) -> Iterat
         yield Gap(patient.patient_id, f"{what} is behind", f"{what} is {behind_h:.0f} h behind")
 
 
-def _exposure_gaps(protocol: Protocol, course: Course, cut: datetime) -> Iterator[str]:
+def _exposure_gaps(covariates: Sequence[str], course: Course, cut: datetime) -> Iterator[str]:
     patient = course.patient
     if patient.arm != CONTROL and not course.doses and hours_between(patient.randomised_at, cut) > ENTRY_GRACE_H:
         yield "no dose, so exposure is zero"
     if course.doses and not course.samples:
         yield "dosed, with no samples, so the typical PK/PD parameters are used"
     if is_treated(course):
-        for name in protocol.pkpd.covariate_names:
+        for name in covariates:
             if name not in patient.covariates:
                 yield f"no {name}, so the reference value is used"

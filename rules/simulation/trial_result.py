@@ -99,7 +99,9 @@ class TrialResult(TrialEntry):
 
 
 def _icu_deaths(trial: SimulatedTrial) -> Counter[str]:
-    outcomes_only = replace(trial.data, doses=(), samples=(), adverse_events=())
+    dead = {outcome.patient_id for outcome in trial.data.outcomes if outcome.died_at}
+    patients = tuple(patient for patient in trial.data.patients if patient.patient_id in dead)
+    outcomes_only = replace(trial.data, patients=patients, doses=(), samples=(), adverse_events=())
     found = courses(trial.protocol, at_cut(outcomes_only, trial.analyses[-1].cut))
     return Counter(course.patient.arm for course in found if course.died_in_icu)
 
