@@ -1,10 +1,12 @@
 """The paper's model in equations against the built-in one, and the time to compile a new model."""
 
 import time
+from collections.abc import Callable, Sequence
 from functools import partial
 
+import numpy as np
+
 from benchmarks.baseline import nuts_baseline_seconds
-from benchmarks.speed.pkpd_fit import cpu_seconds
 from benchmarks.tables import conclude, print_table
 from models.effort import Effort
 from models.pkpd.fit import fit
@@ -19,24 +21,37 @@ from tests.support.pkpd_equations import shipped_trial, wide_population
 from tests.support.pkpd_library import CASES, model_of
 
 MOST_TIMES_BUILT_IN, MOST_BASELINES = 3.0, 10.0
+# A quick fit lasts some hundredths of a second, so one timing of it is mostly noise.
+ROUNDS = {Effort.FULL: 3, Effort.QUICK: 15}
+
+
+def in_turns(works: Sequence[Callable[[], object]], rounds: int) -> list[float]:
+    """Return each work's median CPU time. They take turns, so that load falls on all alike, after one untimed round."""
+    seconds = []
+    for _ in range(1 + rounds):
+        for work in works:
+            started = time.process_time()
+            work()
+            seconds.append(time.process_time() - started)
+    return np.median(np.reshape(seconds, (-1, len(works)))[1:], axis=0).tolist()
 
 
 def warm_costs() -> list[str]:
     rows, misses = [], []
     for name in ("toxic-arms", "weak-effect", "saturable"):
         folder, data, rewritten = shipped_trial(name)
-        patients, seconds = subjects(rewritten, courses(rewritten, data)), {}
-        for protocol in (folder.protocol, rewritten):
-            work = {
-                f"Fit, {effort} effort": partial(fit, protocol.pkpd.model, patients, protocol.pkpd.initial, 1, effort)
-                for effort in Effort
-            }
-            work["A simulated trial's analysis"] = partial(
-                analyse, protocol, data, folder.history, Kind.INTERIM, 1, Options.bare()
-            )
-            for what, run in work.items():
-                seconds.setdefault(what, []).append(cpu_seconds(run, repeats=3))
-        for what, (built_in, written) in seconds.items():
+        patients, both = subjects(rewritten, courses(rewritten, data)), (folder.protocol, rewritten)
+        works = {
+            (f"Fit, {effort} effort", effort): [
+                partial(fit, protocol.pkpd.model, patients, protocol.pkpd.initial, 1, effort) for protocol in both
+            ]
+            for effort in Effort
+        }
+        works["A simulated trial's analysis", Effort.QUICK] = [
+            partial(analyse, protocol, data, folder.history, Kind.INTERIM, 1, Options.bare()) for protocol in both
+        ]
+        for (what, effort), pair in works.items():
+            built_in, written = in_turns(pair, ROUNDS[effort])
             ratio = written / built_in
             rows.append([name, what, f"{built_in:.3f}", f"{written:.3f}", f"{ratio:.1f}"])
             misses += [f"{what} of {name} costs {ratio:.1f} times the built-in"] * (ratio > MOST_TIMES_BUILT_IN)
