@@ -12,17 +12,16 @@ from rules.analysis.model_inputs import ModelInputs
 from rules.analysis.result import RegimenEstimates
 from rules.analysis.two_stage import fit_outcome_models
 from rules.arms import Decision
+from rules.assumed_values import assumed_omegas
 from rules.protocol import Protocol
 from rules.schedule import Kind
-
-_ASSUMED_OMEGA = 0.4  # that of most parameters in the paper's scenarios
 
 
 @dataclass(frozen=True)
 class PriorPredictions:
     """Each regimen's prior estimates, with the PK/PD values that they depend on in `population`.
 
-    They are the protocol's initial and fixed ones. `assumed` names the ωs that it leaves out, which are set to 0.4.
+    They are the protocol's initial and fixed ones. `assumed` names the ωs that it leaves out.
     `decisions` are an interim's, for an arm just large enough to graduate whose patients have told the models nothing.
     """
 
@@ -56,11 +55,7 @@ def _population_values(protocol: Protocol) -> dict[str, float]:
 
 
 def _assumed_omegas(protocol: Protocol) -> dict[str, float]:
-    stated, omegas = (
-        protocol.pkpd.initial | protocol.pkpd.fixed,
-        (f"omega_{name}" for name in protocol.pkpd.model.varying),
-    )
-    return {name: _ASSUMED_OMEGA for name in omegas if name not in stated}
+    return assumed_omegas(protocol.pkpd.model, protocol.pkpd.initial | protocol.pkpd.fixed)
 
 
 def _decision(regimen: RegimenEstimates, protocol: Protocol) -> Decision:

@@ -9,22 +9,19 @@ from models.arrays import Array
 from models.pkpd.data import Dosing
 from models.pkpd.expected_information import Group, Linearisation, Series
 from models.pkpd.population import Covariates, Population
-from models.pkpd.saem.starting import normal_units
 from models.pkpd.specification import POSITIVE_ERRORS
-from models.pkpd.structural.profiles import predict_outputs
+from rules.assumed_values import assumed_values, typical_peaks, typical_profiles
 from rules.follow_up import regimen_dosing
-from rules.protocol import CONTROL, Protocol
-from rules.simulation.compatibility import assays, misspecifications, require_compatible
+from rules.protocol import Protocol
+from rules.simulation.compatibility import assays, model_differences, require_compatible
 from rules.simulation.scenario import Distribution, Scenario
 from rules.wording import listed
 
 Schedule = Mapping[str, Sequence[float]]
 
-_OMEGA, _RELATIVE_ERROR = 0.4, 0.2
-# These are shares of an output's highest typical level. The first two stand in for an additive error, alone or beside
-# a proportional one. Few assays reach below the third, and the solver does not follow a level below the fourth.
-_ADDITIVE_ALONE, _ADDITIVE_COMBINED, FAINT, _ZERO = 0.1, 0.01, 1e-3, 1e-9
-_AFTER_A_DOSE_H = (0.0, 0.01, 0.25, 0.5, 1.0, 2.0, 4.0)
+# These are shares of an output's highest typical level. Few assays reach below the first, and the solver does not
+# follow a level below the second.
+FAINT, _ZERO = 1e-3, 1e-9
 
 
 class PlannedStudy:
@@ -57,23 +54,12 @@ class PlannedStudy:
 
     def typical_profiles(self, until_h: float) -> tuple[Array, dict[str, dict[str, Array]]]:
         """Return times, and at them the typical patient's levels by output and arm."""
-        protocol, typical = self.protocol, Population(self.model, self._stated).typical()[None]
-        dosings = {name: regimen_dosing(protocol, protocol.regimens[name]) for name in protocol.starting_regimens}
-        marks_h = np.concatenate([np.append(d.time_h, d.time_h + d.duration_h) for d in dosings.values()])
-        time_h = np.union1d(np.linspace(0, until_h, 241), np.add.outer(marks_h, _AFTER_A_DOSE_H))
-        time_h = time_h[time_h <= until_h]
-        levels: dict[str, dict[str, Array]] = {name: {} for name in self.assays}
-        for arm, dosing in (dosings | {CONTROL: Dosing()}).items():
-            predicted = predict_outputs(self.model.structure, typical, dosing, time_h)
-            for name in protocol.pkpd.with_own_course if arm == CONTROL else self.assays:
-                levels[name][arm] = predicted[name][0]
-        return time_h, levels
+        return typical_profiles(self.protocol, self._stated, until_h)
 
     @cached_property
     def peaks(self) -> dict[str, float]:
         """Each output's highest typical level."""
-        _, levels = self.typical_profiles(self.protocol.toxicity.follow_up_h)
-        return {name: float(np.abs(list(by_arm.values())).max()) or 1.0 for name, by_arm in levels.items()}
+        return typical_peaks(self.protocol, self._stated)
 
     def is_measured_without_limit(self, output: str) -> bool:
         """Whether the model takes a drug level to be measured as well however low it is."""
@@ -104,11 +90,7 @@ class PlannedStudy:
         """Say where the values came from, and what was assumed in place of those that are not given."""
         if scenario := self.scenario:
             yield f"The figures hold only near the true values of scenario {scenario.name}."
-            wrong = misspecifications(self.protocol, scenario)
-            for assay, output in assays(self.protocol, scenario):
-                if (student := scenario.pkpd.model.is_student(output)) != self.model.is_student(assay.name):
-                    wrong.append(f"the residuals of {assay.name} are truly {'Student' if student else 'normal'}")
-            if wrong:
+            if wrong := model_differences(self.protocol, scenario):
                 yield f"They take the protocol's model to be right, but in this scenario {'; '.join(wrong)}."
             if kept := [name for name in self.protocol.pkpd.initial if name not in self._true_values | self.model.held]:
                 yield f"The scenario has no {listed(kept)}, so pkpd.initial supplies that."
@@ -130,14 +112,7 @@ class PlannedStudy:
 
     @cached_property
     def _assumed(self) -> dict[str, float]:
-        model, units = self.model, normal_units(self.model, self._stated)
-        guesses = {f"omega_{name}": _OMEGA * units.get(name, 1.0) for name in model.varying}
-        for name, error in model.errors.items():
-            beside = min(_ADDITIVE_COMBINED * self.peaks[name], self.assays[name].lloq or np.inf)
-            additive = _ADDITIVE_ALONE * self.peaks[name] if error == "additive" else beside
-            guesses[f"{name}_additive"] = _RELATIVE_ERROR if error == "lognormal" else additive
-            guesses[f"{name}_proportional"] = _RELATIVE_ERROR
-        return {name: float(f"{guesses.get(name, 0):.2g}") for name in model.value_names if name not in self._stated}
+        return assumed_values(self.protocol, self._stated, self.assays)
 
     @property
     def _covariate_names(self) -> list[str]:

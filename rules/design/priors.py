@@ -81,8 +81,7 @@ def _notes(protocol: Protocol, predicted: PriorPredictions) -> Iterator[str]:
         "truth, so are the differences between regimens."
     )
     if assumed:
-        each = "each is" if len(assumed) > 1 else "it is"
-        yield f"The protocol leaves out {listed(assumed)}, so {each} taken as {values[assumed[0]]:g}."
+        yield f"These are assumed, since pkpd.initial lacks them: {listed([f'{n} {values[n]:g}' for n in assumed])}."
     if typical := protocol.pkpd.typical_covariates:
         references = listed([f"{name} {value:g}" for name, value in typical.items()])
         yield f"Every patient has the PK/PD model's reference covariates: {references}."

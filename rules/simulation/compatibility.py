@@ -13,6 +13,7 @@ from rules.regimens import DosingCovariateError
 from rules.sections import Conflict
 from rules.simulation.scenario import Scenario, TruePkpd
 from rules.simulation.stays import UnreachableMortalityError, death_scale
+from rules.wording import listed
 
 _STRUCTURE_KEYS = ("elimination", "compartments", "lag", "pk_error")
 _BIOMARKER_KEYS = ("action", "good_direction", "imax", "hill")
@@ -161,10 +162,23 @@ def misspecifications(protocol: Protocol, scenario: Scenario) -> list[str]:
     return found
 
 
+def model_differences(protocol: Protocol, scenario: Scenario) -> list[str]:
+    """Add to the misspecifications each output whose residuals follow another law than the fit assumes."""
+    fitted, true, pairs = protocol.pkpd.model, scenario.pkpd.model, assays(protocol, scenario)
+    found = misspecifications(protocol, scenario)
+    for student, laws in (
+        (True, "Student in the fit, but truly normal"),
+        (False, "normal in the fit, but truly Student"),
+    ):
+        if names := [a.name for a, output in pairs if fitted.is_student(a.name) == student != true.is_student(output)]:
+            found.append(f"the residuals of {listed(names)} are {laws}")
+    return found
+
+
 def pairing_notes(protocol: Protocol, scenario: Scenario) -> list[str]:
     """Differences that are allowed, since a statistician may mean them, but must not pass unseen."""
     notes = []
-    if wrong := misspecifications(protocol, scenario):
+    if wrong := model_differences(protocol, scenario):
         notes.append(f"The protocol's PK/PD model is not the scenario's: {'; '.join(wrong)}.")
     if scenario.pkpd.biomarker_output and not protocol.pkpd.biomarker_output:
         notes.append("The scenario has a biomarker, which this protocol does not measure.")

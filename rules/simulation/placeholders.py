@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+from rules.assumed_values import assumed_values
 from rules.protocol import Protocol
 from rules.regimens import TYPICAL_WEIGHT_KG, WEIGHT
 from rules.simulation.scenario import Distribution
@@ -14,7 +15,6 @@ _MODEL_KEYS = {
     *("equations", "library", "normal", "logit", "doses_into", "outputs", "covariate_references", "exposure"),
     *("biomarker", "covariates", "correlated"),
 }
-_GUESSES = {"omega": 0.3, "proportional": 0.2, "additive": 0.1}
 _SAMPLING_SHARES = (0.005, 0.02, 0.05, 0.16, 0.3, 0.45, 0.6, 0.85)
 _NAMES_A_SCORE = re.compile(r"sofa|apache|saps|news|severity|score", re.IGNORECASE)
 _NAMES_NO_SCORE = re.compile(r"(age|sex|female|male|weight|height|bmi)(_|$)", re.IGNORECASE)
@@ -23,12 +23,9 @@ _NAMES_NO_SCORE = re.compile(r"(age|sex|female|male|weight|height|bmi)(_|$)", re
 def placeholder_pkpd(protocol: Protocol) -> Tree:
     """Return a scenario's `pkpd` with the protocol's model and initial values, and guesses for the other values."""
     pkpd, model = protocol.pkpd, protocol.pkpd.model
-    stated = pkpd.initial | pkpd.fixed
-    values = {
-        name: stated.get(name, next((guess for part, guess in _GUESSES.items() if part in name.split("_")), 0.0))
-        for name in model.value_names
-        if name in pkpd.fixed or name not in model.held
-    }
+    stated = pkpd.initial | model.held
+    known = stated | assumed_values(protocol, stated, pkpd.assays)
+    values = {name: known[name] for name in model.value_names if name in pkpd.fixed or name not in model.held}
     values |= {f"omega_{name}": 0.0 for name in model.parameters if name not in model.varying}
     tree = pkpd.model_dump(mode="json", include=_MODEL_KEYS, exclude_unset=True) | {"values": values}
     spread_h = [round(share * protocol.toxicity.follow_up_h, 2) for share in _SAMPLING_SHARES]

@@ -21,7 +21,7 @@ from rules.simulation.compatibility import conflicts, site_shares
 from rules.simulation.operating_characteristics import possible_arms
 from rules.simulation.placeholders import Tree, placeholder_covariates, placeholder_pkpd, severity_score
 from rules.simulation.remembered import remembered
-from rules.simulation.rewritten_outcomes import RoughTruth, with_outcomes_of
+from rules.simulation.rewritten_outcomes import RoughTruth, prior_centre, with_outcomes_of
 from rules.simulation.scenario import Scenario, TruePkpd
 from rules.simulation.stated_outcomes import solve_outcomes
 from rules.wording import listed
@@ -161,7 +161,7 @@ class _Rewriter:
                 yield "About 10 patients come a month, since the protocol has no enrolment.planned_per_month."
         if self._first.deaths.in_icu:
             source = f"scenario {self._base.name}" if self._base and self._base_mortality else "deaths.expected"
-            yield f"Except in icu-mortality, {self._mortality:.0%} of controls die in the ICU, as in {source}."
+            yield f"Except in icu-mortality, {self._mortality:.0%} of controls die in the ICU, going by {source}."
             if score := self._untied_score:
                 yield f"{score} is taken to be a severity score."
 
@@ -188,7 +188,7 @@ class _Rewriter:
 
     @property
     def _mortality(self) -> float:
-        return min(self._base_mortality or self._protocol.deaths.expected, 0.9)
+        return min(self._base_mortality or prior_centre(self._protocol)[1], 0.9)
 
     @property
     def _untied_score(self) -> str | None:

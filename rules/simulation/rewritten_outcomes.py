@@ -4,6 +4,8 @@ import math
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from rules.protocol import Protocol
 from rules.simulation.catalogue import default_protocol
 from rules.simulation.data_generating import DataGeneratingModel
@@ -77,11 +79,24 @@ def with_outcomes_of(template: Scenario, scenario: Scenario, protocol: Protocol,
     return scenario if keeps_toxicity else _with_like_toxicity(original, papers, protocol, scenario)
 
 
-def _prior_discharge(protocol: Protocol) -> float:
-    """Control's discharge by the end of follow-up at the centre of the priors, with room left to beat the margin."""
-    efficacy = protocol.efficacy
+def prior_centre(protocol: Protocol) -> tuple[float, float]:
+    """Return control's discharge and ICU mortality by the end of follow-up, at the centre of the priors.
+
+    Under competing risks, the Weibull and `deaths.expected` each give a hazard, and a patient leaves by the first.
+    """
+    efficacy, share = protocol.efficacy, np.linspace(0, 1, 2001)
     log_hazard = efficacy.priors.shape.mean * (math.log(efficacy.follow_up_h) - efficacy.priors.log_scale_h.mean)
-    return max(min(-math.expm1(-math.exp(min(log_hazard, 10))), 1 - 2.5 * efficacy.margin), _LEAST_DISCHARGE)
+    not_discharged = np.exp(-math.exp(min(log_hazard, 10)) * share**efficacy.priors.shape.mean)
+    if not efficacy.has_competing_risks:
+        return 1 - float(not_discharged[-1]), protocol.deaths.expected
+    alive = (1 - protocol.deaths.expected) ** share
+    mortality = -float(np.trapezoid(not_discharged, alive))
+    return 1 - mortality - float(not_discharged[-1] * alive[-1]), round(mortality, 3)
+
+
+def _prior_discharge(protocol: Protocol) -> float:
+    """Control's discharge at the centre of the priors, with room left to beat the margin."""
+    return max(min(prior_centre(protocol)[0], 1 - 2.5 * protocol.efficacy.margin), _LEAST_DISCHARGE)
 
 
 def _like_gain(original: RoughTruth, papers: Protocol, protocol: Protocol, discharge: float) -> float:

@@ -246,7 +246,7 @@ def test_a_scenario_with_other_residuals_and_no_variability_is_said_to_have_them
     values = BOLUS_VALUES | {"omega_v": 0, "pk_proportional": 0.2}
     protocol = protocol_with(BOLUS | {"initial": BOLUS_VALUES, "residuals": "student"})
     found = sampling_precision(protocol, 40, scenario_with(BOLUS | {"values": values}))
-    assert "the residuals of pk are truly normal" in found["notes"][1]
+    assert "the residuals of pk are Student in the fit, but truly normal" in found["notes"][1]
     assert found["unidentified"] == ["omega_v"]
     assert found["warnings"] == ["The scenario has omega_v at zero, where an SD has no standard error."]
 

@@ -3,9 +3,13 @@ import pytest
 import yaml
 
 from app.simulation.sources import scenario_yaml
+from models.effort import Effort
+from rules.analysis.prior_predictions import prior_predictions
+from rules.design.planned_study import PlannedStudy
 from rules.protocol import Protocol
 from rules.simulation import Cohort, Scenario, true_values
 from rules.simulation.clearance import clearance_parameter
+from rules.simulation.compatibility import pairing_notes
 from rules.simulation.placeholders import placeholder_pkpd, severity_score
 from rules.simulation.rewriting import ICU_NULLS, RewritingError, icu_nulls, icu_works, rewritten
 from rules.simulation.scenario import TruePkpd
@@ -47,8 +51,12 @@ def test_the_nulls_are_safe_and_inert_with_the_discharge_that_the_priors_expect(
     assert tuple(nulls) == ICU_NULLS
     truth = true_values(OTHER_DRUG, nulls["icu-null"])
     assert (truth.unsafe, truth.effective, truth.gain("renal")) == ((), (), 0)
-    expected = {"efficacy": 1 - np.exp(-((96 / np.exp(5.25)) ** 1.3)), "mortality": OTHER_DRUG.deaths.expected}
-    assert truth.probabilities["control"] == pytest.approx(expected, abs=0.002)
+    # The priors' Weibull competes with a constant hazard, under which 10% would die if nobody were discharged.
+    rng = np.random.default_rng(0)
+    discharge_h, death_h = np.exp(5.25) * rng.weibull(1.3, 10**6), rng.exponential(96 / -np.log(0.9), 10**6)
+    first_h = np.minimum(np.minimum(discharge_h, death_h), 96)
+    expected = {"efficacy": np.mean(discharge_h == first_h), "mortality": np.mean(death_h == first_h)}
+    assert truth.probabilities["control"] == pytest.approx(expected, abs=0.003)
     # The paper's most toxic starting arm has 31% against a limit of 40%, which is twice this one.
     assert truth.probabilities["renal"]["cumulative_toxicity"] == pytest.approx(0.31 / 2, abs=0.005)
     for each in nulls.values():
@@ -75,6 +83,25 @@ def test_dosing_stops_while_doses_remain_the_marker_improves_and_a_quarter_die(n
 def test_the_working_scenario_has_a_safe_arm_that_beats_the_margin():
     truth = true_values(OTHER_DRUG, *icu_works(OTHER_DRUG).scenarios)
     assert (truth.unsafe, truth.effective) == ((), ("renal",))
+
+
+def test_priors_sampling_and_scenarios_assume_the_same_values_in_the_drugs_own_units():
+    tree = OTHER_DRUG.model_dump(exclude_unset=True)
+    tree["pkpd"] |= {"normal": ["level"], "outputs": {"pk": {"error": "additive"}, "pd": {"error": "additive"}}}
+    tree["pkpd"]["initial"] |= {"size": 4e5, "half_life": 0.5}
+    given = Protocol.model_validate(tree)
+    values, priors = placeholder_pkpd(given)["values"], prior_predictions(given, Effort.QUICK)
+    assert values == PlannedStudy(given).population.values
+    assert {name: values[name] for name in priors.population} == priors.population
+    peak = 4 * 70 / 4e5 * (1 - 0.25) / (2 * np.log(2))  # at the end of an infusion of two half-lives
+    assert (values["omega_size"], values["omega_level"]) == (0.4, 1.2)
+    assert values["pk_additive"] == pytest.approx(peak / 10, rel=0.02)
+
+
+def test_a_simulation_notes_student_residuals_that_the_truth_lacks():
+    note = "the residuals of pk and pd are Student in the fit, but truly normal"
+    assert note in pairing_notes(protocol(pkpd={"residuals": "student"}), scenario())[0]
+    assert not pairing_notes(PAPER, scenario())
 
 
 def test_a_volume_is_not_taken_for_a_clearance_that_does_not_vary():
