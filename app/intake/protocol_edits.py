@@ -1,6 +1,7 @@
 """Writes a copy of a protocol file with some values changed, and with its comments and layout kept."""
 
 import json
+import re
 import textwrap
 from collections.abc import Mapping
 from contextlib import suppress
@@ -15,6 +16,9 @@ from app.intake.text import find_encoding
 from app.problems import InvalidInputError
 
 Changes = Mapping[tuple[str, ...], Any]
+
+_COMMENTED_LINE = re.compile(r"^(?P<key>[^#\n]+?:) +(?P<value>[^#\s][^#\n]*?) +(?P<comment>#[^\r\n]*)", re.MULTILINE)
+_WRITTEN_FOR = "written for"
 
 
 def changed_lines(changes: Changes) -> str:
@@ -64,14 +68,30 @@ def changed_protocol(content: bytes, changes: Changes, source: str, target: str 
             section = section[parent]
         section[key] = value
     changed, kept = read_protocol(tree, target or source), False
-    text = content.decode(find_encoding(content, source)).removeprefix("\ufeff")
+    text = original = content.decode(find_encoding(content, source)).removeprefix("\ufeff")
     with suppress(yaml.YAMLError, InvalidInputError):
         for path, value in changes.items():
             root = yaml.compose(text, yaml.SafeLoader)
             assert root
             text = _edited(text, root, path, value)
+        text = _with_dated_comments(text, original)
         kept = read_protocol(text) == changed
     return text if kept else protocol_yaml(changed), kept
+
+
+def _with_dated_comments(text: str, original: str) -> str:
+    """A comment beside a changed value may no longer be true, so it is given the value that it was written for."""
+    values: dict[tuple[str, ...], list[str]] = {}
+    for line in _COMMENTED_LINE.finditer(original):
+        values.setdefault(line.group("key", "comment"), []).append(line["value"])
+
+    def dated(line: re.Match[str]) -> str:
+        before = values.get(line.group("key", "comment"))
+        if not before or line["value"] in before or _WRITTEN_FOR in line["comment"]:
+            return line[0]
+        return f"{line[0].rstrip()} ({_WRITTEN_FOR} {before[0]})"
+
+    return _COMMENTED_LINE.sub(dated, text)
 
 
 def _edited(text: str, section: yaml.Node, path: tuple[str, ...], value: Any) -> str:
@@ -89,6 +109,8 @@ def _edited(text: str, section: yaml.Node, path: tuple[str, ...], value: Any) ->
     for inner_key in reversed(path[1:]):
         value = {inner_key: value}
     if key and node:
+        if isinstance(node, yaml.ScalarNode) and yaml.safe_load(yaml.serialize(node)) == value:
+            return text
         return f"{text[: key.end_mark.index]}: {write(value)}{text[_end(node) :]}"
     entry = f"{write(path[0])}: {write(value)}"
     if getattr(section, "flow_style", False):

@@ -5,7 +5,7 @@ from importlib.resources import files
 import pytest
 import yaml
 
-from app.intake.protocol_edits import changed_lines, write_changed_protocol
+from app.intake.protocol_edits import changed_lines, changed_protocol, write_changed_protocol
 from app.intake.protocols import read_protocol
 from app.problems import InvalidInputError
 
@@ -33,7 +33,16 @@ def test_only_the_changed_values_differ_and_comments_stay(text, tmp_path):
     expected["pkpd"]["pk_sampling_h"], expected["pkpd"]["initial"]["omega_cl"] = [0.5, 12], 1e-5
     assert read_protocol(written) == read_protocol(expected | {"deaths": {"expected": 0.25}})
     assert kept == (text != ALIASED)
-    assert not kept or re.findall("#.*", written) == re.findall("#.*", text)
+    assert not kept or re.findall("#.*", re.sub(r" \(written for .*\)", "", written)) == re.findall("#.*", text)
+
+
+def test_a_comment_beside_a_changed_value_says_which_value_it_was_written_for():
+    text = TEMPLATE
+    for maximum in (90, 100):
+        changes = {("enrolment", "maximum"): maximum, ("enrolment", "interim_every"): 40}
+        text, _ = changed_protocol(text.encode(), changes, "protocol")
+    assert "maximum: 100  # patients, control included (written for 80)\n" in text
+    assert text.count("written for") == 1
 
 
 def test_nothing_is_overwritten_and_no_invalid_protocol_is_written(tmp_path):
