@@ -44,6 +44,7 @@ def priors(
 ) -> None:
     """Show what the priors predict, with their effective sample sizes, or solve for priors from statements."""
     from app.cli.beliefs import solve_stated
+    from app.intake.checks.acute_period import acute_period_notes
     from app.intake.protocol_edits import require_new_file, write_changed_protocol
     from app.simulation.sources import load_protocol
     from models.quadrature import QuadratureError
@@ -71,6 +72,7 @@ def priors(
     except QuadratureError as error:
         err.print(f"These priors could not be integrated, so an early analysis may fail too. {error}")
         raise typer.Exit(1) from None
+    document["warnings"] += acute_period_notes(protocol)
     if solved:
         document["solved"] = _solution(solved, texts)
     if out_dir:
@@ -79,7 +81,7 @@ def priors(
         kept = write_changed_protocol(protocol_file, write, solved.changes)
         err.print(
             f"Wrote {write}"
-            + (", with its comments as they were" if kept else ", without the comments, which could not be kept")
+            + (". Check that its comments still hold." if kept else ", without the comments, which could not be kept")
         )
     for warning in document["warnings"]:
         err.print(f"Warning: {warning}")

@@ -52,7 +52,8 @@ def sampling(
         ),
     ] = None,
     step_h: Annotated[
-        float | None, typer.Option(help="Times are multiples of this. By default, 0.5.", rich_help_panel=_SEARCH)
+        float | None,
+        typer.Option(help="Times are multiples of this. By default 0.5, or more over months.", rich_help_panel=_SEARCH),
     ] = None,
     gap_h: Annotated[
         list[str] | None,
@@ -109,16 +110,12 @@ def sampling(
 
 
 def _study(protocol_file: Path, scenario: str | None) -> "PlannedStudy":
-    from app.simulation import SimulationRequest
-    from app.simulation.sources import load_protocol, load_scenario, make_request
+    from app.simulation.sources import load_protocol, scenario_for
     from rules.design.planned_study import PlannedStudy
 
     protocol = load_protocol(protocol_file)
     assert protocol
-    if scenario is None:
-        return PlannedStudy(protocol)
-    values = {"protocol": protocol, "scenario": load_scenario(scenario), "trials": 1, "seed": 0}
-    return PlannedStudy(protocol, make_request(SimulationRequest, values, scenario).scenario)
+    return PlannedStudy(protocol, None if scenario is None else scenario_for(protocol, scenario))
 
 
 def _refusal(option: str, value: object, cause: str) -> InvalidInputError:
@@ -161,13 +158,19 @@ def _count(given: Sequence[str], otherwise: int) -> int:
     return int(given[0]) if given else min(otherwise, MOST_SAMPLES)
 
 
-def _grid(study: "PlannedStudy", output: str, windows: Sequence[str], step_h: float) -> list[float]:
+def _grid(study: "PlannedStudy", output: str, windows: Sequence[str], step_h: float | None) -> list[float]:
+    """The default step is doubled until the grid is small enough, as a follow-up of months needs."""
     from rules.design.optimal_times import MOST_GRID_TIMES, grid_h, outside_infusions
 
+    last_h = max(study.schedule[output], default=0) or study.protocol.toxicity.follow_up_h
+    allowed = [_window(text) for text in windows] or [(0, last_h)]
+    if step_h is None:
+        step_h = _DEFAULT_STEP_H
+        while len(grid_h(allowed, step_h)) > MOST_GRID_TIMES:
+            step_h *= 2
     if not _SHORTEST_STEP_H <= step_h < math.inf:
         raise _refusal("--step-h", step_h, f"must be a number of hours, and at least {_SHORTEST_STEP_H}")
-    last_h = max(study.schedule[output], default=0) or study.protocol.toxicity.follow_up_h
-    grid = grid_h([_window(text) for text in windows] or [(0, last_h)], step_h)
+    grid = grid_h(allowed, step_h)
     if len(grid) > MOST_GRID_TIMES:
         cause = f"holds {len(grid)} times for {output} at a step of {step_h:g} h, and the limit is {MOST_GRID_TIMES}"
         raise _refusal("--window", None, f"{cause}; narrow it, or raise --step-h")
@@ -185,7 +188,7 @@ def _choice(study: "PlannedStudy", output: str, given: Mapping[str, Sequence[str
     kept_h = sorted({_hours("--keep", text) for text in given["--keep"]})
     if len(kept_h) > count:
         raise _refusal("--keep", None, f"has {len(kept_h)} times for {output}, but --samples is {count}")
-    grid = _grid(study, output, given["--window"], _DEFAULT_STEP_H if step_h is None else step_h)
+    grid = _grid(study, output, given["--window"], step_h)
     gap_h = _hours("--gap-h", given["--gap-h"][0]) if given["--gap-h"] else 0.0
     choice = Choice(count, sorted({*grid, *kept_h}), gap_h, kept_h)
     if (room := len(choice.filled())) < count:

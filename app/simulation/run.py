@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from app.intake.checks.acute_period import acute_period_warnings
+from app.intake.checks.acute_period import acute_period_notes
 from app.intake.protocols import read_document
 from app.simulation.jobs import TrialJob
 from app.simulation.pool import Pool
@@ -63,8 +63,11 @@ def run_simulation(
 def request_notes(request: SimulationRequest) -> list[str]:
     """Return the caveats about a simulation that are known before any trial runs."""
     protocol = request.chosen_protocol
-    acute = (f"The protocol's {problem.column} {problem.message}." for problem in acute_period_warnings(protocol))
-    return [*acute, *request.chosen_design.notes(protocol), *pairing_notes(protocol, request.scenario)]
+    return [
+        *acute_period_notes(protocol),
+        *request.chosen_design.notes(protocol),
+        *pairing_notes(protocol, request.scenario),
+    ]
 
 
 def results_document(

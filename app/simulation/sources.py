@@ -58,6 +58,12 @@ def protocol_of(scenario: Scenario | str) -> Protocol:
     return make_request(SimulationRequest, values, source).chosen_protocol
 
 
+def scenario_for(protocol: Protocol, name_or_file: str) -> Scenario:
+    """Load a scenario as a simulation of this protocol would: checked against it, and with its outcomes solved."""
+    values = {"protocol": protocol, "scenario": load_scenario(name_or_file), "trials": 1, "seed": 0}
+    return make_request(SimulationRequest, values, name_or_file).scenario
+
+
 def make_request(schema: type[Request], values: Mapping[str, Any], scenario_source: str = "") -> Request:
     """Build and check a request. Each error names its option, or its key in the scenario."""
     try:
@@ -126,10 +132,7 @@ def calibration_scenarios(
     if ICU_SET not in nulls:
         return list(map(load_scenario, nulls or ["null"])), list(map(load_scenario, alternatives or ["1"])), []
     own = {name: load_scenario(name) for name in (*nulls, *alternatives) if name != ICU_SET or name in alternatives}
-    base = None
-    if source := next((name for name in alternatives if name != _ICU_WORKS), None):
-        values = {"protocol": protocol, "scenario": own[source], "trials": 1, "seed": 0}
-        base = make_request(SimulationRequest, values, source).scenario
+    base = next((scenario_for(protocol, name) for name in alternatives if name != _ICU_WORKS), None)
     with _refusing("--null"):
         icu = icu_nulls(protocol, base)
         if _ICU_WORKS in (alternatives := alternatives or [_ICU_WORKS]):

@@ -28,3 +28,8 @@ def acute_period_warnings(protocol: Protocol) -> Iterator[Problem]:
             f"early toxicity apart, give intervals_h such as [0, {min(24, toxicity.follow_up_h / 2):g}]"
         )
         yield Problem(cause, "protocol.yaml", column="toxicity.intervals_h", severity="warning")
+
+
+def acute_period_notes(protocol: Protocol) -> list[str]:
+    """Return the same warnings as sentences, for results that are not about a folder."""
+    return [f"The protocol's {problem.column} {problem.message}." for problem in acute_period_warnings(protocol)]

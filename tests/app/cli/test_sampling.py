@@ -44,6 +44,13 @@ def test_proposed_times_keep_to_their_windows_and_reach_a_simulation(prop, paper
     assert new.read_text() == written
 
 
+def test_months_of_follow_up_get_a_coarser_grid_unless_a_step_is_given(prop, tmp_path):
+    (file := tmp_path / "protocol.yaml").write_text(protocol_yaml(protocol_with(POPED_PKPD)))
+    line = f"sampling --protocol {file} --optimise --samples 4 --window 0-2160"
+    assert all(time_h.is_integer() for time_h in prop.line(f"{line} --json")["optimised"]["sampling_h"]["pk"])
+    assert "4321 times" in prop.line(f"{line} --step-h 0.5", status=(2,))
+
+
 def test_a_kept_time_stays_and_no_other_falls_within_an_infusion(prop, tmp_path):
     pkpd = POPED_PKPD | {"route": "infusion", "initial": {"cl": 4, "v": 30}}
     protocol = protocol_with(pkpd, {"dose_mg": 70, "at_h": [0, 24], "duration_h": 2})

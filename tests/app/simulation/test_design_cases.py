@@ -36,6 +36,12 @@ def test_a_simulation_warns_that_acute_covers_all_of_a_single_doses_follow_up(pr
     assert "toxicity.intervals_h" in notes[0] and "covers all 672 h" in notes[0]
 
 
+def test_prior_predictions_give_the_same_warning(prop):
+    assert (
+        "toxicity.intervals_h" in prop.line("priors --protocol design/single-dose-protocol.yaml --json")["warnings"][-1]
+    )
+
+
 def test_each_of_the_boards_delays_runs_from_its_own_cut(tmp_path):
     protocol = load_protocol(tmp_path / "design/many-interims-protocol.yaml")
     trial = simulate_trial(protocol, load_scenario("design/slow-board.yaml"), "prop-fixed", 1, 0, scripted())
