@@ -48,8 +48,9 @@ def design(
 ) -> None:
     """Simulate a protocol, and write its design report for a funder, an ethics committee or a regulator."""
     from app.simulation.design import REPORT_HTML, REPORT_PDF, run_design
-    from app.simulation.design_sources import design_request, read_calibration
+    from app.simulation.design_sources import design_request
     from app.simulation.pool import available_cores
+    from app.simulation.saved_calibration import read_calibration
     from app.simulation.sources import load_protocol
     from reports.design.findings import summary_lines
 
@@ -57,9 +58,9 @@ def design(
     settings = {"trials": trials, "seed": seed, "sample_sizes": sample_sizes.split(",") if sample_sizes else None}
     given = load_protocol(protocol)
     assert given
+    calibrated = read_calibration(calibration) if calibration else None
     err.print("Working out the scenarios and their truths.")
     request, notes = design_request(given, alternative or [], null or [], quick, settings)
-    calibrated = read_calibration(calibration) if calibration else None
     for note in notes:
         err.print(f"Note: {note}")
     names, sizes = (part.name for part in request.parts()), map(str, sorted(request.sizes()))

@@ -110,7 +110,7 @@ def run_calibration(
             (out_dir / SCENARIOS).mkdir(exist_ok=True)
             write_file(out_dir / name, scenario_yaml(scenario))
         search = _Stage("search", request, should_graduate, out_dir, pool, on_progress, request.seed, request.skip_saem)
-        results = _settings(request, truths) | _search_and_confirm(search, protocol_source)
+        results = settings_document(request, truths) | _search_and_confirm(search, protocol_source)
         found = [*results["notes"], *calibration_warnings(request), *notes, *_scenario_notes(search, truths)]
         results |= {"notes": list(dict.fromkeys(found)), "software": software()}
         write_json(out_dir / RESULTS, results)
@@ -177,7 +177,7 @@ def _rewritten_scenarios(request: CalibrationRequest) -> dict[str, Scenario]:
     }
 
 
-def _settings(request: CalibrationRequest, truths: Truths) -> dict[str, Any]:
+def settings_document(request: CalibrationRequest, truths: Truths) -> dict[str, Any]:
     return {
         "kind": "calibration",
         "format_version": FORMAT_VERSION,
@@ -229,7 +229,7 @@ def _search_and_confirm(search: _Stage, protocol_source: bytes | None) -> dict[s
             "calibrated": candidate_row(chosen, null[chosen], others[chosen]),
             "uncalibrated": candidate_row(given, null[given], others[given]),
         }
-        confirmation = _confirmation(request, chosen, null[chosen], others[chosen])
+        confirmation = confirmation_of(request, chosen, null[chosen], others[chosen])
         verdict, reasons, cautions = confirmation.verdict, confirmation.reasons, list(confirmation.cautions())
         write_file(search.folder / PROTOCOL, protocol_text(request, chosen, confirmation, protocol_source))
     if failed := sum(result.failed_trials for stage in stages for result in stage.get(given, {}).values()):
@@ -249,7 +249,9 @@ def _require_tested(null: Mapping[Candidate, ByScenario]) -> None:
         )
 
 
-def _confirmation(request: CalibrationRequest, chosen: Candidate, null: ByScenario, others: ByScenario) -> Confirmation:
+def confirmation_of(
+    request: CalibrationRequest, chosen: Candidate, null: ByScenario, others: ByScenario
+) -> Confirmation:
     thresholds = request.vary != "sample-size"
     like = (c for c in request.candidates() if replace(c, graduate_probability=chosen.graduate_probability) == chosen)
     lowest = chosen.graduate_probability if thresholds and chosen == min(like) else None

@@ -69,7 +69,6 @@ def protocol_text(
 ) -> str:
     """Return the calibrated protocol under its verdict. It keeps the comments of `source`, the given one's file."""
     design, protocol, worst = request.chosen_design, request.protocol, worst_null(confirmation.null)
-    as_run = design.applied_to(protocol).model_copy(update={"engine": protocol.engine})
     lower, upper = worst.bounds(worst.false)
     lines = [
         f"Calibrated for {design} to {request.false_graduation:.2%} false graduation. See {RESULTS}.",
@@ -79,7 +78,8 @@ def protocol_text(
     if not design.fits_pkpd:
         lines.append("A live trial runs the PROP models, for which these thresholds do not hold.")
     # A scenario's name may hold a Unicode line break, which would end the comment.
-    header, calibrated = "".join(f"# {' '.join(line.split())}\n" for line in lines), chosen.applied_to(as_run)
+    header = "".join(f"# {' '.join(line.split())}\n" for line in lines)
+    calibrated = chosen.calibrated(protocol, design)
     if source:
         changes: Changes = {
             (section, key): value

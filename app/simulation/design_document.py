@@ -10,7 +10,7 @@ from app.simulation.store import FORMAT_VERSION
 from rules.design.exposures import regimen_exposures
 from rules.design.priors import priors_document
 from rules.design.sampling import sampling_precision
-from rules.design.study_summary import example_trial, good_regimens, summarise_design
+from rules.design.study_summary import example_trial, good_regimens, summarise_design, unconverged_percent
 from rules.design.study_trial import DesignTrial
 from rules.simulation.compatibility import misspecifications
 from rules.simulation.truth import Truth
@@ -42,6 +42,7 @@ def design_document(
             "definition": scenario.model_dump(mode="json", exclude_defaults=True),
             "good_regimens": good,
             **{key: value for key, value in simulation.items() if key not in _SHARED},
+            "unconverged_fits": None if request.draft else unconverged_percent(finished),
             **summarise_design(finished, part.sizes, good, truth.unsafe),
         }
         if scenario.name in (request.alternative[0].name, request.null[0].name):

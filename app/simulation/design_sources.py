@@ -2,14 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import count
-from pathlib import Path
 from typing import Any
 
 from app.problems import InvalidInputError, Problem
-from app.simulation import calibrate
 from app.simulation.design_request import DRAFT_TRIALS, FULL_TRIALS, DesignRequest
 from app.simulation.sources import ICU_SET, calibration_scenarios, make_request
-from app.simulation.store import read_json, refusal
 from rules.design.toxic import toxic_scenario
 from rules.protocol import Protocol
 
@@ -28,10 +25,3 @@ def design_request(
     taken = {scenario.name for scenario in (*request.alternative, *request.null)}
     name = next(name for n in count(1) if (name := "toxic" + f"-{n}" * (n > 1)) not in taken)
     return request.model_copy(update={"toxic": toxic_scenario(protocol, request.alternative[0], name)}), notes
-
-
-def read_calibration(folder: Path) -> dict[str, Any]:
-    results = read_json(path := folder / calibrate.RESULTS, "calibration")
-    if not {"verdict", "protocol"} <= results.keys():
-        raise refusal(path, "lacks what the report shows, as one from version 1.0.0 does; run prop calibrate again")
-    return results

@@ -37,7 +37,7 @@ def calibration_view(results: Results) -> CalibrationView:
         calibration_tables.scenarios(results),
         calibration_tables.search(results),
         calibration_tables.confirmation(results) if results["confirmation"] else None,
-        _threshold_curve(results) if len(results["curve"]["graduate_probability"]) > 1 else None,
+        _threshold_curve(results) if results["curve"] and len(results["curve"]["graduate_probability"]) > 1 else None,
     )
 
 

@@ -9,6 +9,7 @@ from reports.formats import ABSENT
 from reports.protocol_changes import ProtocolChange, protocol_changes
 from rules.protocol import Protocol
 from rules.simulation.calibration import Candidate
+from rules.simulation.designs import Design
 from rules.wording import listed
 
 Rate = Mapping[str, Any]
@@ -46,8 +47,8 @@ def _type_i_error(rate: Rate) -> Finding:
     exceeded = [usual for usual in USUAL_TYPE_I_ERRORS if rate["percent"] > usual]
     held = next((usual for usual in USUAL_TYPE_I_ERRORS if rate["percent"] <= usual), None)
     doubts = []
-    if exceeded and rate["lower"] <= exceeded[-1]:
-        doubts.append(f"under {exceeded[-1]:g}%")
+    if possible := [usual for usual in exceeded if rate["lower"] <= usual]:
+        doubts.append(f"under {possible[0]:g}%")
     if held and rate["upper"] > held:
         doubts.append(f"as high as {rate['upper']:.1f}%")
     doubt = f" With so few simulated trials, it could truly be {', or '.join(doubts)}." if doubts else ""
@@ -70,7 +71,8 @@ def changed_since_calibration(results: Results) -> list[ProtocolChange]:
     """How the simulated protocol differs from the one that its calibration chose."""
     if not (calibration := results["calibration"]) or not calibration["chosen"]:
         return []
-    calibrated = Candidate(**calibration["chosen"]).applied_to(Protocol.model_validate(calibration["protocol"]))
+    given = Protocol.model_validate(calibration["protocol"])
+    calibrated = Candidate(**calibration["chosen"]).calibrated(given, Design(calibration["design"]))
     return protocol_changes(calibrated, Protocol.model_validate(results["protocol"]))
 
 
@@ -81,6 +83,9 @@ def _calibration(results: Results) -> Finding:
         return Finding(
             f"Calibration found no thresholds that meet its aims, with a type I error of {target:g}%.", "", True
         )
+    if not Design(calibration["design"]).fits_pkpd:
+        detail = f"They were chosen for the design {calibration['design']}, whose models this trial does not use."
+        return Finding("The calibrated thresholds do not hold for this trial.", detail, True)
     if changed_since_calibration(results):
         return Finding("This protocol is not the one that calibration chose.", "Section 6 lists the differences.", True)
     doubts = []

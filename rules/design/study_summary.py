@@ -58,6 +58,12 @@ def summarise_design(
     }
 
 
+def unconverged_percent(trials: Sequence[DesignTrial]) -> float:
+    """The share of the analyses, at the protocol's own size, whose PK/PD fit did not converge."""
+    results = [trial.outcome for trial in trials]
+    return round(100 * sum(r.unconverged_fits for r in results) / sum(r.analyses for r in results), 3)
+
+
 def rate(outcomes: Sequence[bool]) -> dict[str, Any]:
     """The share that is true, with its exact 95% bounds. With no outcomes, only the counts."""
     count, trials = sum(outcomes), len(outcomes)

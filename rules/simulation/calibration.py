@@ -57,6 +57,10 @@ class Candidate:
             }
         )
 
+    def calibrated(self, protocol: Protocol, design: Design) -> Protocol:
+        """Return the protocol that choosing this candidate for a design leads to. It keeps its own engine."""
+        return self.applied_to(design.applied_to(protocol).model_copy(update={"engine": protocol.engine}))
+
 
 class Ending(SavedModel):
     """The arms that graduated in one simulated trial, and its final size.

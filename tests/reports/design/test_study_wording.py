@@ -78,6 +78,7 @@ def test_page_one_judges_the_type_i_error_by_its_bounds(count, trials, words, wa
 def test_a_calibration_is_not_credited_to_a_protocol_that_it_did_not_choose():
     chosen = {"maximum": 80, "futility_probability": 0.2, "graduate_probability": 0.9}
     calibration = {"target": {"false_graduation": 5}, "chosen": chosen, "confirmed": True, "seed": 1}
+    calibration["design"] = "prop-rar"
     shared = {"calibration": calibration | {"protocol": PAPER.model_dump()}, "seed": 3}
     calibrated = protocol(efficacy={"graduate_probability": 0.9}).model_dump()
     assert "not the one" in concluded(5, 100, protocol=PAPER.model_dump(), **shared)[1].headline

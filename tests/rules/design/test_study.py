@@ -5,7 +5,7 @@ from scipy import stats
 from models.effort import Effort
 from rules.arms import Decision
 from rules.design.exposures import regimen_exposures
-from rules.design.study_summary import example_trial, good_regimens, summarise_design
+from rules.design.study_summary import example_trial, good_regimens, summarise_design, unconverged_percent
 from rules.design.study_trial import DesignTrial, design_trial
 from rules.design.toxic import toxic_scenario
 from rules.simulation import simulate_trial, true_values
@@ -42,6 +42,11 @@ TRIALS = [
     made(2, (50, 10, {"bad": "graduate"}), (110, 20, {"good": "inconclusive"}), graduated_if_larger=["good"]),
     made(3, (50, 10, {"good": "graduate"}), (120, 20, {"bad": "stop_safety"}), graduated_if_larger=["good"]),
 ]
+
+
+def test_unconverged_fits_are_a_share_of_all_analyses():
+    results = [TrialResult(trial=0, analyses=analyses, unconverged_fits=bad) for analyses, bad in ((2, 1), (3, 0))]
+    assert unconverged_percent([DesignTrial(trial=0, result=result) for result in results]) == 20
 
 
 def test_the_summary_of_four_trials_matches_a_count_by_hand():
