@@ -16,7 +16,10 @@ from tests.rules.simulation.examples import PAPER, infusion, protocol, scenario
 def test_a_built_in_scenario_reads_as_a_users_file_would_and_fits_its_protocol(name):
     read = read_document(builtin_scenario_yaml(name), "file", Scenario)
     assert (read, read.name) == (builtin_scenario(name), name)
-    assert not [*conflicts(default_protocol(read), read), *pairing_notes(default_protocol(read), read)]
+    assert not list(conflicts(given := default_protocol(read), read))
+    # The ICU's scenarios run under the recommended keys, which fit Student residuals to their normal ones.
+    robust = ["the residuals of pk and pd are Student in the fit, but truly normal."] * name.startswith("icu-")
+    assert [note.partition(": ")[2] for note in pairing_notes(given, read)] == robust
 
 
 @pytest.mark.parametrize("name", ["null", "007", "1.10"])
