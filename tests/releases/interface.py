@@ -165,6 +165,10 @@ def _printed_json(folder, report, scratch):
     calls = {
         "check": [folder],
         "fit": [scratch / "nonmem.csv", "--route", "oral", "--pk-error", "proportional", "--pd-error", "proportional"],
+        "library": [],
+        "monitor": [folder, "--effort", "quick"],
+        "priors": ["--protocol", folder / "protocol.yaml"],
+        "sampling": ["--protocol", folder / "protocol.yaml", "--scenario", "1"],
         "simulate": ["--scenario", "1", "--trials", 3, "--seed", 1, "--workers", 1],
         "user add": ["first", "--role", "admin"],
         "backup": [scratch / "backup.zip"],
