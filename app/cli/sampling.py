@@ -61,9 +61,9 @@ def sampling(
             metavar="[OUTPUT=]H", help="The least time between two samples of an output.", rich_help_panel=_SEARCH
         ),
     ] = None,
-    out_file: Annotated[
+    new_protocol: Annotated[
         Path | None,
-        typer.Option("--out", metavar="FILE", help="Write a new protocol with those times.", rich_help_panel=_SEARCH),
+        typer.Option("--write", metavar="FILE", help="Write a new protocol with those times.", rich_help_panel=_SEARCH),
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -76,11 +76,11 @@ def sampling(
     if patients is not None and not 1 <= patients <= MAX_PATIENTS:
         raise _refusal("--patients", patients, f"must be from 1 to {MAX_PATIENTS}")
     by_output = {"--samples": samples or (), "--window": window or (), "--keep": keep or (), "--gap-h": gap_h or ()}
-    search = by_output | {"--step-h": step_h, "--out": out_file}
+    search = by_output | {"--step-h": step_h, "--write": new_protocol}
     if not optimise and (given := [option for option, value in search.items() if value not in (None, ())]):
         raise InvalidInputError(Problem("is only for --optimise", column=option) for option in given)
-    if out_file:
-        require_new_file(out_file)
+    if new_protocol:
+        require_new_file(new_protocol)
     study = _study(protocol, scenario)
     if study.model.held.keys() >= set(study.model.value_names):
         raise InvalidInputError([Problem("leaves nothing to estimate", str(protocol), column="pkpd.fixed")])
@@ -101,12 +101,12 @@ def sampling(
         keys[name]: [int(time_h) if time_h.is_integer() else time_h for time_h in times_h]
         for name, times_h in results["optimised"]["sampling_h"].items()
     }
-    kept_comments = out_file and write_changed_protocol(protocol, out_file, changes)
+    kept_comments = new_protocol and write_changed_protocol(protocol, new_protocol, changes)
     _show(results, as_json)
     if not as_json:
         out.print(f"The protocol's lines for the proposed times:\n\n{changed_lines(changes)}")
-    if out_file:
-        err.print(f"Wrote {out_file}" + ("" if kept_comments else ", without the comments of the original"))
+    if new_protocol:
+        err.print(f"Wrote {new_protocol}" + ("" if kept_comments else ", without the comments of the original"))
 
 
 def _study(protocol_file: Path, scenario: str | None) -> "PlannedStudy":

@@ -27,7 +27,7 @@ def test_proposed_times_keep_to_their_windows_and_reach_a_simulation(prop, paper
     new = paper.with_name("new.yaml")
     options = "--samples 4 --samples pd=3 --window 0-6 --window 70-80 --window pd=0 --window pd=5-100 --step-h 1"
     line = f"sampling --protocol {paper} --scenario 1 --optimise {options}"
-    best = prop.line(f"{line} --out {new} --json")["optimised"]
+    best = prop.line(f"{line} --write {new} --json")["optimised"]
     pk_h, pd_h = best["sampling_h"].values()
     assert (len(set(pk_h)), len(set(pd_h))) == (4, 3)
     assert set(pk_h) <= {*range(7), *range(70, 81)}
@@ -40,7 +40,7 @@ def test_proposed_times_keep_to_their_windows_and_reach_a_simulation(prop, paper
     assert written.startswith("# Our trial")
     assert prop.line(f"sampling --protocol {new} --scenario 1 --json")["rse"] == pytest.approx(best["rse"])
     assert f"pd_sampling_h: {[int(time_h) for time_h in pd_h]}" in prop.line(line)
-    assert "never overwritten" in prop.line(f"{line} --out {new}", status=(2,))
+    assert "never overwritten" in prop.line(f"{line} --write {new}", status=(2,))
     assert new.read_text() == written
 
 
