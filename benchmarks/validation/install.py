@@ -14,13 +14,14 @@ from pathlib import Path
 
 from benchmarks.tables import conclude, print_table
 from tests.support.folders import ROOT
+from tests.support.tutorial import tutorial_steps
 
 NOBODY = 65534
 
 
-def run(*command: object, **options: object) -> str:
+def run(*command: object, status: int = 0, **options: object) -> str:
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
-    if done.returncode:
+    if done.returncode != status:
         raise RuntimeError(f"{' '.join(map(str, command))} exited {done.returncode}: {done.stderr[-3000:]}")
     return done.stdout
 
@@ -32,6 +33,22 @@ def built_wheel(pip: Path, folder: Path) -> Path:
     run("tar", "--extract", "--file", folder / "source.tar", cwd=folder / "source")
     run(pip, "wheel", "--no-deps", "--wheel-dir", folder, folder / "source")
     return next(folder.glob("*.whl"))
+
+
+def worked_example(prop: Path, work: Path, **options: object) -> str:
+    """Follow the tutorial on a few trials."""
+    printed = {}
+    for program, arguments, status in tutorial_steps():
+        if program == "cd":
+            work /= arguments[0]
+        elif program == "prop":
+            printed[arguments[0]] = json.loads(run(prop, *arguments, "--json", status=status, cwd=work, **options))
+        else:
+            run(program, *arguments, cwd=work, **options)
+    if not (work / "design" / "design.pdf").is_file():
+        raise RuntimeError("The worked example has no design report.")
+    signatures = len(printed["verify"]["signatures"])
+    return f"the tutorial: {len(printed)} commands, a design report, and an interim with {signatures} signatures"
 
 
 def checks(python: str, folder: Path, *, from_wheel: bool) -> Iterator[str]:
@@ -59,6 +76,7 @@ def checks(python: str, folder: Path, *, from_wheel: bool) -> Iterator[str]:
     closed = [report for report in demo["reports"] if report.endswith("-closed.pdf")]
     yield f"prop demo: {len(demo['analyses'])} analyses, {len(demo['reports'])} documents"
     yield f"prop verify: {len(prop('verify', closed[-1])['signatures'])} trusted signatures"
+    yield worked_example(installed / "bin" / "prop", work, env=environment, **user)
     if from_wheel:
         cases = prop("validate")["cases"]
         yield f"prop validate: {sum(len(case['checks']) for case in cases)} values in {len(cases)} cases"

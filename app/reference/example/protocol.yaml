@@ -44,7 +44,7 @@ reference_regimen: middle  # the priors describe this regimen's exposure
 enrolment:
   maximum: 150  # control included
   interim_at: [75]
-  minimum_per_arm: 20  # so no arm is likely to graduate at the interim
+  minimum_per_arm: 20  # before an arm may graduate
   max_added_arms: 1
   extra_per_added_arm: 25
   added_exposure_limit: 1.5
