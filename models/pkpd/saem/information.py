@@ -92,7 +92,12 @@ def assemble(
     matrix[layout.errors, spread] = shared.sum(axis=0).reshape(-1, p * p) @ slopes.T
     matrix[spread, layout.location] = matrix[layout.location, spread].T
     floor = _LEAST_SHARE * diagonal_blocks(linear.information)
-    return _at_least(matrix, floor + np.diag(1e-9 * np.abs(floor.diagonal()) + 1e-6 / layout.unit**2))
+    floor += np.diag(1e-9 * np.abs(floor.diagonal()) + 1e-6 / layout.unit**2)
+    # A fixed value can duplicate a free one, as a covariate in equations does. The floor is then nearly zero along
+    # their difference, and raising the noise there to it would add information that the free values do not have.
+    held = np.array([name in layout.model.held for name in layout.names])
+    together = held == held[:, None]
+    return _at_least(matrix * together, floor * together)
 
 
 def _at_least(matrix: Array, floor: Array) -> Array:
