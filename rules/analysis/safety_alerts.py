@@ -10,7 +10,9 @@ CODES = (
 
 
 def raise_alerts(run: data_alerts.Repeatable) -> list[Alert]:
-    """Raise every alert, the gravest first: those that hold, and then the rest, each in the order of `CODES`."""
+    """Raise every alert, the gravest first: those that hold, and then the rest, each in the order of `CODES`. Among
+    alerts of one kind, the one that names the most patients comes first.
+    """
     protocol, analysis, courses = run.protocol, run.analysis, run.courses
     found = [
         *harm_alerts.observed_toxicity(protocol, analysis, courses),
@@ -24,4 +26,4 @@ def raise_alerts(run: data_alerts.Repeatable) -> list[Alert]:
         *harm_alerts.event_without_dose(protocol, analysis, courses),
         *data_alerts.toxicity_misfit(run),
     ]
-    return sorted(found, key=lambda alert: (not alert.holds, CODES.index(alert.code)))
+    return sorted(found, key=lambda alert: (not alert.holds, CODES.index(alert.code), -len(alert.patients)))
