@@ -99,7 +99,7 @@ def closed_context(context: ReportContext, trial: Trial, run: RunRow, unsafe_arm
             if row.probabilities
         ],
         access=[
-            Access(full_name if full_name == name else f"{full_name} ({name})", role)
+            Access(full_name if name in (full_name, role) else f"{full_name} ({name})", role)
             for full_name, name, role in sorted(set(trial.session.exec(ever_unblinded)))
         ],
         on_treatment=on_treatment(trial, unsafe_arms, context.generated_at),
