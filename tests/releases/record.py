@@ -16,13 +16,17 @@ from pathlib import Path
 
 from app.intake.folders import load_folder, write_folder
 from app.operations.backup import back_up
+from app.reference import EXAMPLE_FOLDER
 from app.server.application import create_app
 from app.service.core import Service
 from app.settings import Settings
 from app.simulation import SimulationRequest, run_simulation
+from app.simulation.calibrate import run_calibration
+from app.simulation.calibration_request import CalibrationRequest
 from models.effort import Effort
 from rules.analysis.evidence import Options
 from rules.analysis.result import Analysis
+from rules.cut import at_cut
 from rules.recommended import recommended_keys
 from tests.releases.interface import interface
 from tests.support.harness import (
@@ -112,6 +116,11 @@ def record(release, scratch):
     for name, scenario, trials in (("simulation", "5", 4), ("simulation-icu", "icu-works", 2)):
         request = SimulationRequest(scenario=scenario, trials=trials, seed=1, alerts=True)
         run_simulation(request, release / name, workers=1, report=False)
+    few = {"null_trials": 10, "alternative_trials": 2, "confirm_trials": 2, "false_graduation": 0.2, "skip_saem": True}
+    request = CalibrationRequest(protocol=folder.protocol, null=["null"], alternative=["1"], seed=1, **few)
+    run_calibration(request, release / "calibration", workers=1, report=False)
+    example = shutil.copytree(EXAMPLE_FOLDER, release / "folder-example", ignore=shutil.ignore_patterns("*.md"))
+    (release / "folder-example.digest").write_text(at_cut(load_folder(example, START).data, START).digest())
     facts = interface(release / "folder", release / "report.pdf", scratch)
     (release / "interface.txt").write_text("".join(f"{fact}\n" for fact in sorted(facts)))
 

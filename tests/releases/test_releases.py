@@ -16,6 +16,8 @@ from app.service.audit import verify_trail
 from app.service.core import Service
 from app.settings import Settings
 from app.simulation import read_results, read_trials
+from app.simulation.saved_calibration import read_calibration
+from app.simulation.sources import load_scenario
 from reports.design import design_report
 from reports.signing import stated_hashes, verify
 from rules.cut import at_cut
@@ -24,8 +26,11 @@ from tests.releases.record import stored_part
 from tests.support.harness import OPERATOR, PASSWORD, START, Clock, TestClient, create_app, ok
 from tests.support.harness import database_url as database_url
 
+RELEASES = sorted(Path(__file__).parent.glob("[0-9]*"))
+since_1_1 = pytest.mark.parametrize("release", RELEASES[1:], ids=lambda path: path.name)
 
-@pytest.fixture(params=sorted(Path(__file__).parent.glob("[0-9]*")), ids=lambda path: path.name)
+
+@pytest.fixture(params=RELEASES, ids=lambda path: path.name)
 def release(request):
     return request.param
 
@@ -121,3 +126,16 @@ def test_its_simulations_open(release, tmp_path):
         assert as_then(now, then) == then
         assert len(list(read_trials(saved))) == then["trials"]
         assert design_report([now])[1].startswith(b"%PDF")
+
+
+@since_1_1
+def test_its_worked_example_reads_as_it_did(release):
+    folder = load_folder(release / "folder-example", START)
+    assert at_cut(folder.data, START).digest() == (release / "folder-example.digest").read_text()
+    assert load_scenario(str(release / "folder-example/works.yaml")).name == "works"
+
+
+@since_1_1
+def test_its_calibration_opens(release):
+    then = json.loads((release / "calibration/calibration.json").read_text())
+    assert as_then(read_calibration(release / "calibration"), then) == then
