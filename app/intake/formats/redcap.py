@@ -6,7 +6,7 @@ from app.intake.tables.extraction import Extraction
 from app.intake.tables.forms import SheetReader, header_of, named_headings, place_of
 from app.intake.tables.mapping_language import Form, Redcap, matches
 from app.intake.tables.placeholders import without_placeholders
-from app.intake.tables.row_flags import ASKS_IF_DIED
+from app.intake.tables.row_flags.stays import ASKS_IF_DIED
 from app.intake.tables.stays import gathered
 from app.intake.text import simplified
 from rules.records import Table

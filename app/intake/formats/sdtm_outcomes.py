@@ -9,7 +9,7 @@ from app.intake.formats.sdtm_domains import Domains, among
 from app.intake.tables.cells import select_as_table
 from app.intake.tables.extraction import Extraction
 from app.intake.tables.mapping_language import Sdtm, lines_to_add
-from app.intake.tables.row_flags import names_icu
+from app.intake.tables.row_flags.stays import names_icu
 from app.intake.tables.stays import Discharges, Moment, Stay, moments, set_times
 from app.intake.text import is_missing, list_codes, shown
 from app.intake.values.times import in_words, same_day

@@ -11,7 +11,7 @@ from app.intake.files.sheets import Sheet
 from app.intake.tables.cells import translate
 from app.intake.tables.mapping_language import NO_MAPPING, ImportMapping, lines_to_add
 from app.intake.tables.placeholders import without_placeholders
-from app.intake.tables.row_flags import refuse_flagged_rows
+from app.intake.tables.row_flags.refusal import refuse_flagged_rows
 from app.intake.text import simplified
 from app.problems import Problem
 from rules.protocol import Protocol

@@ -10,7 +10,7 @@ from typing import Any
 from app.intake.files.frames import Frame
 from app.intake.tables.layouts import unit_in_name
 from app.intake.tables.mapping_language import remedy_for_codes
-from app.intake.tables.row_flags import NO_TIME_OF_DEATH
+from app.intake.tables.row_flags.stays import NO_TIME_OF_DEATH
 from app.intake.tables.samples import read_results, split_censored, stated_unit
 from app.intake.text import is_missing, list_codes, simplified
 from app.intake.values import units
