@@ -77,8 +77,13 @@ def test_a_thinned_cloud_keeps_its_outlier():
 
 def test_the_patients_shown_run_from_the_best_fitted_to_the_worst():
     curves = [Curve(str(i), [0.0], [0.0], [0.0]) for i in range(5)]
-    analyte = AnalyteDiagnostics(residuals([1.0, -5.0, 0.1, 2.0, 3.0]), curves, [])
-    assert [curve.subject for curve in fit.chosen_curves(analyte, most=3)] == ["2", "3", "1"]
+
+    def shown(subjects):
+        found = replace(residuals([[1.0, -5.0, 0.1, 2.0, 3.0][int(each)] for each in subjects]), subject=list(subjects))
+        return [curve.subject for curve in fit.chosen_curves(AnalyteDiagnostics(found, curves, []), most=3)]
+
+    assert shown("0011223344") == ["2", "3", "1"]
+    assert shown("001123344")[0] == "0"  # patient 2 has one measurement, and so no curve to show
 
 
 def test_the_fit_page_holds_every_plot_and_fetches_nothing():
