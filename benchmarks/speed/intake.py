@@ -5,6 +5,7 @@ import multiprocessing
 import random
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from datetime import UTC, datetime, timedelta
@@ -85,21 +86,23 @@ def stored(upload: list[SourceFile], rows: int) -> tuple[float, float]:
         return seconds, peak_mb() - before_mb
 
 
-def measure(rows: int) -> tuple[float, float, float]:
-    """Time the upload and pandas in turns, so that a drift in the machine's speed favours neither.
+def measure() -> dict[int, tuple[float, float, float]]:
+    """Time pandas and every size of upload in turns, so that a drift in the machine's speed favours none.
 
     Keep each one's best.
     """
-    upload, baselines, runs = files(rows), [], []
+    uploads = {rows: files(rows) for rows in SIZES}
+    baselines, runs = defaultdict(list), defaultdict(list)
     for _ in range(5):
-        baselines.append(pandas_seconds(upload))
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-            runs.append(fresh.submit(stored, upload, rows).result())
-    return min(baselines), *min(runs)
+        for rows, upload in uploads.items():
+            baselines[rows].append(pandas_seconds(upload))
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+                runs[rows].append(fresh.submit(stored, upload, rows).result())
+    return {rows: (min(baselines[rows]), *min(runs[rows])) for rows in SIZES}
 
 
 if __name__ == "__main__":
-    results = {rows: measure(rows) for rows in SIZES}
+    results = measure()
     table, misses = [], []
     for rows, (baseline, seconds, memory_mb) in results.items():
         smaller = results.get(rows // 10)
